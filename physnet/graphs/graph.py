@@ -1,0 +1,197 @@
+"""Wiring and geometry, nothing else."""
+
+import numbers
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from physnet._checks import as_count, as_indices, as_tensor, require_finite, require_memory
+from physnet.errors import InputError, InputTypeError
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class Graph:
+    """Nodes joined by undirected edges. Parallel edges and isolated nodes are allowed.
+
+    Args:
+        edges: `(num_edges, 2)` node numbers, counted from 0. Their order is kept.
+        num_nodes: By default, as many as `positions`, `names` or `edges` imply.
+        positions: `(num_nodes, dim)`, in 2 or 3 dimensions.
+        box: The periodic cell's side lengths. An edge joins its nodes' nearest images.
+        names: A label for each node, kept as text.
+        data: Arrays that came with the graph, such as a file's `"weight"` or `"sources"`.
+            No network reads them by itself.
+    """
+
+    def __init__(
+        self,
+        edges: Any,
+        *,
+        num_nodes: int | None = None,
+        positions: Any = None,
+        box: Any = None,
+        names: Sequence[Hashable] | None = None,
+        data: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.positions = None if positions is None else _positions(positions)
+        self.box = None if box is None else _box(box, self.positions)
+        self.names = None if names is None else tuple(map(str, names))
+        counts = {what: len(v) for what, v in [("positions", self.positions), ("names", self.names)] if v is not None}
+        if num_nodes is not None:
+            counts["num_nodes"] = as_count(num_nodes, "num_nodes")
+        if len(set(counts.values())) > 1:
+            raise InputError(f"These disagree about the number of nodes: {counts}.")
+        if self.names is not None and len(set(self.names)) < len(self.names):
+            raise InputError("Two nodes have the same name; make names unique.")
+        count = next(iter(counts.values()), None)
+        self.edges = as_indices(edges, "edges", count)
+        if not self.edges.numel():
+            self.edges = self.edges.reshape(0, 2)
+        if self.edges.dim() != 2 or self.edges.shape[1] != 2:
+            raise InputError(
+                f"edges has shape {tuple(self.edges.shape)}, but it must be (num_edges, 2). "
+                "For (2, num_edges), use Graph.from_edge_index."
+            )
+        if count is None and not len(self.edges):
+            raise InputError("edges is empty; give some edges, or num_nodes.")
+        self.num_nodes = int(self.edges.max()) + 1 if count is None else count
+        require_memory(100 * self.num_nodes, f"A graph of {self.num_nodes:,} nodes", "Number the nodes from 0.")
+        self.data = {key: as_tensor(value, f"data[{key!r}]").detach().cpu().clone() for key, value in (data or {}).items()}
+
+    @property
+    def num_edges(self) -> int:
+        return len(self.edges)
+
+    def vectors(self, pairs: Any = None) -> Tensor:
+        """From the first node of each pair (by default, of each edge) to the nearest image of the second."""
+        if self.positions is None:
+            raise InputError("The graph has no positions; build it with Graph(edges, positions=...).")
+        pairs = self.edges if pairs is None else as_indices(pairs, "pairs", self.num_nodes).reshape(-1, 2)
+        spans = self.positions[pairs[:, 1]] - self.positions[pairs[:, 0]]
+        return spans if self.box is None else spans - self.box * (spans / self.box).round()
+
+    def find_edges(self, pairs: Any) -> Tensor:
+        """The numbers of all edges that join any of `pairs`, either way round."""
+        pairs = as_indices(pairs, "pairs", self.num_nodes).reshape(-1, 2)
+        wanted, present = (ends.amin(1) * self.num_nodes + ends.amax(1) for ends in (pairs, self.edges))
+        return torch.isin(present, wanted).nonzero()[:, 0]
+
+    @classmethod
+    def from_edge_index(cls, edge_index: Any, **options: Any) -> "Graph":
+        """From PyTorch Geometric's `(2, n)` layout. An edge listed in both directions counts once."""
+        ends = as_indices(edge_index, "edge_index")
+        if ends.dim() != 2 or len(ends) != 2:
+            raise InputError(f"edge_index has shape {tuple(ends.shape)}, but it must be (2, n).")
+        unmatched: dict[tuple[int, int], int] = {}
+        edges = []
+        for i, j in ends.T.tolist():
+            if i != j and unmatched.get((j, i)):
+                unmatched[j, i] -= 1
+            else:
+                unmatched[i, j] = unmatched.get((i, j), 0) + 1
+                edges.append((i, j))
+        return cls(edges, **options)
+
+    @classmethod
+    def from_scipy(cls, adjacency: Any, **options: Any) -> "Graph":
+        """From an adjacency matrix, symmetric or triangular. Its entries become `data["weight"]`."""
+        matrix = sp.csr_array(adjacency).astype(float)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+            raise InputError(f"The adjacency matrix has shape {matrix.shape}, but it must be square.")
+        matrix.eliminate_zeros()
+        upper, lower = sp.triu(matrix, 1).tocsr(), sp.triu(matrix.T, 1).tocsr()
+        if upper.nnz and lower.nnz and abs(upper - lower).max() > 1e-12 * abs(upper).max():
+            raise InputError("The adjacency matrix is not symmetric, but edges have no direction; pass (A + A.T) / 2.")
+        entries = (upper if upper.nnz else lower).tocoo()
+        edges = np.stack([entries.row, entries.col], 1)
+        return cls(edges, num_nodes=matrix.shape[0], data={"weight": entries.data}, **options)
+
+    @classmethod
+    def from_networkx(cls, graph: "nx.Graph") -> "Graph":
+        """From any networkx graph.
+
+        Nodes `0 .. n - 1` keep their numbers; any others become `names`, in the graph's order. Positions
+        come from `pos`, or `x`, `y` and `z`. Numbers that every edge carries go into `data`.
+        """
+        labels = list(graph.nodes)
+        numbered = set(labels) == set(range(len(labels)))
+        labels = list(range(len(labels))) if numbered else labels
+        number = {label: i for i, label in enumerate(labels)}
+        edges = list(graph.edges(data=True))
+        shared = [k for k in (edges[0][2] if edges else ()) if all(isinstance(e[2].get(k), numbers.Real) for e in edges)]
+        if "index" in shared:  # `to_networkx` records what networkx forgets.
+            edges.sort(key=lambda edge: edge[2]["index"])
+        ends = [(number[j], number[i]) if d.get("tail") == j else (number[i], number[j]) for i, j, d in edges]
+        nodes = [graph.nodes[label] for label in labels]
+        positions = [node.get("pos", [node[axis] for axis in "xyz" if axis in node]) for node in nodes]
+        placed = [np.size(position) > 1 for position in positions]
+        if any(placed) and not all(placed):
+            raise InputError(f"Node {labels[placed.index(False)]!r} has no position; give one to all nodes or to none.")
+        return cls(
+            ends,
+            num_nodes=len(labels),
+            positions=positions if all(placed) else None,
+            box=graph.graph.get("box"),
+            names=None if numbered else labels,
+            data={str(key): [edge[2][key] for edge in edges] for key in shared if key not in ("index", "tail")},
+        )
+
+    def to_networkx(self) -> "nx.Graph":
+        """A networkx graph, or a multigraph if there are parallel edges.
+
+        Nodes carry `pos`. Edges carry `index`, `tail` (their first node) and their numbers in `data`.
+        """
+        import networkx as nx
+
+        parallel = len(self.edges.sort(1).values.unique(dim=0)) < self.num_edges
+        graph = nx.MultiGraph() if parallel else nx.Graph()
+        labels = self.names or range(self.num_nodes)
+        graph.add_nodes_from(labels)
+        if self.positions is not None:
+            nx.set_node_attributes(graph, dict(zip(labels, map(tuple, self.positions.tolist()))), "pos")
+        if self.box is not None:
+            graph.graph["box"] = tuple(self.box.tolist())
+        columns = {k: v.tolist() for k, v in self.data.items() if v.shape == (self.num_edges,) and k not in _NOT_PER_EDGE}
+        graph.add_edges_from(
+            (labels[i], labels[j], {**{key: column[e] for key, column in columns.items()}, "index": e, "tail": labels[i]})
+            for e, (i, j) in enumerate(self.edges.tolist())
+        )
+        return graph
+
+    def __repr__(self) -> str:
+        space = "" if self.positions is None else f", {self.positions.shape[1]}D"
+        return f"Graph({self.num_nodes} nodes, {self.num_edges} edges{space}{'' if self.box is None else ', periodic'})"
+
+
+_NOT_PER_EDGE = ("radius", "sources", "targets", "source_lengths", "target_lengths")
+
+
+def require_graph(graph: Any) -> Graph:
+    if not isinstance(graph, Graph):
+        raise InputTypeError(
+            f"graph is a {type(graph).__name__}; wrap it with physnet.Graph(edges) or Graph.from_networkx."
+        )
+    return graph
+
+
+def _positions(value: Any) -> Tensor:
+    positions = as_tensor(value, "positions").detach().to("cpu", torch.float64, copy=True).contiguous()
+    if positions.dim() != 2 or positions.shape[1] not in (2, 3):
+        raise InputError(f"positions has shape {tuple(positions.shape)}, but it must be (num_nodes, 2 or 3).")
+    require_finite(positions, "positions")
+    return positions
+
+
+def _box(value: Any, positions: Tensor | None) -> Tensor:
+    if positions is None:
+        raise InputError("A box needs positions; give both or neither.")
+    box, dim = as_tensor(value, "box").detach().to("cpu", torch.float64), positions.shape[1]
+    if box.shape not in ((), (dim,)) or not (box.isfinite() & (box > 0)).all():
+        raise InputError(f"box is {box.tolist()}; give one positive side length, or {dim}.")
+    return box.expand(dim).clone()

@@ -1,0 +1,82 @@
+"""The two faces of an equilibrium: the one that users read, and the one that rules probe."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Generic, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+INPUTS = "<inputs>"  # Stands for the sources' values in a list of parameter names.
+Response = TypeVar("Response")
+
+
+@dataclasses.dataclass(frozen=True)
+class Equilibrium:
+    """A solved network. Every field starts with the batch dimensions of the input.
+
+    Attributes:
+        nodes: Each node's pressure, voltage or position.
+        outputs: The targets' values.
+        energy: The minimised quantity.
+        residual: The largest current or force that is out of balance at a node.
+    """
+
+    nodes: Tensor
+    outputs: Tensor
+    energy: Tensor
+    residual: Tensor
+
+    def reshaped(self, batch: torch.Size, dtype: torch.dtype) -> Self:
+        """A copy whose first dimension is unfolded to `batch`."""
+
+        def unfold(value: Any) -> Any:
+            if isinstance(value, tuple):
+                return tuple(map(unfold, value))
+            return value.reshape((*batch, *value.shape[1:])).to(dtype).contiguous()
+
+        return type(self)(**{name: unfold(value) for name, value in vars(self).items()})
+
+
+class FreeState(ABC, Generic[Response]):
+    """A batch at rest with only its sources held, and what happens when it is nudged.
+
+    A nudged state is kept as a `Response`, its difference from the free one, because subtracting two
+    nearly equal states would lose digits. `None` stands for the free state itself.
+    """
+
+    outputs: Tensor  # (batch, targets)
+    warm: Any = None  # What the next training step may start from.
+
+    @abstractmethod
+    def clamp(self, shift: Tensor) -> Response:
+        """Hold the targets at `outputs + shift`."""
+
+    @abstractmethod
+    def push(self, force: Tensor) -> Response:
+        """Leave the targets free, under a constant `force`."""
+
+    @abstractmethod
+    def slope(self, name: str, at: Response | None, samples: slice) -> Tensor:
+        """dE/dw for the parameter `name`, summed over `samples`."""
+
+    def contrast(self, name: str, first: Response | None, second: Response | None, samples: slice) -> Tensor:
+        """`slope` in the first state minus `slope` in the second, as a new tensor."""
+        return self.slope(name, first, samples) - self.slope(name, second, samples)
+
+    def drop(self, name: str, at: Response | None, samples: slice) -> Tensor:
+        """Each edge's drop or extension, summed over `samples`, for the network's `_DROP_KINDS`."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def source_contrast(self, first: Response | None, second: Response | None) -> Tensor:
+        """dE/dx in the first state minus the second, `(batch, sources)`."""
+
+    @abstractmethod
+    def gradients(self, grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
+        """The exact gradient of `sum(grad * outputs)`, by implicit differentiation."""
+
+    @abstractmethod
+    def equilibrium(self) -> Equilibrium:
+        """Everything that `net.solve` reports."""

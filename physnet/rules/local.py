@@ -1,0 +1,167 @@
+"""The rules of the paper, and of later work."""
+
+import math
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from physnet._checks import as_count, as_number
+from physnet.errors import InputError, InputTypeError, UnsupportedError
+from physnet.networks.base import Network
+from physnet.rules.base import Probe, Rule, require_drop
+
+
+class Contrastive(Rule):
+    """Compares dE/dw in two states. The compiled loop reads the same `_nudges`."""
+
+    linear: ClassVar[bool] = True
+
+    def __init__(self, *, power_penalty: float = 0.0) -> None:
+        """`power_penalty` weights the free term by `1 - power_penalty`, which favours low dissipation."""
+        self.power_penalty = as_number(power_penalty, "power_penalty", high=1.0)
+
+    def rate(self, probe: Probe) -> Tensor:
+        first, second, force = self._nudges()
+        signal = probe.contrast(first * probe.eta, second * probe.eta, force=force)
+        signal /= (second - first) * probe.eta
+        if self.power_penalty:
+            signal -= self.power_penalty / probe.eta * probe.slope(0)
+        return signal
+
+
+class Coupled(Contrastive):
+    """Coupled learning: `(slope(free) - slope(clamped)) / eta`."""
+
+
+class Centered(Contrastive):
+    """Compares clamps at `-eta` and `+eta`, so that the bias is of second order in the nudge."""
+
+    def _nudges(self) -> tuple[float, float, bool]:
+        return -1.0, 1.0, False
+
+
+class EquilibriumPropagation(Contrastive):
+    """Pushes the targets with a force. As `eta` goes to 0, this tends to the exact gradient."""
+
+    def _nudges(self) -> tuple[float, float, bool]:
+        return 0.0, 1.0, True
+
+
+class Gradient(Rule):
+    """The exact gradient, which the paper calls tuning. It is the one rule that is not local."""
+
+    def rate(self, probe: Probe) -> Tensor:
+        raise UnsupportedError("The exact gradient is not local, so it cannot be part of another rule.")
+
+
+class SignOfFlow(Rule):
+    """`2 / eta * sign(free drop) * (free drop - clamped drop)`: of the free state, only the direction counts."""
+
+    def check(self, net: Network, parameter: str) -> None:
+        require_drop(net, parameter)
+
+    def rate(self, probe: Probe) -> Tensor:
+        free = probe.drop(0)
+        return 2 / probe.eta * probe.measure(free.sign() * (free - probe.drop(probe.eta)))
+
+
+class OneSided(SignOfFlow):
+    """The falling half of `SignOfFlow`, for pipes that can only narrow."""
+
+    def rate(self, probe: Probe) -> Tensor:
+        return super().rate(probe).clamp(max=0)
+
+
+class Sign(Rule):
+    """A fixed step, up or down, in the direction of coupled learning, as in a digital potentiometer.
+
+    Args:
+        levels: If given, parameters snap to this many evenly spaced values between their bounds.
+    """
+
+    def __init__(self, *, levels: int | None = None) -> None:
+        self.levels = None if levels is None else as_count(levels, "levels", 2)
+
+    def check(self, net: Network, parameter: str) -> None:
+        floor, ceiling = net._limits(parameter)
+        if self.levels and not 0 < ceiling - floor < math.inf:
+            raise InputError(f"Levels need a range: first set net.bounds[{parameter!r}] = (floor, ceiling).")
+
+    def rate(self, probe: Probe) -> Tensor:
+        return probe.contrast(0, probe.eta).sign()
+
+    def project(self, values: Tensor, floor: float, ceiling: float) -> Tensor:
+        if not self.levels:
+            return values
+        spacing = (ceiling - floor) / (self.levels - 1)
+        return (floor + spacing * ((values - floor) / spacing).round()).clamp(max=ceiling)
+
+
+class Aging(Rule):
+    """Directed aging, `-slope(clamped)`: coupled learning without the free term.
+
+    It clamps the targets all the way to the desired values, whatever the optimizer's `eta`.
+
+    Args:
+        period: If given, the nudge is not 1 but `sin(2 * pi * step / period)`.
+    """
+
+    linear: ClassVar[bool] = True
+
+    def __init__(self, *, period: float | None = None) -> None:
+        self.period = None if period is None else as_number(period, "period", 2.0, above=True)
+
+    def check(self, net: Network, parameter: str) -> None:
+        if net._limits(parameter)[0] == -math.inf:
+            raise UnsupportedError(
+                f"Aging would drive {parameter}, which has no floor, without end. Freeze it, or use rule='coupled'."
+            )
+
+    def rate(self, probe: Probe) -> Tensor:
+        return -probe.slope(1.0 if self.period is None else math.sin(2 * math.pi * probe.step / self.period))
+
+
+class Intermittent(Rule):
+    """Each edge follows `rule` with some `probability`, and otherwise sits that sample out."""
+
+    def __init__(self, rule: "str | Rule" = "coupled", *, probability: float) -> None:
+        self.rule = as_rule(rule)
+        self.probability = as_number(probability, "probability", high=1.0)
+        if isinstance(self.rule, Gradient):
+            raise UnsupportedError("Intermittent takes a local rule; use 'equilibrium_propagation'.")
+
+    def check(self, net: Network, parameter: str) -> None:
+        self.rule.check(net, parameter)
+
+    def rate(self, probe: Probe) -> Tensor:
+        rate = self.rule.rate(probe)
+        return rate * torch.from_numpy(probe._rng.random(rate.shape) < self.probability).to(rate)
+
+    def project(self, values: Tensor, floor: float, ceiling: float) -> Tensor:
+        return self.rule.project(values, floor, ceiling)
+
+    def _nudges(self) -> tuple[float, float, bool]:
+        return self.rule._nudges()
+
+
+RULES: dict[str, type[Rule]] = {
+    "coupled": Coupled,
+    "centered": Centered,
+    "one_sided": OneSided,
+    "sign_of_flow": SignOfFlow,
+    "sign": Sign,
+    "aging": Aging,
+    "equilibrium_propagation": EquilibriumPropagation,
+    "gradient": Gradient,
+}
+
+
+def as_rule(rule: str | Rule) -> Rule:
+    if isinstance(rule, Rule):
+        return rule
+    if not isinstance(rule, str):
+        raise InputTypeError(f"rule is {rule!r}; give a name, or an instance of a physnet.rules.Rule subclass.")
+    if rule not in RULES:
+        raise InputError(f"rule is {rule!r}; choose from {', '.join(map(repr, RULES))}, or pass a Rule.")
+    return RULES[rule]()

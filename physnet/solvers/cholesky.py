@@ -1,0 +1,163 @@
+"""Compiled supernodal Cholesky. Every kernel takes one matrix or eight, and one right-hand side or eight."""
+
+import numpy as np
+
+from physnet._jit import inlined, kernel
+from physnet.solvers.base import Floats, Ints
+from physnet.solvers.lanes import WIDTH, larger, load, load_strip, root, smaller, store, store_strip, zero_like
+from physnet.solvers.symbolic import PANEL, Plan
+
+TILE = 2 * WIDTH  # Rows in a dense tile: with PANEL columns, it fills eight vector registers.
+_ZEROS = np.zeros(WIDTH)
+
+
+@kernel
+def factorize(plan: Plan, values: Floats, work: Floats) -> None:
+    """Overwrite a matrix, laid out as `plan` says, with its factor.
+
+    `work` has a row for each column and one more. It ends with `Factor.weakest` in that last row,
+    which is not positive if the matrix is not positive definite.
+    """
+    _, start, first_row, rows, panels, updates = plan
+    size = len(first_row)
+    position, tile = np.empty(size, np.uint32), np.empty(TILE * PANEL)
+    for j in range(size):
+        entry = load(values, start[j])
+        store(work, j, larger(entry, 0.0 - entry) + 1e-300)
+    weakest = zero_like(values) + 1.0
+
+    for panel in range(np.uint32(len(panels) - 1)):
+        left, right = panels[panel, 0], panels[panel + 1, 0]
+        # Row r of any column j in this supernode is at values[start[j + 1] - position[r]].
+        height = start[left + 1] - start[left]
+        if left == 0 or first_row[left] != first_row[left - 1] + 1:
+            for p in range(height):
+                position[rows[np.uint64(first_row[left] + p)]] = height - p
+
+        for u in range(np.uint64(panels[panel, 1]), np.uint64(panels[panel + 1, 1])):
+            source, width, begin, end = np.uint32(updates[u, 0]), updates[u, 1], updates[u, 2], updates[u, 3]
+            # The source is a trapezoid: its column k starts `length - 1 - k` after column k - 1.
+            origin, length = start[source], start[source + 1] - start[source]
+            below = first_row[source]
+            if values.ndim == 1 and width > 1 and length - begin > 3:
+                for i in range(begin, length, TILE):
+                    count = min(TILE, length - i)
+                    top = np.int64(position[rows[np.uint64(below + i)]])
+                    unbroken = count == TILE and top - position[rows[np.uint64(below + i + TILE - 1)]] == TILE - 1
+                    for c in range(begin, min(end, i + count), PANEL):
+                        _multiply_tile(values, origin, length, width, i, c, tile)
+                        for t in range(min(PANEL, end - c)):
+                            stop = start[rows[np.uint64(below + c + t)] + 1]
+                            if unbroken and i >= c + t:
+                                for half in (0, WIDTH):
+                                    at = stop - top + half
+                                    store_strip(values, at, load_strip(values, at) - load_strip(tile, t * TILE + half))
+                            else:
+                                for p in range(max(c + t - i, 0), count):
+                                    at = stop - position[rows[np.uint64(below + i + p)]]
+                                    store(values, at, load(values, at) - load(tile, t * TILE + p))
+                continue
+            for c in range(begin, end):
+                stop = start[rows[np.uint64(below + c)] + 1]
+                for i in range(c, length):
+                    at, column = stop - position[rows[np.uint64(below + i)]], origin
+                    entry = load(values, at)
+                    for k in range(width):
+                        entry -= load(values, column + i) * load(values, column + c)
+                        column += length - 1 - k
+                    store(values, at, entry)
+
+        for j in range(np.uint64(left), np.uint64(right)):
+            head, stop = start[j], start[np.uint32(j) + 1]
+            for k in range(np.uint64(left), j):
+                beside = start[np.uint32(k) + 1] - stop
+                multiplier = load(values, head + beside)
+                for at in range(head, stop):
+                    store(values, at, load(values, at) - multiplier * load(values, at + beside))
+            pivot = load(values, head)
+            weakest = smaller(weakest, pivot / load(work, j))
+            inverse = 1.0 / root(pivot)
+            store(values, head, inverse)
+            for at in range(head + 1, stop):
+                store(values, at, load(values, at) * inverse)
+    store(work, size, weakest)
+
+
+@inlined
+def _multiply_tile(values: Floats, column: int, length: int, width: int, i: int, c: int, tile: Floats) -> None:
+    """Rows `i` onwards of a supernode times its rows `c` onwards, held in registers throughout."""
+    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = load_strip(_ZEROS, 0)
+    for k in range(width):
+        upper, lower = load_strip(values, column + i), load_strip(values, column + i + WIDTH)
+        f0, f1 = load(values, column + c), load(values, column + c + 1)
+        f2, f3 = load(values, column + c + 2), load(values, column + c + 3)
+        a0, a1, a2, a3 = a0 + upper * f0, a1 + upper * f1, a2 + upper * f2, a3 + upper * f3
+        b0, b1, b2, b3 = b0 + lower * f0, b1 + lower * f1, b2 + lower * f2, b3 + lower * f3
+        column += length - 1 - k
+    for slot, strip in enumerate((a0, b0, a1, b1, a2, b2, a3, b3)):
+        store_strip(tile, slot * WIDTH, strip)
+
+
+@kernel
+def forward(plan: Plan, values: Floats, x: Floats, count: int) -> None:
+    """Forward substitution through the first `count` columns, in place. It also disturbs later rows of `x`."""
+    _, start, first_row, rows, _, _ = plan
+    for j in range(np.uint32(count)):
+        head, offset = start[j], first_row[j] - start[j]
+        solved = load(x, j) * load(values, head)
+        store(x, j, solved)
+        for at in range(head + 1, start[j + 1]):
+            row = rows[np.uint64(at + offset)]
+            store(x, row, load(x, row) - load(values, at) * solved)
+
+
+@kernel
+def backward(plan: Plan, values: Floats, x: Floats, count: int) -> None:
+    """Back substitution through the first `count` columns, in place, taking later rows of `x` as solved."""
+    _, start, first_row, rows, _, _ = plan
+    for j in range(count - 1, -1, -1):
+        head, at = start[np.uint64(j)], start[np.uint64(j + 1)] - 1
+        offset = first_row[np.uint64(j)] - head
+        # Two sums, from the bottom up, so that neither waits on the row solved last.
+        even, odd = load(x, j), zero_like(x)
+        while at > head + 1:
+            odd += load(values, at) * load(x, rows[np.uint64(at + offset)])
+            even -= load(values, at - 1) * load(x, rows[np.uint64(at - 1 + offset)])
+            at -= 2
+        if at > head:
+            odd += load(values, at) * load(x, rows[np.uint64(at + offset)])
+        store(x, j, (even - odd) * load(values, head))
+
+
+@kernel
+def factor_entries(plan: Plan, places: Ints, entries: Floats, values: Floats) -> float:
+    """Scatter one matrix into the zeroed `values` and factor it. Returns `Factor.weakest`."""
+    for slot in range(len(places)):
+        store(values, places[slot], load(entries, slot))
+    work = np.empty(len(plan.order) + 1)
+    factorize(plan, values, work)
+    return work[-1]
+
+
+@kernel
+def solve_columns(plan: Plan, values: Floats, rhs: Floats, held: Floats, work: Floats) -> Floats:
+    """Solve for each column, as many at a time as `work` has lanes. An empty `rhs` stands for zero."""
+    size, batch = len(plan.order), held.shape[1]
+    lead, width = size - len(held), work.size // len(work)
+    flat, x = work.reshape(work.size), np.empty((size, batch))
+    for first in range(0, batch, width):
+        count = min(width, batch - first)
+        flat[:] = 0.0
+        if len(rhs):
+            for j in range(lead):
+                for lane in range(np.uint32(count)):
+                    flat[np.uint64(j * width + lane)] = rhs[plan.order[j], np.uint64(first + lane)]
+            forward(plan, values, work, lead)
+        for j in range(lead, size):
+            for lane in range(count):
+                flat[j * width + lane] = held[j - lead, first + lane]
+        backward(plan, values, work, lead)
+        for j in range(size):
+            for lane in range(np.uint32(count)):
+                x[plan.order[j], np.uint64(first + lane)] = flat[np.uint64(j * width + lane)]
+    return x

@@ -1,0 +1,179 @@
+"""Everything about a sparse Cholesky factor that depends on the pattern alone."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pymetis
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from physnet._checks import require_memory
+from physnet._jit import kernel
+from physnet.solvers.base import Ints, Pattern
+
+Index = NDArray[np.uint32]  # Unsigned, so that Numba does not test each index for wrap-around.
+
+PANEL = 4  # Columns that the dense tile updates at once.
+WIDEST = 64  # Wider supernodes would leave the cache.
+PADDING = 32  # The tile reads, and ignores, a little past the end of a column.
+
+
+class Plan(NamedTuple):
+    """The layout of the factor and the order of work. No part of it outgrows the factor.
+
+    Neighbouring columns with the same rows form a supernode, which lists those rows once.
+    """
+
+    order: Index  # The unknown that each column eliminates.
+    start: Ints  # Column j fills values[start[j]:start[j + 1]], with 1 / diagonal first.
+    first_row: Ints  # Its rows begin at rows[first_row[j]].
+    rows: Index
+    panels: Ints  # Per panel: first column, first update. One more row closes the last.
+    updates: Ints  # Per update: first source column, width, and the range of its rows that are targets.
+
+    @property
+    def length(self) -> int:
+        return int(self.start[-1]) + PADDING
+
+
+def analyse(pattern: Pattern, budget: float = math.inf) -> tuple[Plan, Ints] | None:
+    """The plan, and each entry's place in the factor; `None` if factoring takes over `budget` multiplications."""
+    size, lead = pattern.size, pattern.size - pattern.tail
+    order = np.r_[_dissect(pattern), lead:size].astype(np.int64)
+    order = order[_postorder(_elimination_tree(*_lower(pattern, order)[:2]), lead)]
+    indptr, indices, row, col = _lower(pattern, order)
+    parent = _elimination_tree(indptr, indices)
+    # A factor of n entries takes at least n**2 / (2 * size) multiplications, so counting can stop early.
+    counts = _column_counts(indptr, indices, parent, min(math.sqrt(2 * budget * max(size, 1)), 1e10))
+    if 0.5 * np.square(counts, dtype=float).sum() > budget:
+        return None
+    what = f"The sparse factor of {size:,} unknowns"
+    require_memory(10.0 * counts.sum(), what, "Use solver='multigrid' or 'cg', or a smaller network.")
+
+    columns = np.arange(size)
+    opens = np.ones(size, bool)
+    opens[1:] = (parent[:-1] != columns[1:]) | (counts[:-1] != counts[1:] + 1)
+    depth = (columns - np.maximum.accumulate(columns * opens)) % WIDEST
+    firsts = np.r_[np.flatnonzero(depth == 0), size]
+    owner = np.cumsum(depth == 0) - 1
+    row_start = np.r_[0, np.cumsum(counts[firsts[:-1]])]
+    rows = _supernode_rows(indptr, indices, parent, firsts, owner, row_start)
+    start, first_row = np.r_[0, np.cumsum(counts)], row_start[owner] + depth
+
+    # Sorting by supernode, then row, lets one search find every entry.
+    holder = np.repeat(np.arange(len(firsts) - 1), np.diff(row_start))
+    found = np.searchsorted(holder * size + rows, owner[col] * size + row)
+    panels, updates = _schedule(rows, holder, firsts, owner, row_start, depth)
+    return Plan(order.astype(np.uint32), start, first_row, rows, panels, updates), start[col] + found - first_row[col]
+
+
+def _dissect(pattern: Pattern) -> Ints:
+    """METIS's nested dissection of all but the tail, which stays last."""
+    lead = pattern.size - pattern.tail
+    rows, cols, _ = pattern.mirrored()
+    keep = (rows != cols) & (rows < lead) & (cols < lead)
+    if not keep.any():
+        return np.arange(lead)
+    graph = sp.csr_matrix((np.ones(keep.sum(), bool), (rows[keep], cols[keep])), shape=(lead, lead))
+    index = pymetis.zero_copy_dtype()
+    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
+    return np.asarray(pymetis.nested_dissection(adjacency)[0])
+
+
+def _lower(pattern: Pattern, order: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    """The reordered lower triangle by rows, then each entry's new row and column."""
+    rank = np.argsort(order)
+    a, b = rank[pattern.rows], rank[pattern.cols]
+    row, col = np.maximum(a, b), np.minimum(a, b)
+    indptr = np.r_[0, np.cumsum(np.bincount(row, minlength=pattern.size))]
+    return indptr, col[np.argsort(row, kind="stable")], row, col
+
+
+def _schedule(rows: Index, holder: Ints, firsts: Ints, owner: Ints, row_start: Ints, depth: Ints) -> tuple[Ints, Ints]:
+    """For each panel, the earlier columns to subtract before it is factored."""
+    target = owner[rows]
+    runs = np.flatnonzero(np.diff(holder * len(firsts) + target, prepend=-1, append=-1))
+    begin, end = runs[:-1], runs[1:]
+    outside = holder[begin] != target[begin]
+    begin, end = begin[outside], end[outside]
+    source = holder[begin]
+    # A supernode's first panel takes every update from outside; later panels take one from their own left.
+    offset = row_start[source]
+    external = np.stack([firsts[source], np.diff(firsts)[source], begin - offset, end - offset], 1)
+    later = np.flatnonzero((depth % PANEL == 0) & (depth > 0))
+    stop = np.minimum(depth[later] + PANEL, np.diff(firsts)[owner[later]])
+    internal = np.stack([later - depth[later], depth[later], depth[later], stop], 1)
+    panel = np.r_[firsts[target[begin]], later]
+    ranked = np.argsort(panel, kind="stable")
+    columns = np.r_[np.flatnonzero(depth % PANEL == 0), len(depth)]
+    return np.stack([columns, np.searchsorted(panel[ranked], columns)], 1), np.r_[external, internal][ranked]
+
+
+@kernel
+def _elimination_tree(indptr: Ints, indices: Ints) -> Ints:
+    size = len(indptr) - 1
+    parent, ancestor = np.full(size, -1), np.full(size, -1)
+    for i in range(size):
+        for p in range(indptr[i], indptr[i + 1]):
+            j = indices[p]
+            while j != -1 and j < i:
+                above, ancestor[j] = ancestor[j], i
+                if above == -1:
+                    parent[j] = i
+                j = above
+    return parent
+
+
+@kernel
+def _postorder(parent: Ints, lead: int) -> Ints:
+    """An order of the first `lead` columns in which each subtree is contiguous, as supernodes must be."""
+    weight, order, free = np.full(lead, 1), np.arange(len(parent)), np.full(lead, 0)
+    for j in range(lead):
+        if 0 <= parent[j] < lead:
+            weight[parent[j]] += weight[j]
+    top = lead
+    for j in range(lead - 1, -1, -1):
+        if 0 <= parent[j] < lead:
+            end = free[parent[j]]
+            free[parent[j]] -= weight[j]
+        else:
+            end = top
+            top -= weight[j]
+        order[end - 1], free[j] = j, end - 1
+    return order
+
+
+@kernel
+def _column_counts(indptr: Ints, indices: Ints, parent: Ints, most: float) -> Ints:
+    """Entries in each column of the factor. It gives up once there are more than `most` in all."""
+    counts, seen, total = np.full(len(parent), 1), np.full(len(parent), -1), 0
+    for i in range(len(parent)):
+        seen[i] = i
+        for p in range(indptr[i], indptr[i + 1]):
+            j = indices[p]
+            while seen[j] != i:
+                seen[j] = i
+                counts[j] += 1
+                total += 1
+                j = parent[j]
+        if total > most:
+            return np.full(len(parent), len(parent))
+    return counts
+
+
+@kernel
+def _supernode_rows(indptr: Ints, indices: Ints, parent: Ints, firsts: Ints, owner: Ints, row_start: Ints) -> Index:
+    rows, filled, seen = np.empty(row_start[-1], np.uint32), row_start.copy(), np.full(len(firsts), -1)
+    for i in range(len(parent)):
+        rows[filled[owner[i]]] = i
+        filled[owner[i]] += 1
+        seen[owner[i]] = i
+        for p in range(indptr[i], indptr[i + 1]):
+            s = owner[indices[p]]
+            while seen[s] != i:
+                seen[s] = i
+                rows[filled[s]] = i
+                filled[s] += 1
+                s = owner[parent[firsts[s + 1] - 1]]
+    return rows
