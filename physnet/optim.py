@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from physnet._checks import as_number, as_seed, as_tensor, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
-from physnet.networks.base import Network, eager, kind_of, solving
+from physnet.networks.base import Network, eager, kind_of
 from physnet.rules.base import Rule
 from physnet.rules.local import Gradient, as_rule
 from physnet.rules.supervisor import Supervisor, as_eta
@@ -60,7 +60,7 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         rule, seeds = as_rule(rule), np.random.SeedSequence(as_seed(seed)).spawn(len(nets))
         self._model = model
         self._supervisors = [Supervisor(net, rule, eta, noise, drift, s) for net, s in zip(nets, seeds)]
-        groups = _groups(model, nets, lr)
+        groups = parameter_groups(model, nets, lr)
         try:
             self._base = base(groups, lr=groups[0]["lr"], **base_options)
         except (TypeError, ValueError) as error:
@@ -105,20 +105,14 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
             self._warn_if_unwrapped()
         if not isinstance(net, Network) or _needs_autograd(net, x):
             return self._backward_through_autograd(x, y)
-        x, y = net._examples(x, y)
-        weights = {name: values for name, values in net._weights().items() if values.requires_grad}
         supervisor = self._supervisors[0]
-        with solving(x.device):
-            free = net._settle(x.reshape(-1, net.num_sources), supervisor.warm if net.training else None)
-            error = free.outputs - y.reshape(-1, net.num_targets)
-            grad = error / len(error)
-            for name, update in net._gradients(supervisor, free, grad, list(weights)).items():
-                values = weights[name]
-                if values.grad is None:
-                    values.grad = update.to(values.dtype)
-                else:
-                    values.grad += update
-            return (0.5 * (error * grad).sum()).to(x.dtype)
+        loss, updates = supervisor.compiled_lesson(x, y) or supervisor.lesson(x, y)
+        for values, update in updates:
+            if values.grad is None:
+                values.grad = update.to(values.dtype)
+            else:
+                values.grad += update
+        return loss
 
     def _backward_through_autograd(self, x: Any, y: Any) -> Tensor:
         with torch.enable_grad():
@@ -228,7 +222,7 @@ def _needs_autograd(net: Network, x: Any) -> bool:
     )
 
 
-def _groups(model: nn.Module, nets: list[Network], lr: float | Mapping[str, float]) -> list[dict[str, Any]]:
+def parameter_groups(model: nn.Module, nets: list[Network], lr: float | Mapping[str, float]) -> list[dict[str, Any]]:
     """One parameter group for each kind of parameter, or for each name that `lr` gives."""
     kinds, unlearned = {}, set()
     for net in nets:

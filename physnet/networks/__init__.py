@@ -1,0 +1,1 @@
+"""One physics a file. The public classes are exported by `physnet` itself."""

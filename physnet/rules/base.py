@@ -11,6 +11,7 @@ from torch import Tensor
 from physnet.errors import UnsupportedError
 from physnet.networks.base import Network, kind_of
 from physnet.networks.state import FreeState
+from physnet.solvers.base import Floats
 
 
 class Trial:
@@ -65,12 +66,16 @@ class Probe:
         """Add measurement noise. `slope` and `contrast` already do."""
         if not self._noise:
             return reading
-        # The paper adds its noise to drop**2, which is twice the slope.
-        error = self._rng.standard_normal(reading.shape) * (0.5 * self._noise / math.sqrt(self._count))
+        error = reading_error(self._rng, self._noise, self._count, reading.shape)
         return reading + torch.from_numpy(error).to(reading)
 
     def _mean(self, total: Tensor) -> Tensor:
         return total if self._count == 1 else total.div_(self._count)
+
+
+def reading_error(rng: np.random.Generator, noise: float, samples: int, shape: tuple[int, ...]) -> Floats:
+    """The error in a mean of readings. The paper adds its noise to `drop**2`, which is twice the slope."""
+    return rng.standard_normal(shape) * (0.5 * noise / math.sqrt(samples))
 
 
 def require_drop(net: Network, kind: str) -> None:

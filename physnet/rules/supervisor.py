@@ -9,10 +9,18 @@ from torch import Tensor
 
 from physnet._checks import as_number, require_finite
 from physnet.errors import InputError, UnsupportedError
-from physnet.networks.base import Network, kind_of
+from physnet.networks.base import Network, kind_of, solving
 from physnet.networks.state import INPUTS, FreeState
 from physnet.rules.base import Probe, Rule, Trial
+from physnet.rules.compiled import CompiledFlow, coefficients
 from physnet.rules.local import Gradient
+
+Lesson = tuple[Tensor, list[tuple[Tensor, Tensor]]]
+_PLAIN_DTYPES = (torch.float64, torch.float32)
+
+
+def _is_plain(values: Any) -> bool:
+    return type(values) is Tensor and values.is_cpu and values.dtype in _PLAIN_DTYPES
 
 
 def as_eta(eta: Any) -> float:
@@ -49,6 +57,36 @@ class Supervisor:
         if any(group["eta"] != eta for group in self.groups):
             raise InputError("The parameter groups differ in eta, but one nudge serves all. Set optimizer.eta.")
         return as_eta(eta)
+
+    def lesson(self, x: Any, y: Any) -> Lesson:
+        """The squared error of a batch, and the update for each parameter that learns."""
+        net = self.net
+        x, y = net._examples(x, y)
+        weights = {name: values for name, values in net._weights().items() if values.requires_grad}
+        with solving(x.device):
+            free = net._settle(x.reshape(-1, net.num_sources), self.warm if net.training else None)
+            error = free.outputs - y.reshape(-1, net.num_targets)
+            grad = error / len(error)
+            updates = net._gradients(self, free, grad, list(weights))
+            return (0.5 * (error * grad).sum()).to(x.dtype), [(weights[name], updates[name]) for name in weights]
+
+    def compiled_lesson(self, x: Any, y: Any) -> Lesson | None:
+        """`lesson` in one kernel, for the networks, rules and well-formed batches that it covers."""
+        net, rule = self.net, coefficients(self.rule, self.eta)
+        if rule is None or self.noise or not (_is_plain(x) and _is_plain(y)):
+            return None
+        inputs, desired = (np.array(values.detach().numpy(), np.float64, order="C") for values in (x, y))
+        batch = inputs.shape[:-1]
+        if inputs.shape != (*batch, net.num_sources) or desired.shape != (*batch, net.num_targets) or not inputs.size:
+            return None
+        k, compiled = net._first, CompiledFlow.of(net)
+        if compiled is None or not k.requires_grad or k.dtype not in _PLAIN_DTYPES:
+            return None
+        found = compiled.update(k, rule, inputs.reshape(1, -1, net.num_sources), desired.reshape(1, -1, net.num_targets))
+        if found is None:
+            return None
+        found[1].numpy()[net.frozen("conductance").numpy()] = 0.0
+        return torch.scalar_tensor(found[0], dtype=x.dtype, device=x.device), [(k, found[1])]
 
     def gradients(self, free: FreeState[Any], grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
         """Minus the batch mean of the rule's rate, for each of `names`."""

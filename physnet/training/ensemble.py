@@ -1,0 +1,141 @@
+"""Training many networks: in SIMD lanes where they share a circuit, and on joblib's workers."""
+
+import collections
+import copy
+import threading
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from physnet._checks import as_seed
+from physnet.errors import InputError, PhysnetError, SolveError
+from physnet.networks.base import Network, eager
+from physnet.solvers.lanes import WIDTH
+from physnet.training.compiled import lane_key
+from physnet.training.history import History
+from physnet.training.run import Run
+from physnet.training.single import loop_for, progress_bar
+
+SMALLEST_GROUP = 3  # Fewer members are quicker one by one.
+LARGEST_IN_LANES = 50_000  # Edges. Beyond this, eight factors at once crowd the cache and the memory.
+
+
+@eager
+def train_ensemble(
+    nets: Sequence[Network],
+    xs: Any,
+    ys: Any,
+    *,
+    steps: int,
+    lr: Any,
+    eta: Any = 1e-3,
+    n_jobs: int = -1,
+    noise: Any = 0.0,
+    drift: Any = 0.0,
+    seed: int | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> list[History]:
+    """Train each network in place on its own task, and return their histories.
+
+    A member that fails keeps its last good step, has the error in `history.failure`, and is named in a
+    warning; the others go on. Inside `joblib.parallel_config(backend="dask")`, the work goes to that cluster.
+
+    Args:
+        xs, ys: One `x` and one `y` for each network.
+        lr, eta, noise, drift: One value, or one for each network.
+        n_jobs: Workers, or -1 for all cores. The results do not depend on it.
+        seed: Member `i` trains as `train` would with `seed + i`.
+        options: `rule`, `batch_size`, `tolerance`, `base` and its options, as for `train`.
+    """
+    import joblib
+
+    nets, seed = list(nets), as_seed(seed)
+    if len({id(net) for net in nets}) < len(nets):
+        raise InputError("nets holds the same network twice; use copy.deepcopy to make separate ones.")
+    if not isinstance(n_jobs, int) or n_jobs == 0:
+        raise InputError(f"n_jobs is {n_jobs!r}; give a number of workers, or -1 for all cores.")
+    given = {"lr": lr, "eta": eta, "noise": noise, "drift": drift}
+    each = {name: [v] * len(nets) if isinstance(v, Mapping) or np.ndim(v) == 0 else v for name, v in given.items()}
+    for name, values in {"xs": xs, "ys": ys, **each}.items():
+        if len(values) != len(nets):
+            raise InputError(f"{name} has {len(values)} entries, but there are {len(nets)} networks.")
+    runs = []
+    for i, net in enumerate(nets):
+        own = {name: values[i] for name, values in each.items()}
+        try:
+            runs.append(Run(_stand_in(net), xs[i], ys[i], steps=steps, seed=None if seed is None else seed + i, **own, **options))
+        except PhysnetError as error:
+            raise type(error)(f"Member {i}: {error}") from None
+
+    histories: dict[int, History] = {}
+    stop = _Stop()
+    with progress_bar(len(nets), "network", progress) as bar:
+        try:
+            # Compiled loops release the GIL, so threads will do; plain loops need processes.
+            for prefer, jobs in zip(("threads", "processes"), _jobs(runs)):
+                if not jobs:
+                    continue
+                parallel = joblib.Parallel(n_jobs if len(jobs) > 1 else 1, prefer=prefer, return_as="generator", max_nbytes=None)
+                for job, results in zip(jobs, parallel(joblib.delayed(_work)([runs[i] for i in job], stop) for job in jobs), strict=True):
+                    for i, (weights, history) in zip(job, results):
+                        with torch.no_grad():
+                            for values, trained in zip(nets[i].parameters(), weights):
+                                values.copy_(trained)
+                        histories[i] = history
+                    if progress:
+                        bar.update(len(job))
+        finally:
+            stop.set()
+    if failed := [i for i in range(len(nets)) if histories[i].failure]:
+        first = histories[failed[0]].failure
+        warnings.warn(f"Members {failed} failed; see history.failure. The first: {first}", RuntimeWarning, stacklevel=3)
+    return [histories[i] for i in range(len(nets))]
+
+
+class _Stop(threading.Event):
+    """Ends this process's threads after Ctrl-C. Other processes are joblib's to stop."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Stop, ()
+
+
+def _stand_in(net: Any) -> Any:
+    """A copy to train, so that threads and processes alike hand back finished parameters or nothing."""
+    if not isinstance(net, Network):
+        return net
+    graph = getattr(net, "graph", None)
+    twin = copy.deepcopy(net, {id(graph): graph, id(net.rule): None})
+    if "circuit" in net._cache:
+        twin._cache["circuit"] = net._cache["circuit"]
+    return twin
+
+
+def _jobs(runs: list[Run]) -> tuple[list[list[int]], list[list[int]]]:
+    """Members for compiled loops, and for plain ones. The grouping never depends on the workers."""
+    groups: dict[Hashable, list[int]] = collections.defaultdict(list)
+    for i, run in enumerate(runs):
+        groups[lane_key(run)].append(i)
+    plain, compiled = [[i] for i in groups.pop(None, [])], []
+    for members in groups.values():
+        small = len(runs[members[0]].net._first) < LARGEST_IN_LANES
+        for start in range(0, len(members), WIDTH):
+            job = members[start : start + WIDTH]
+            compiled += [job] if small and len(job) >= SMALLEST_GROUP else [[i] for i in job]
+    return compiled, plain
+
+
+def _work(runs: list[Run], stop: _Stop) -> list[tuple[list[Tensor], History]]:
+    for loop in loop_for(runs):
+        try:
+            while not (stop.is_set() or all(run.finished for run in loop.runs)):
+                loop.advance(runs[0].steps)
+        except Exception as error:  # A user's own energy or rule may raise anything.
+            for run in loop.runs:
+                if not run.finished:
+                    run.failure = SolveError(f"At step {run.done}: {type(error).__name__}: {error}")
+    return [([values.detach() for values in run.net.parameters()], run.history()) for run in runs]
