@@ -50,16 +50,16 @@ def require_finite(values: Tensor, name: str, remedy: str = "Every value must be
         raise InputError(f"{first_offender(name, values, bad)}. {remedy}")
 
 
-def require_physical(values: Tensor, name: str) -> None:
-    """Refuse negative, infinite and NaN values."""
-    if values.numel():
-        low, high = values.aminmax()
-        if not (low.item() >= 0 and high.item() < math.inf):
-            offender = first_offender(name, values, ~(values.isfinite() & (values >= 0)))
-            raise InputError(
-                f"{offender}, but it must be finite and not negative. "
-                "With an optimizer from torch.optim, call net.clip_() after each step."
-            )
+def require_physical(values: Tensor, name: str) -> tuple[float, float]:
+    """Refuse negative, infinite and NaN values. Returns the smallest and the largest."""
+    low, high = (bound.item() for bound in values.aminmax()) if values.numel() else (1.0, 1.0)
+    if not (low >= 0 and high < math.inf):
+        offender = first_offender(name, values, ~(values.isfinite() & (values >= 0)))
+        raise InputError(
+            f"{offender}, but it must be finite and not negative. "
+            "With an optimizer from torch.optim, call net.clip_() after each step."
+        )
+    return low, high
 
 
 def as_number(value: Any, name: str, low: float = 0.0, high: float = math.inf, *, above: bool = False) -> float:

@@ -97,12 +97,8 @@ class FlowNetwork(Network):
         self._cache["factor"] = cached = None  # Frees the old factor before the new one is made.
         if len(k) != self.graph.num_edges:
             raise InputError(f"conductance has {len(k)} values, but the graph has {self.graph.num_edges} edges.")
-        low, high = k.aminmax()
-        live = None
-        if not (low.item() > 0 and high.item() < math.inf):
-            require_physical(k[:, 0], "conductance")
-            live = k[:, 0] > 0
-        circuit = self._circuit(live)
+        lowest, _ = require_physical(k[:, 0], "conductance")
+        circuit = self._circuit(None if lowest > 0 else k[:, 0] > 0)
         factor = circuit.solver.factor(circuit.assemble(k)[:, 0])
         if factor is None:
             raise SolveError(f"The network is singular: {TOO_WIDE}")

@@ -66,8 +66,8 @@ class NonlinearNetwork(Network):
 
     def _checked(self, values: Any, name: str, width: int, terminal: str) -> Tensor:
         values = super()._checked(values, name, width, terminal)
-        if self._elastic and (crushed := values <= -1).any():
-            raise InputError(f"{first_offender(name, values, crushed)}, but a strain of -1 or less leaves no length.")
+        if self._elastic and values.numel() and values.min().item() <= -1:
+            raise InputError(f"{first_offender(name, values, values <= -1)}, but a strain of -1 or less leaves no length.")
         return values
 
     def extra_repr(self) -> str:
@@ -99,17 +99,14 @@ class NonlinearState(FreeState[list[Point]]):
         self.landscape, self.targets, self.held = landscape, net.targets, net.num_sources
         layout, inputs = landscape.layout, inputs.to(torch.float64)
         self.elastic = layout.spans is not None
-        # Readings are `zero + unit * value`: lengths for strains, or else the values themselves.
-        self.unit = inputs.new_ones(len(layout.columns)) if layout.spans is None else layout.spans.norm(dim=1)
-        self.zero = self.unit if self.elastic else torch.zeros_like(self.unit)
-        self.unloaded = inputs.new_zeros(net.num_targets)
+        self.zero, self.unit, self.unloaded = layout.zero, layout.unit, inputs.new_zeros(net.num_targets)
         if not (net.warm_start and warm and torch.equal(warm["inputs"].to(inputs), inputs)):
             warm = None
-        goals = self.zero[: self.held] + self.unit[: self.held] * inputs
+        goals = torch.addcmul(self.zero[: self.held], self.unit[: self.held], inputs)
         self.minima: list[Minimum] = []
-        for sample, values in enumerate(goals):
+        for sample in range(inputs.shape[0]):
             with _blaming(sample, "free state"):
-                minimum = self._relax(Goal(values, self.unloaded), inputs[sample], warm and warm["u"][sample].to(inputs))
+                minimum = self._relax(Goal(goals[sample], self.unloaded), inputs[sample], warm and warm["u"][sample].to(inputs))
                 if not braced:
                     self._require_firm_targets(minimum)
             self.minima.append(minimum)
@@ -119,10 +116,10 @@ class NonlinearState(FreeState[list[Point]]):
 
     def stack(self, rows: list[Tensor], *shape: int) -> Tensor:
         """One row a sample, even if there are none."""
-        return torch.stack(rows).reshape(len(rows), *shape) if rows else self.unit.new_zeros(0, *shape)
+        return torch.stack(rows) if rows else self.unit.new_zeros(0, *shape)
 
     def _stages(self, change: Tensor) -> int:
-        return min(max(1, math.ceil(change.abs().max().item() / RAMP - 1e-9)), 200) if self.elastic else 1
+        return min(max(1, math.ceil(max(map(abs, change.tolist())) / RAMP - 1e-9)), 200) if self.elastic else 1
 
     def _relax(self, goal: Goal, inputs: Tensor, warm: Tensor | None) -> Minimum:
         size = self.landscape.layout.size
@@ -145,12 +142,14 @@ class NonlinearState(FreeState[list[Point]]):
 
     def clamp(self, shift: Tensor) -> list[Point]:
         moves, points = torch.nn.functional.pad(shift, (self.held, 0)) * self.unit, []
-        for sample, point in enumerate(self.points):
-            start, goal = (Goal(values, self.unloaded[:0]) for values in (point.readings, point.readings + moves[sample]))
-            if self.elastic and goal.values.min() <= 0:
+        no_loads = self.unloaded[:0]
+        for sample, (point, minimum) in enumerate(zip(self.points, self.minima)):
+            start, goal = Goal(point.readings, no_loads), Goal(point.readings + moves[sample], no_loads)
+            if self.elastic and min(goal.values.tolist()) <= 0:
                 raise InputError(f"Sample {sample}: the nudge asks for a strain of -1 or less. Lower eta, or check y.")
             with _blaming(sample, "clamped state"):
-                points.append(follow(self.landscape, point.u, start, goal, self._stages(shift[sample])).point)
+                guess = self.landscape.holding_all(minimum, self.held)
+                points.append(follow(self.landscape, point.u, start, goal, self._stages(shift[sample]), guess).point)
         return points
 
     def push(self, force: Tensor) -> list[Point]:
@@ -194,5 +193,5 @@ class NonlinearState(FreeState[list[Point]]):
     def summary(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each sample's unknowns by node, its energy and its residual."""
         layout = self.landscape.layout
-        u = self.stack([point.u for point in self.points], layout.size // layout.dim, layout.dim)
+        u = self.stack([p.u.view(-1, layout.dim) for p in self.points], layout.size // layout.dim, layout.dim)
         return u, u.new_tensor([p.energy for p in self.points]), u.new_tensor([p.residual for p in self.points])

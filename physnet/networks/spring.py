@@ -80,14 +80,15 @@ class SpringNetwork(NonlinearNetwork):
     def _settle(self, inputs: Tensor, warm: Any = None) -> "SpringState":
         layout, cache = self._layout(), self._cache
         k, rest = (w.detach().to(torch.float64, copy=True).contiguous() for w in (self.stiffness, self.rest_length))
+        softest, stiffest = require_physical(k, "stiffness")
+        require_physical(rest, "rest_length")
         for name, values in {"stiffness": k, "rest_length": rest}.items():
-            require_physical(values, name)
             if values.shape != (self.graph.num_edges,):
                 raise InputError(f"{name} has shape {tuple(values.shape)}, but there are {self.graph.num_edges} edges.")
         if "spans" not in cache:
             cache["spans"] = self.graph.vectors().to(k.device)
             cache["pairs"] = Pairs.of(layout, cache["spans"]) if isinstance(layout.solver, SparseSolver) else None
-        springs, (softest, stiffest) = Springs(cache["spans"], k, rest), map(float, k.aminmax())
+        springs = Springs(cache["spans"], k, rest)
         if cache["pairs"] is None:
             landscape = TermLandscape(layout, [springs], self._length, stiffest or 1.0)
         else:
@@ -109,6 +110,14 @@ class SpringState(NonlinearState):
     def slope_at(self, name: str, point: Point) -> Tensor:
         extension = self._length(point) - self.springs.rest_length
         return 0.5 * extension.square() if name == "stiffness" else -self.springs.stiffness * extension
+
+    def contrast(self, name: str, first: list[Point] | None, second: list[Point] | None, samples: slice) -> Tensor:
+        _, k, rest = self.springs
+        terms = []
+        for one, other in zip((first or self.points)[samples], (second or self.points)[samples]):
+            a, b = self._length(one), self._length(other)
+            terms.append((a - b) * (a.lerp(b, 0.5) - rest) if name == "stiffness" else k * (b - a))
+        return functools.reduce(torch.add, terms)
 
     def slope_change(self, name: str, point: Point, move: Tensor) -> Tensor:
         (length, unit), local = stretch(self.springs.spans, self._local(point.u)), self._local(move)

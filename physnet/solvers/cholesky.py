@@ -20,7 +20,7 @@ def factorize(plan: Plan, values: Floats, work: Floats) -> None:
     """
     _, start, first_row, rows, panels, updates = plan
     size = len(first_row)
-    position, tile = np.empty(size, np.uint32), np.empty(TILE * PANEL)
+    position, where, tile = np.empty(size, np.uint32), np.empty(TILE, np.int64), np.empty(TILE * PANEL)
     for j in range(size):
         entry = load(values, start[j])
         store(work, j, larger(entry, 0.0 - entry) + 1e-300)
@@ -42,8 +42,10 @@ def factorize(plan: Plan, values: Floats, work: Floats) -> None:
             if values.ndim == 1 and width > 1 and length - begin > 3:
                 for i in range(begin, length, TILE):
                     count = min(TILE, length - i)
-                    top = np.int64(position[rows[np.uint64(below + i)]])
-                    unbroken = count == TILE and top - position[rows[np.uint64(below + i + TILE - 1)]] == TILE - 1
+                    for p in range(np.uint32(count)):
+                        where[p] = position[rows[np.uint64(below + i + p)]]
+                    top = where[0]
+                    unbroken = count == TILE and top - where[TILE - 1] == TILE - 1
                     for c in range(begin, min(end, i + count), PANEL):
                         _multiply_tile(values, origin, length, width, i, c, tile)
                         for t in range(min(PANEL, end - c)):
@@ -54,7 +56,7 @@ def factorize(plan: Plan, values: Floats, work: Floats) -> None:
                                     store_strip(values, at, load_strip(values, at) - load_strip(tile, t * TILE + half))
                             else:
                                 for p in range(max(c + t - i, 0), count):
-                                    at = stop - position[rows[np.uint64(below + i + p)]]
+                                    at = stop - where[np.uint64(p)]
                                     store(values, at, load(values, at) - load(tile, t * TILE + p))
                 continue
             for c in range(begin, end):
@@ -127,6 +129,22 @@ def backward(plan: Plan, values: Floats, x: Floats, count: int) -> None:
         if at > head:
             odd += load(values, at) * load(x, rows[np.uint64(at + offset)])
         store(x, j, (even - odd) * load(values, head))
+
+
+@kernel
+def add_rank_one(plan: Plan, values: Floats, x: Floats) -> None:
+    """Turn the factor of `A` into that of `A + outer(x, x)`, which must fit the pattern. It consumes `x`."""
+    _, start, first_row, rows, _, _ = plan
+    for j in range(len(x)):
+        if x[j] != 0:
+            head, offset = start[j], first_row[j] - start[j]
+            tangent = x[j] * values[head]
+            cosine = 1 / np.sqrt(1 + tangent**2)
+            values[head] *= cosine
+            for at in range(head + 1, start[j + 1]):
+                row, entry = rows[np.uint64(at + offset)], load(values, at)
+                store(values, at, cosine * (entry + tangent * x[row]))
+                x[row] = cosine * (x[row] - tangent * entry)
 
 
 @kernel

@@ -23,7 +23,7 @@ FLAT = 1e-10  # Added to every curvature: rigid motions and floppy modes then co
 STIFF = 1e4  # The constraint springs. They shape the steps, not the answer.
 ROUNDING = 1e-14  # Energies closer than this cannot be told apart.
 CONTRACTION = 0.25  # An old factor is reused while each step shrinks the residual this much.
-MAX_ITERATIONS = 1000
+MAX_ITERATIONS = 5000
 
 
 class Goal(NamedTuple):
@@ -39,6 +39,7 @@ class Point(NamedTuple):
     u: Tensor  # (unknowns, 1)
     energy: float
     residual: float
+    size: float  # The largest unknown, or the landscape's length if that is larger.
     gradient: Tensor  # Of the Lagrangian.
     readings: Tensor  # Of every terminal.
     multipliers: Tensor  # Of every terminal; those not held have their loads.
@@ -61,6 +62,7 @@ class Landscape(ABC):
     solver: Solver
     diagonal: Tensor  # The slots of the Hessian's diagonal.
     length: float  # A typical distance.
+    stiffness: float | None  # A typical curvature, if one is known in advance.
     reach: float  # The largest safe move of one unknown.
 
     @abstractmethod
@@ -86,6 +88,10 @@ class Landscape(ABC):
             if slow or point.residual <= tolerance:
                 return point
 
+    def holding_all(self, minimum: Minimum, held: int) -> Factor | None:
+        """`minimum`'s factor with the terminals after the first `held` held too, if that comes cheaply."""
+        return None
+
     def attempt(self, u: Tensor, goal: Goal) -> Point | None:
         try:
             return self.evaluate(u, goal)
@@ -93,7 +99,7 @@ class Landscape(ABC):
             return None
 
 
-def follow(landscape: Landscape, u: Tensor, start: Goal, goal: Goal, stages: int) -> Minimum:
+def follow(landscape: Landscape, u: Tensor, start: Goal, goal: Goal, stages: int, guess: Factor | None = None) -> Minimum:
     """Ramp from `start` to `goal`, as a slow experiment would, in shorter stages where one fails."""
     done, stride = 0.0, 1.0 / stages
     while True:
@@ -101,7 +107,7 @@ def follow(landscape: Landscape, u: Tensor, start: Goal, goal: Goal, stages: int
         last = share > 1 - 1e-9
         stage = goal if last else Goal(*(a.lerp(b, share) for a, b in zip(start, goal)))
         try:
-            minimum = minimise(landscape, u, stage, final=last)
+            minimum = minimise(landscape, u, stage, final=last, guess=guess if last and not done else None)
         except InfeasibleError:
             if stride * stages < 1 / 32:
                 raise
@@ -112,23 +118,27 @@ def follow(landscape: Landscape, u: Tensor, start: Goal, goal: Goal, stages: int
         u, done = minimum.point.u, share
 
 
-def minimise(landscape: Landscape, u: Tensor, goal: Goal, *, final: bool = True) -> Minimum:
-    """The minimum downhill from `u`. One that is not `final` is rough, and not verified."""
+def minimise(landscape: Landscape, u: Tensor, goal: Goal, *, final: bool = True, guess: Factor | None = None) -> Minimum:
+    """The minimum downhill from `u`. One that is not `final` is rough, and not verified.
+
+    `guess`, the factor of a nearby state, saves the first factorisation.
+    """
     point, damping = landscape.evaluate(u, goal), 0.0
-    bound = 1e7 * max(landscape.length, point.u.abs().max().item())
-    for iteration in range(MAX_ITERATIONS):
-        size = max(landscape.length, point.u.abs().max().item())
-        if size > bound:
+    bound, stepped = 1e7 * point.size, False
+    if guess is not None and landscape.stiffness:
+        start, point = point, landscape.coast(point, guess, goal, *_margins(point, landscape.stiffness, final))
+        stepped = point is not start
+    for _ in range(MAX_ITERATIONS):
+        if point.size > bound:
             raise SolveError(
                 f"the energy falls without bound (residual {point.residual:.1e}). Add a term or a pin that confines it"
             )
         values, stiffness = landscape.hessian(point, goal)
-        tolerance = (TOLERANCE if final else RAMP_TOLERANCE) * stiffness * size
-        slack = ROUNDING * (abs(point.energy) + stiffness * size**2)
+        tolerance, slack = _margins(point, stiffness, final)
         balanced = point.residual <= tolerance
-        least = 10 * FLAT * stiffness if balanced else max(10 * FLAT * stiffness, 0.01 * point.residual / size)
+        least = 10 * FLAT * stiffness if balanced else max(10 * FLAT * stiffness, 0.01 * point.residual / point.size)
         factor, damping = _damped_factor(landscape, values, 0.0 if balanced else damping, least, point)
-        if balanced and (not final or (damping == 0 and iteration > 0)):
+        if balanced and (not final or (damping == 0 and stepped)):
             return Minimum(point, factor, stiffness)
         if balanced and damping:
             point = _leave_saddle(landscape, point, factor, goal)
@@ -138,7 +148,7 @@ def minimise(landscape: Landscape, u: Tensor, goal: Goal, *, final: bool = True)
         stride = 1.0
         if moved is point and not balanced:
             moved, stride = _search_line(landscape, point, factor, goal, slack)
-        point = moved
+        point, stepped = moved, True
         if stride < 1:
             damping = max(2 * damping, least)
         else:
@@ -147,6 +157,12 @@ def minimise(landscape: Landscape, u: Tensor, goal: Goal, *, final: bool = True)
         f"Newton's method did not converge in {MAX_ITERATIONS} iterations (residual {point.residual:.1e}). "
         "Use smaller inputs or a stiffer network, and check that the energy is smooth and has a minimum"
     )
+
+
+def _margins(point: Point, stiffness: float, final: bool) -> tuple[float, float]:
+    """The residual that counts as balanced, and the rise in energy that counts as rounding."""
+    force = stiffness * point.size
+    return (TOLERANCE if final else RAMP_TOLERANCE) * force, ROUNDING * (abs(point.energy) + force * point.size)
 
 
 def _damped_factor(landscape: Landscape, values: Tensor, damping: float, least: float, point: Point) -> tuple[Factor, float]:

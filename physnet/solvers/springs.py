@@ -9,8 +9,8 @@ from torch import Tensor
 
 from physnet._jit import kernel
 from physnet.solvers.base import Factor, Floats, Ints
-from physnet.solvers.cholesky import backward, forward
-from physnet.solvers.newton import CONTRACTION, FLAT, STIFF, Goal, Point
+from physnet.solvers.cholesky import add_rank_one, backward, forward
+from physnet.solvers.newton import CONTRACTION, FLAT, STIFF, Goal, Minimum, Point
 from physnet.solvers.sparse import SparseFactor
 from physnet.solvers.symbolic import Index, Plan
 from physnet.solvers.terms import (
@@ -61,7 +61,7 @@ class Pairs(NamedTuple):
         return cls(first, every, layout.free.numpy().ravel(), slots, layout.diagonal.numpy(), tuple(range(layout.dim)))
 
 
-Evaluated = tuple[Floats, float, float, Floats, Floats, Floats]
+Evaluated = tuple[Floats, float, float, float, Floats, Floats, Floats]
 
 
 class CompiledSprings(TermLandscape):
@@ -72,10 +72,10 @@ class CompiledSprings(TermLandscape):
         self.largest, self.model = stiffness, (pairs, springs.stiffness.numpy(), springs.rest_length.numpy())
 
     def _point(self, found: Evaluated) -> Point:
-        u, energy, residual, gradient, lengths, multipliers = found
+        u, energy, residual, size, gradient, lengths, multipliers = found
         edges = len(self.model[1])
         arrays = gradient[:, None], lengths[edges:], multipliers, lengths[:edges]
-        return Point(torch.from_numpy(u[:, None]), energy, residual, *map(torch.from_numpy, arrays))
+        return Point(torch.from_numpy(u[:, None]), energy, residual, size, *map(torch.from_numpy, arrays))
 
     def evaluate(self, u: Tensor, goal: Goal) -> Point:
         found = _evaluate(*self.model, *_arrays(u, *goal), self.length)
@@ -95,6 +95,13 @@ class CompiledSprings(TermLandscape):
             point.energy + slack, point.residual, self.length, self.reach, tolerance, slack,
         )  # fmt: skip
         return point if found is None else self._point(found)
+
+    def holding_all(self, minimum: Minimum, held: int) -> Factor | None:
+        factor, pairs = minimum.factor, self.model[0]
+        assert isinstance(factor, SparseFactor)
+        lower = factor.lower.copy()
+        _hold(pairs, factor.plan, lower, *_arrays(minimum.point.u), len(self.model[1]) + held, STIFF * self.largest)
+        return SparseFactor(factor.plan, lower, factor.weakest)
 
 
 def _arrays(*tensors: Tensor) -> list[Floats]:
@@ -179,7 +186,7 @@ def _evaluate(pairs: Pairs, k: Floats, rest: Floats, start: Floats, values: Floa
         if projection and worst <= PROJECTED * scale:
             break
         if not worst < 1e3 * scale or projection == MAX_PROJECTIONS - 1:
-            return u, np.nan, worst, gradient, lengths, multipliers
+            return u, np.nan, worst, scale, gradient, lengths, multipliers
         _pull(pairs, units, edges, _solve_gram(pairs, units, edges, work), u)
 
     _geometry(pairs, u, 0, len(first), lengths, units)
@@ -201,7 +208,7 @@ def _evaluate(pairs: Pairs, k: Floats, rest: Floats, start: Floats, values: Floa
         for t in range(held):
             multipliers[t] += correction[t]
     residual = _largest(gradient)
-    return u, energy + 0.0 * residual, residual, gradient, lengths, multipliers
+    return u, energy + 0.0 * residual, residual, max(length, _largest(u)), gradient, lengths, multipliers
 
 
 @kernel
@@ -229,6 +236,19 @@ def _hessian(pairs: Pairs, k: Floats, rest: Floats, u: Floats, multipliers: Floa
 
 
 @kernel
+def _hold(pairs: Pairs, plan: Plan, lower: Floats, u: Floats, begin: int, stiffness: float) -> None:
+    """Add a spring along each pair from `begin` to a factor."""
+    lengths, units = np.empty(len(pairs.first)), np.empty(pairs.spans.shape)
+    _geometry(pairs, u, begin, len(lengths), lengths, units)
+    for p in range(begin, len(lengths)):
+        spring, ordered = np.zeros(len(u)), np.empty(len(u))
+        _pull(pairs, units, p, np.full(1, math.sqrt(stiffness)), spring)
+        for j in range(len(u)):
+            ordered[j] = spring[plan.order[j]]
+        add_rank_one(plan, lower, ordered)
+
+
+@kernel
 def _coast(
     pairs: Pairs, k: Floats, rest: Floats, plan: Plan, lower: Floats, u: Floats, gradient: Floats, values: Floats,
     loads: Floats, highest: float, residual: float, length: float, reach: float, tolerance: float, slack: float,
@@ -249,6 +269,6 @@ def _coast(
         if not (moved[1] <= highest and moved[2] < residual):
             return best
         best, slow = moved, moved[2] > CONTRACTION * residual
-        u, highest, residual, gradient = moved[0], moved[1] + slack, moved[2], moved[3]
+        u, highest, residual, gradient = moved[0], moved[1] + slack, moved[2], moved[4]
         if slow or residual <= tolerance:
             return best

@@ -51,21 +51,29 @@ def analyse(pattern: Pattern, budget: float = math.inf) -> tuple[Plan, Ints] | N
     what = f"The sparse factor of {size:,} unknowns"
     require_memory(10.0 * counts.sum(), what, "Use solver='multigrid' or 'cg', or a smaller network.")
 
-    columns = np.arange(size)
-    opens = np.ones(size, bool)
+    _amalgamate(parent, counts)
+    columns, opens = np.arange(size), np.ones(size, bool)
     opens[1:] = (parent[:-1] != columns[1:]) | (counts[:-1] != counts[1:] + 1)
-    depth = (columns - np.maximum.accumulate(columns * opens)) % WIDEST
-    firsts = np.r_[np.flatnonzero(depth == 0), size]
-    owner = np.cumsum(depth == 0) - 1
-    row_start = np.r_[0, np.cumsum(counts[firsts[:-1]])]
+    firsts, owner, row_start = _supernodes(opens, counts)
     rows = _supernode_rows(indptr, indices, parent, firsts, owner, row_start)
+
+    # Cut wide supernodes into pieces, each with its own copy of the rows that remain.
+    depth = columns - firsts[owner]
+    uncut, depth = row_start[owner] + depth, depth % WIDEST
+    firsts, owner, row_start = _supernodes(depth == 0, counts)
+    holder = np.repeat(np.arange(len(firsts) - 1), np.diff(row_start))
+    rows = rows[(uncut[firsts[:-1]] - row_start[:-1])[holder] + np.arange(len(holder))]
     start, first_row = np.r_[0, np.cumsum(counts)], row_start[owner] + depth
 
     # Sorting by supernode, then row, lets one search find every entry.
-    holder = np.repeat(np.arange(len(firsts) - 1), np.diff(row_start))
     found = np.searchsorted(holder * size + rows, owner[col] * size + row)
     panels, updates = _schedule(rows, holder, firsts, owner, row_start, depth)
     return Plan(order.astype(np.uint32), start, first_row, rows, panels, updates), start[col] + found - first_row[col]
+
+
+def _supernodes(opens: NDArray[np.bool_], counts: Ints) -> tuple[Ints, Ints, Ints]:
+    """Each supernode's first column, each column's supernode, and where each supernode's rows start."""
+    return np.r_[np.flatnonzero(opens), len(opens)], np.cumsum(opens) - 1, np.r_[0, np.cumsum(counts[opens])]
 
 
 def _dissect(pattern: Pattern) -> Ints:
@@ -160,6 +168,26 @@ def _column_counts(indptr: Ints, indices: Ints, parent: Ints, most: float) -> In
         if total > most:
             return np.full(len(parent), len(parent))
     return counts
+
+
+@kernel
+def _amalgamate(parent: Ints, counts: Ints) -> None:
+    """Pad supernodes with a few zeros where that joins them to the next, since wide ones factor faster."""
+    j, zeros, entries = len(parent) - 1, 0, 0
+    while j >= 0:
+        first, own = j, counts[j]
+        while first and parent[first - 1] == first and counts[first - 1] == counts[first] + 1:
+            first -= 1
+            own += counts[first]
+        gap = counts[j + 1] + 1 - counts[j] if parent[j] == j + 1 else -1
+        padding = gap * (j + 1 - first)
+        if gap >= 0 and zeros + padding <= 16 + 0.1 * (entries + own):
+            for column in range(first, j + 1):
+                counts[column] += gap
+            zeros, entries = zeros + padding, entries + own
+        else:
+            zeros, entries = 0, own
+        j = first - 1
 
 
 @kernel

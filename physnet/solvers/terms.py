@@ -64,6 +64,9 @@ class Layout:
         touched, columns = np.unique(flat[-1], return_inverse=True)
         self.touched, self.columns = tensor(touched), tensor(columns.reshape(flat[-1].shape))
         self.spans, self.signs = (None if given is None else given.to(device) for given in (spans, signs))
+        # A reading is `zero + unit * value`: a length for a strain, or else the value itself.
+        self.zero = tensor(np.zeros(len(flat[-1]))) if self.spans is None else self.spans.norm(dim=1)
+        self.unit = self.zero + 1 if self.spans is None else self.zero
 
     def read(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Each terminal's reading, and its gradient with respect to its two nodes."""
@@ -146,7 +149,8 @@ class TermLandscape(Landscape):
         total, residual = energy.item(), gradient.abs().max().item()
         if not math.isfinite(total + residual):
             raise InfeasibleError(f"the energy is {total} (residual {residual}). It and its gradient must be finite")
-        return Point(u, total, residual, gradient[:, None], readings, torch.cat([multipliers, goal.loads]))
+        size = max(self.length, u.abs().max().item())
+        return Point(u, total, residual, size, gradient[:, None], readings, torch.cat([multipliers, goal.loads]))
 
     def hessian(self, point: Point, goal: Goal) -> tuple[Tensor, float]:
         layout, values = self.layout, point.u.new_zeros(self.layout.entries + 1)
