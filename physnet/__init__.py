@@ -1,10 +1,60 @@
-from physnet import graphs, rules
+"""Networks of pipes, resistors and springs that learn by physics."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from physnet import analysis, datasets, errors, graphs, rules
+from physnet.errors import PhysnetError
 from physnet.graphs import Graph
-from physnet.errors import *
-from physnet.networks.flow import FlowNetwork
-from physnet.networks.spring import SpringNetwork
+from physnet.io.export import to_csv, to_networkx, to_spice
+from physnet.io.reading import load_graph
+from physnet.io.saving import load, save
+from physnet.monitor import Monitor
 from physnet.networks.energy import EnergyNetwork, Term
+from physnet.networks.flow import FlowNetwork
+from physnet.networks.layered import LayeredNetwork
+from physnet.networks.spring import SpringNetwork
 from physnet.optim import CoupledLearningOptimizer
-from physnet.training.single import train
 from physnet.training.ensemble import train_ensemble
+from physnet.training.history import History
+from physnet.training.single import train
+
+if TYPE_CHECKING:
+    from physnet import estimators as estimators
+    from physnet import plot as plot
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "CoupledLearningOptimizer",
+    "EnergyNetwork",
+    "FlowNetwork",
+    "Graph",
+    "History",
+    "LayeredNetwork",
+    "Monitor",
+    "PhysnetError",
+    "SpringNetwork",
+    "Term",
+    "analysis",
+    "datasets",
+    "errors",
+    "graphs",
+    "load",
+    "load_graph",
+    "rules",
+    "save",
+    "to_csv",
+    "to_networkx",
+    "to_spice",
+    "train",
+    "train_ensemble",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These two import matplotlib and scikit-learn, so they load on first use.
+    if name in ("plot", "estimators"):
+        return importlib.import_module(f"physnet.{name}")
+    raise AttributeError(f"module 'physnet' has no attribute {name!r}")

@@ -169,7 +169,7 @@ class Graph:
         return f"Graph({self.num_nodes} nodes, {self.num_edges} edges{space}{'' if self.box is None else ', periodic'})"
 
 
-_NOT_PER_EDGE = ("radius", "sources", "targets", "source_lengths", "target_lengths")
+_NOT_PER_EDGE = ("radius", "source_lengths", "source_phases", "target_lengths", "target_phases")
 
 
 def require_graph(graph: Any) -> Graph:

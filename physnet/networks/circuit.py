@@ -45,7 +45,7 @@ class Wiring:
         edges = graph.edges.numpy() if live is None else graph.edges.numpy()[live]
         _require_no_loop(terminals, pairs)
         links = np.r_[edges, pairs[len(targets) :]]
-        island, piece = _components(earth + 1, links), _components(earth + 1, links[links[:, 1] != earth])
+        island, piece = components(earth + 1, links), components(earth + 1, links[links[:, 1] != earth])
         _require_driven(targets, pairs, len(sources), island, piece)
 
         root, paths = _walk(pairs, earth)
@@ -93,7 +93,7 @@ class Circuit:
         self.source_drop, self.source_inflow = operator(held[driven]), operator(-unknown[driven].T)
 
 
-def _components(size: int, edges: Ints) -> Ints:
+def components(size: int, edges: Ints) -> Ints:
     return connected_components(sp.coo_matrix((np.ones(len(edges), bool), edges.T), (size, size)), directed=False)[1]
 
 

@@ -1,0 +1,1 @@
+"""Files in and out. The public functions are exported by `physnet` itself."""

@@ -1,0 +1,122 @@
+"""The files of three research codes: two counted text formats, and one in JSON."""
+
+import itertools
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from physnet.errors import FileError
+from physnet.graphs.graph import Graph
+from physnet.io.table import Row, Table, is_number, is_whole
+
+
+def counted_format(table: Table) -> str | None:
+    """`"packing"` or `"springs"`, if the first rows of numbers look like one."""
+    rows = [row.cells for row in _untitled(table)[:3]]
+    if rows and rows[0] in (["2"], ["3"]) and (len(rows) == 1 or len(rows[1]) == 1):
+        return "springs"
+    placed = any(len(cells) == 2 and not all(map(is_whole, cells)) for cells in rows[1:])
+    return "packing" if placed and len(rows[0]) == 3 and len(rows[1]) == 2 else None
+
+
+def _untitled(table: Table) -> list[Row]:
+    return list(itertools.dropwhile(lambda row: not all(map(is_number, row.cells)), table.rows))
+
+
+class _Blocks:
+    """Takes counted blocks of rows in turn. A count is checked against the file before it is used."""
+
+    def __init__(self, table: Table) -> None:
+        self.table, self.rows, self.taken = table, _untitled(table), 0
+
+    @property
+    def left(self) -> int:
+        return len(self.rows) - self.taken
+
+    def take(self, count: int, what: str, *widths: int) -> list[Row]:
+        if count > self.left:
+            raise self.table.error(self.table.rows[-1], f"the file ends after {self.left} of {count} {what}. It is truncated.")
+        rows = self.rows[self.taken : self.taken + count]
+        for row in rows:
+            if len(row.cells) not in widths:
+                expected = " or ".join(map(str, widths))
+                raise self.table.error(row, f"a row of {what} has {expected} numbers, not {row.cells}. Check the counts.")
+        self.taken += count
+        return rows
+
+    def counted(self, what: str, *widths: int) -> list[Row]:
+        (row,) = self.take(1, f"counts of {what}", 1)
+        return self.take(self.table.whole(row, 0, f"the count of {what}"), what, *widths)
+
+    def finish(self) -> None:
+        if self.left:
+            raise self.table.error(self.rows[self.taken], "there are more rows than the counts promise. Check the counts.")
+
+    def pairs(self, groups: list[list[Row]], num_nodes: int, first_node: int | None) -> list[Any]:
+        """The first two columns of each group, counted from 0."""
+        found = [np.array([[self.table.whole(row, c, "a node") for c in (0, 1)] for row in rows], int).reshape(-1, 2) for rows in groups]
+        every = np.concatenate(found)
+        if first_node is None:
+            first_node = int(every.size > 0 and every.min() >= 1 and every.max() == num_nodes)
+        for row, pair in zip(itertools.chain(*groups), every - first_node):
+            if pair.min() < 0 or pair.max() >= num_nodes:
+                raise self.table.error(row, f"{row.cells[:2]} is not among the {num_nodes} nodes counted from {first_node}.")
+        return [pairs - first_node for pairs in found]
+
+
+def read_packing(table: Table, first_node: int | None) -> Graph:
+    """`nodes edges box`, then `x y` for each node, then `i j` for each edge."""
+    blocks = _Blocks(table)
+    (head,) = blocks.take(1, "counts", 3)
+    num_nodes, num_edges = table.whole(head, 0, "the count of nodes"), table.whole(head, 1, "the count of edges")
+    nodes, edges = blocks.take(num_nodes, "nodes", 2), blocks.take(num_edges, "edges", 2)
+    blocks.finish()
+    positions = [[table.number(row, axis) for axis in (0, 1)] for row in nodes]
+    return Graph(blocks.pairs([edges], num_nodes, first_node)[0], positions=positions, box=table.number(head, 2))
+
+
+def read_springs(table: Table, first_node: int | None) -> Graph:
+    """The dimension, then counted blocks of nodes, springs and, optionally, sources and targets."""
+    blocks = _Blocks(table)
+    dim = table.whole(blocks.take(1, "dimensions", 1)[0], 0, "the dimension")
+    positions = [[table.number(row, axis) for axis in range(dim)] for row in blocks.counted("nodes", *sorted({dim, 3}))]
+    springs = blocks.counted("springs", 2, 5)
+    if not blocks.left and {len(row.cells) for row in springs[:-1]} == {5} and len(springs[-1].cells) == 2:
+        raise table.error(springs[-1], "the last spring alone has no stiffness. The file is truncated.")
+    terminals = {role: blocks.counted(f"{role}s", 4) for role in ("source", "target")} if blocks.left else {}
+    blocks.finish()
+    edges, *pairs = blocks.pairs([springs, *terminals.values()], len(positions), first_node)
+    values = [
+        [table.number(row, c) for c in (2, 3, 4)] if len(row.cells) == 5 else [1.0, math.dist(positions[i], positions[j]), 1.0]
+        for row, (i, j) in zip(springs, edges)
+    ]
+    stiffness, rest_length, trainable = np.reshape(values, (-1, 3)).T
+    data = {"stiffness": stiffness, "rest_length": rest_length, "trainable": trainable != 0}
+    for (role, rows), nodes in zip(terminals.items(), pairs):
+        if rows:
+            data[f"{role}s"] = nodes
+            data[f"{role}_lengths"], data[f"{role}_phases"] = ([table.number(row, c) for row in rows] for c in (2, 3))
+    return Graph(edges, positions=positions, data=data)
+
+
+def read_json(path: Path, text: str) -> Graph:
+    """An object with `nodes`, `pts` and `edges`."""
+    try:
+        record = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise FileError(f"{path}, line {error.lineno}: {error.msg}. The JSON is truncated or damaged.") from None
+    except RecursionError:
+        raise FileError(f"{path} is nested too deeply to be a graph.") from None
+    try:
+        labels = record["nodes"]
+        number = {label: i for i, label in enumerate(labels)}
+        edges = [(number[i], number[j]) for i, j in record["edges"]]
+    except (KeyError, TypeError, ValueError) as error:
+        raise FileError(
+            f"{path} must have a list 'nodes', and 'edges' that are pairs of them ({type(error).__name__}: {error})."
+        ) from None
+    names = None if labels == list(range(len(labels))) else labels
+    return Graph(edges, num_nodes=len(labels), positions=record.get("pts"), names=names)

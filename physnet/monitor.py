@@ -1,0 +1,78 @@
+"""TensorBoard for any training loop."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import torch
+
+from physnet import analysis
+from physnet.errors import InputTypeError
+from physnet.networks.base import Network
+
+LARGEST_DRAWN = 50_000  # Edges. More would take seconds to draw, and show nothing.
+
+
+class Monitor:
+    """Logs a network to TensorBoard. Use it in a `with` block, or `close` it.
+
+    Attributes:
+        writer: The `SummaryWriter`, for anything else.
+    """
+
+    def __init__(self, net: Network, log_dir: str | os.PathLike[str], *, resume_at: int | None = None) -> None:
+        """`resume_at` hides what an interrupted run in `log_dir` logged from that step on."""
+        from torch.utils.tensorboard import SummaryWriter
+
+        if not isinstance(net, Network):
+            raise InputTypeError(f"Monitor takes a physical network, not a {type(net).__name__}; pass the one inside it.")
+        self.net, self.writer = net, SummaryWriter(os.fspath(log_dir), purge_step=resume_at)
+        self._last = resume_at or 0, self._values()
+
+    def _values(self) -> torch.Tensor:
+        return torch.cat([values.detach().flatten() for values in self.net.parameters()])
+
+    def log(self, step: int, *, x: Any = None, **scalars: Any) -> None:
+        """Record `scalars`, such as `error=loss`, with the size of the update and the share of edges at the floor.
+
+        The update is the parameters' move since the last call, divided by the steps between. With `x`, the
+        mean power is recorded too.
+        """
+        (then, old), new = self._last, self._values()
+        scalars["network/share_at_floor"] = analysis.share_at_floor(self.net)
+        if step > then:
+            scalars["network/update"] = (new - old.to(new)).norm() / (step - then)
+        if x is not None:
+            scalars["network/power"] = analysis.power(self.net, x).mean()
+        for name, value in scalars.items():
+            self.writer.add_scalar(name, torch.as_tensor(value, dtype=torch.float64).item(), step)
+        self._last = step, new
+
+    def snapshot(self, step: int) -> None:
+        """Record a histogram of each parameter, and a picture of the network. This is slower than `log`."""
+        from physnet import plot
+
+        for name, values in self.net.named_parameters():
+            self.writer.add_histogram(name, values.detach(), step)
+        if not hasattr(self.net, "graph") or len(self.net._first) <= LARGEST_DRAWN:
+            self.writer.add_figure("network", plot.network(self.net), step)
+
+    def confusion(self, step: int, labels: Any, predictions: Any, names: Sequence[Any]) -> None:
+        """Record a confusion matrix of classes numbered from 0."""
+        from physnet import plot
+
+        self.writer.add_figure("confusion", plot.confusion(labels, predictions, names), step)
+
+    def hyperparameters(self, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:
+        """Record a run's settings and its final figures, for the HParams tab."""
+        plain = {k: v if isinstance(v, int | float | str) else str(v) for k, v in settings.items()}
+        self.writer.add_hparams(plain, {f"result/{k}": v for k, v in results.items()}, run_name=".")
+
+    def close(self) -> None:
+        self.writer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,146 @@
+"""Drawings of networks. Three-dimensional ones are seen from above."""
+
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.collections import LineCollection
+from matplotlib.colors import CenteredNorm, PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from physnet.errors import InputError, UnsupportedError
+from physnet.graphs.graph import Graph
+from physnet.networks.base import Network
+from physnet.networks.layered import LayeredNetwork
+from physnet.networks.spring import SpringNetwork
+from physnet.networks.terminals import ends
+from physnet.plot.charts import as_array, canvas
+
+ROLES = {"sources": ("#d62728", "o"), "targets": ("#1f77b4", "s"), "ground": ("black", "v"), "pinned": ("black", "^")}
+
+
+def network(net: Network, *, color: Any = None, label: str = "", ax: Any = None) -> Figure:
+    """Edges as wide as their conductance or stiffness, with the terminals marked.
+
+    A layered network is shown as the input weights of its first hidden nodes.
+
+    Args:
+        color: One value for each edge, such as `net.solve(x).power`, with `label` on its colour bar.
+    """
+    ax = canvas(ax, 6, 5.6)
+    if isinstance(net, LayeredNetwork):
+        _receptive_fields(ax, net)
+    else:
+        _draw(ax, net, color=color, label=label)
+    return ax.figure
+
+
+def strain(net: SpringNetwork, x: Any, *, ax: Any = None) -> Figure:
+    """The network deformed by one sample `x`, coloured by each edge's strain."""
+    ax, state = canvas(ax, 6.4, 5.6), _deformed(net, x)
+    _draw(ax, net, as_array(state.displacement), state.strain, "strain")
+    return ax.figure
+
+
+def displacement(net: SpringNetwork, x: Any, *, ax: Any = None) -> Figure:
+    """How each node moves under one sample `x`. The arrows are magnified."""
+    ax, moves = canvas(ax, 6, 5.8), as_array(_deformed(net, x).displacement)[:, :2]
+    _draw(ax, net, faint=True)
+    gain = 1.2 * net._length / max(np.linalg.norm(moves, axis=1).max(), 1e-12)
+    ax.quiver(*_places(net.graph).T, *(gain * moves).T, angles="xy", scale_units="xy", scale=1, width=0.003, zorder=4)
+    ax.set_title(f"displacement, magnified {gain:.3g} times", fontsize=10)
+    return ax.figure
+
+
+def animate(net: SpringNetwork, x: Any, path: str | os.PathLike[str], *, frames: int = 10) -> None:
+    """Write a GIF in which the sources are pulled from rest to `x`, and released."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    limit, pictures = _deformed(net, x).strain.abs().max().item(), []
+    for share in (0.5 - 0.5 * np.cos(np.linspace(0, np.pi, max(frames, 2)))).tolist():
+        ax = Figure((5.6, 5), dpi=90).subplots(gridspec_kw={"left": 0.02, "right": 0.94, "bottom": 0.08, "top": 0.93})
+        state = _deformed(net, share * torch.as_tensor(x, device=net._first.device))
+        _draw(ax, net, as_array(state.displacement), state.strain, "strain", limit)
+        shown = ", ".join(f"{value:+.3f}" for value in state.outputs.tolist()[:3])
+        ax.set_title(f"pulled to {share:4.0%}; target strain {shown}", fontsize=9)
+        pixels, size = FigureCanvasAgg(ax.figure).print_to_buffer()
+        pictures.append(Image.frombytes("RGBA", size, pixels).convert("RGB"))
+    pictures[0].save(path, "GIF", save_all=True, append_images=pictures[1:] + pictures[-2:0:-1], duration=110, loop=0)
+
+
+def _deformed(net: SpringNetwork, x: Any) -> Any:
+    if not isinstance(net, SpringNetwork):
+        raise UnsupportedError(f"Only a SpringNetwork deforms; draw a {type(net).__name__} with plot.network.")
+    state = net.solve(x)
+    if state.energy.dim():
+        raise InputError("A picture shows one sample; pass x[0].")
+    return state
+
+
+def _places(graph: Graph) -> Any:
+    """Each node's place on the page, inside the periodic cell if there is one."""
+    if graph.positions is not None:
+        return as_array(graph.positions if graph.box is None else graph.positions % graph.box)[:, :2]
+    import networkx as nx
+
+    bare = nx.empty_graph(graph.num_nodes)
+    bare.add_edges_from(graph.edges.tolist())
+    layout = nx.spring_layout(bare, seed=0) if graph.num_nodes <= 1000 else nx.spectral_layout(bare)
+    return np.array([layout[node] for node in bare])
+
+
+def _segments(graph: Graph, places: Any, moves: Any, pairs: Any) -> tuple[Any, Any]:
+    """Lines for `pairs`, and the pair of each. One that crosses the cell's wall is drawn from both ends."""
+    (i, j), index = pairs.T, np.arange(len(pairs))
+    spans = places[j] - places[i] if graph.positions is None else as_array(graph.vectors(pairs))[:, :2]
+    wraps = index[np.abs(places[i] + spans - places[j]).max(1) > 1e-6 * np.ptp(places)]
+    places, spans = places + moves, spans + moves[j] - moves[i]
+    lines = np.r_[np.stack([places[i], places[i] + spans], 1), np.stack([places[j] - spans, places[j]], 1)[wraps]]
+    return lines, np.r_[index, wraps]
+
+
+def _draw(ax: Any, net: Any, moves: Any = None, color: Any = None, label: str = "", limit: float | None = None, faint: bool = False) -> None:
+    graph, places = net.graph, _places(net.graph)
+    moves = np.zeros_like(places) if moves is None else moves[:, :2]
+    lines, edge = _segments(graph, places, moves, graph.edges.numpy())
+    weights = np.abs(as_array(net._first)) if net._first.shape == (graph.num_edges,) else np.ones(graph.num_edges)
+    scale = float(np.clip(30 / np.sqrt(graph.num_nodes), 0.2, 2.5))
+    widths = scale * np.clip(weights / max(weights.mean(), 1e-300), 0.05, 4)
+    edges = LineCollection(list(lines), linewidths=widths[edge], colors="0.8" if faint else "#3b6e5a", capstyle="round")
+    if color is not None:
+        color = as_array(color)
+        if color.shape != (graph.num_edges,):
+            raise InputError(f"color has shape {color.shape}; give {graph.num_edges} values: one an edge.")
+        signed = limit is not None or color.min() < 0
+        norm = CenteredNorm(halfrange=limit or np.abs(color).max() or 1.0) if signed else PowerNorm(0.4)
+        edges.set(array=color[edge], color=None, cmap="coolwarm" if signed else "magma_r", norm=norm)
+        ax.figure.colorbar(edges, ax=ax, label=label, shrink=0.8)
+    ax.add_collection(edges)
+
+    legend = []
+    for role, (colour, marker) in ROLES.items():
+        if terminals := getattr(net, role, ()):
+            nodes = [node for terminal in terminals for node in ends(terminal)]
+            ax.scatter(*(places + moves)[nodes].T, c=colour, marker=marker, s=22 + 14 * scale, edgecolors="white", linewidths=0.6, zorder=3, clip_on=False)
+            if pairs := [terminal for terminal in terminals if isinstance(terminal, tuple)]:
+                links = _segments(graph, places, moves, np.array(pairs))[0]
+                ax.add_collection(LineCollection(list(links), colors=colour, linewidths=1, linestyles="dotted"))
+            legend.append(Line2D([], [], color=colour, marker=marker, linestyle="", label=role))
+    margin = 0.06 * np.ptp(places) or 1.0
+    low, high = (places.min(0) - margin, places.max(0) + margin) if graph.box is None else ((0, 0), as_array(graph.box))
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xticks=[], yticks=[], aspect="equal", frame_on=graph.box is not None)
+    ax.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
+
+
+def _receptive_fields(ax: Any, net: LayeredNetwork) -> None:
+    plus, minus = np.split(as_array(net.conductance[0]), 2)
+    weights, side = (plus - minus).T[:64], round(net.num_sources**0.5)
+    weights = weights / np.abs(weights).max(1, keepdims=True).clip(1e-30)
+    if side**2 == net.num_sources and len(weights) == 64:
+        tiles = np.pad(weights.reshape(8, 8, side, side), [(0, 0), (0, 0), (0, 1), (0, 1)], constant_values=np.nan)
+        weights = tiles.transpose(0, 2, 1, 3).reshape(8 * side + 8, -1)
+    ax.imshow(weights, cmap="coolwarm", vmin=-1, vmax=1, aspect="auto")
+    ax.set(xticks=[], yticks=[], frame_on=False, title="net input conductance of each hidden node")
