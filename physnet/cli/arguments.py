@@ -1,0 +1,131 @@
+"""Every flag of every command. A flag that is not given is left out, so each default has one home."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any, NoReturn
+
+from physnet import __version__
+from physnet.rules.local import RULES
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, *args: Any, **options: Any) -> None:
+        # An abbreviation would stop working when a later flag shares its start.
+        super().__init__(*args, allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # So that -1e-3 is a value, not a flag.
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see --help)\n")
+
+
+class _Flatten(argparse.Action):
+    """Joins the lists that each word gave, so that `1,2` and `1 2` are the same."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        setattr(namespace, self.dest, tuple(item for word in values for item in word))
+
+
+def digits(word: str) -> list[int]:
+    if word == "all":
+        return list(range(10))
+    if not re.fullmatch(r"[0-9](,[0-9])*,?", word):
+        raise argparse.ArgumentTypeError(f"{word!r} is not a digit; give some from 0 to 9, such as 3,5,8, or all")
+    return [int(digit) for digit in word.split(",") if digit]
+
+
+def widths(word: str) -> list[int]:
+    return [int(part) for part in word.split(",")]
+
+
+def numbers(word: str) -> list[float]:
+    return [float(part) for part in word.split(",")]
+
+
+def _list_of(kind: Any, metavar: str) -> dict[str, Any]:
+    return {"type": kind, "nargs": "+", "action": _Flatten, "metavar": metavar}
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="physnet", description="Networks that learn by physics.")
+    parser.add_argument("--version", action="version", version=f"physnet {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary, add_flags in [
+        ("demo", "train an allostery task and small digits, with no download", lambda command: None),
+        ("allostery", "train sources to set targets, in pipes or springs", _allostery),
+        ("mnist", "classify digits; by default, the paper's zeros and ones", _mnist),
+        ("reproduce", "redraw the paper's figures, and judge its claims", _reproduce),
+    ]:
+        command = commands.add_parser(name, help=summary, description=summary)
+        command.add_argument("--seed", type=int, help="of everything random (default 0)")
+        command.add_argument("--device", help="cpu (the default) or cuda")
+        command.add_argument("--out", type=Path, metavar="DIR", help="by default, a new folder under runs/")
+        add_flags(command)
+    return parser
+
+
+def _learning(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--rule", choices=RULES)
+    command.add_argument("--lr", type=float, help="the learning rate")
+    command.add_argument("--eta", type=float, help="the nudge")
+
+
+def _data(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--data", type=Path, metavar="DIR", help="local IDX files; otherwise torchvision downloads them")
+
+
+def _allostery(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--physics", choices=("flow", "spring"), help="default flow")
+    add("--nodes", type=int, help="of the jammed packing (default 512)")
+    add("--num-sources", type=int, metavar="N", help="random sources (default 10)")
+    add("--num-targets", type=int, metavar="N", help="random targets (default 10 for flow, 3 for springs)")
+    add("--sources", nargs="+", metavar="NODE", help="your own: a node a, or a pair a:b, as the graph's file writes them")
+    add("--targets", nargs="+", metavar="NODE", help="likewise")
+    add("--ground", "--pinned", nargs="+", metavar="NODE", help="nodes held at zero pressure, or in place")
+    add("--inputs", **_list_of(numbers, "X"), help="the sources' values (default random)")
+    add("--outputs", **_list_of(numbers, "Y"), help="the targets' desired values (default random)")
+    add("--distribution", choices=("narrow", "paper"), help="of random desired pressures (default narrow)")
+    add("--strain", type=float, help="the largest random strain (default 0.05)")
+    add("--learn", nargs="+", choices=("stiffness", "rest_length"), help="for springs (default rest_length)")
+    add("--freeze-terminals", action="store_true", help="keep the source and target edges from learning")
+    add("--steps", type=int)
+    _learning(command)
+    add("--noise", type=float, help="of each measurement")
+    add("--drift", type=float, help="of each parameter at each step")
+    add = command.add_argument_group("your own graph").add_argument
+    add("--graph", type=Path, metavar="FILE", help="an edge list, GraphML or a research format")
+    add("--encoding", help="if the file is neither UTF-8 nor UTF-16")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row names the columns")
+    add("--named", action=argparse.BooleanOptionalAction, help="whether nodes are labels, not numbers")
+    add("--first-node", type=int, choices=(0, 1), help="where the file's node numbers start")
+
+
+def _mnist(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    _data(command)
+    add("--dataset", choices=("mnist", "fashion"))
+    add("--digits", **_list_of(digits, "D"), help="two or more, or all (default 0,1)")
+    add("--model", choices=("flow", "layered"), help="default layered for all digits, else flow")
+    add("--preset", choices=("best",), help="a wider layered network on all digits")
+    add("--resume", nargs="?", const=True, type=Path, metavar="DIR", help="go on with the run in DIR, or in --out")
+    add("--epochs", type=int)
+    add("--batch-size", type=int)
+    add("--train-size", type=int, metavar="N", help="training images of each digit; 0 for all")
+    add("--validation", type=int, metavar="N", help="training images held out to watch (default 2000)")
+    add("--augment", action="store_true", help="warp each training image at random")
+    _learning(command)
+    add("--optimizer", choices=("adam", "sgd"), help="takes the step")
+    add("--loss", choices=("squared", "hinge", "cross_entropy"), help="sets the direction of the nudge")
+    add("--gain", type=float, help="amplifies the inputs")
+    add("--hidden", **_list_of(widths, "WIDTH"), help="the layered network's hidden layers (default 1024)")
+    add("--nodes", type=int, help="of the flow network")
+    add("--components", type=int, help="principal components fed to the flow network")
+
+
+def _reproduce(command: argparse.ArgumentParser) -> None:
+    command.add_argument("name", metavar="NAME", help="an experiment, all, or list")
+    command.add_argument("--quick", action="store_true", help="a small version, which tests the code and not the claims")
+    command.add_argument("--jobs", type=int, metavar="N", help="workers (default all cores)")
+    _data(command)

@@ -1,0 +1,1 @@
+"""Image classification by a flow or a layered network."""

@@ -1,0 +1,115 @@
+"""A network, its optimizer and its schedule, trained an epoch at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.csgraph import shortest_path
+from torch import Tensor
+from torch.nn import functional
+
+from physnet import graphs
+from physnet.datasets import flow_task
+from physnet.experiments.classification.data import Data, Split, jitter
+from physnet.experiments.classification.settings import Settings
+from physnet.networks.base import Network
+from physnet.networks.flow import FlowNetwork
+from physnet.networks.layered import LayeredNetwork
+from physnet.optim import CoupledLearningOptimizer
+
+TEMPERATURE, SMOOTHING = 0.2, 0.1
+
+
+def _one_hot(outputs: Tensor, labels: Tensor) -> Tensor:
+    return functional.one_hot(labels, outputs.shape[1]).to(outputs.dtype)
+
+
+def squared(outputs: Tensor, labels: Tensor) -> Tensor:
+    return 0.5 * (outputs - _one_hot(outputs, labels)).square().sum(1).mean()
+
+
+def hinge(outputs: Tensor, labels: Tensor) -> Tensor:
+    """The squared error, except that overshooting costs nothing."""
+    return 0.5 * torch.where(_one_hot(outputs, labels) > 0, 1 - outputs, outputs).relu().square().sum(1).mean()
+
+
+def cross_entropy(outputs: Tensor, labels: Tensor) -> Tensor:
+    """Scaled so that the nudge is `eta * (label - probability)`, whatever the temperature."""
+    return TEMPERATURE * functional.cross_entropy(outputs / TEMPERATURE, labels, label_smoothing=SMOOTHING)
+
+
+LOSSES = {"squared": squared, "hinge": hinge, "cross_entropy": cross_entropy}
+
+
+def _flow_network(settings: Settings, inputs: int, device: torch.device) -> FlowNetwork:
+    """Random sources, and targets as far from them as possible: one that a source screens cannot learn."""
+    graph = graphs.jammed(settings.nodes, seed=settings.seed)
+    sources = flow_task(graph, inputs, len(settings.digits), seed=settings.seed).sources
+    links = sp.coo_matrix((np.ones(graph.num_edges), graph.edges.numpy().T), (graph.num_nodes,) * 2).tocsr()
+    targets: list[int] = []
+    for _ in settings.digits:
+        hops = shortest_path(links, directed=False, unweighted=True, indices=sources + targets)
+        crowding = (np.maximum(hops, 1e-3) ** -4.0).sum(0)
+        targets.append(int(np.where(np.isfinite(hops[0]), crowding, np.inf).argmin()))
+    return FlowNetwork(graph, sources, targets, device=device)
+
+
+class Learner:
+    def __init__(self, settings: Settings, data: Data, device: torch.device) -> None:
+        self.settings, self.data, self.epochs_done = settings, data, 0
+        count, inputs = data.train.x.shape
+        self.net: Network
+        if settings.model == "flow":
+            self.net = _flow_network(settings, inputs, device)
+        else:
+            sizes = [inputs, *settings.hidden, len(settings.digits)]
+            self.net = LayeredNetwork(sizes, gain=settings.gain, seed=settings.seed, dtype=torch.float32, device=device)
+        base: dict[str, Any] = {"base": torch.optim.Adam, "fused": True} if settings.optimizer == "adam" else {}
+        self.optimizer = CoupledLearningOptimizer(self.net, settings.lr, settings.eta, rule=settings.rule, seed=settings.seed, **base)
+        self.batches = math.ceil(count / settings.batch_size)
+        steps, schedulers = settings.epochs * self.batches, torch.optim.lr_scheduler
+        self.schedule: torch.optim.lr_scheduler.LRScheduler
+        if settings.model == "layered" and steps >= 10:
+            # Cycling the momentum would give plain SGD a memory.
+            self.schedule = schedulers.OneCycleLR(self.optimizer, settings.lr, steps, cycle_momentum=bool(base))
+        else:
+            self.schedule = schedulers.LinearLR(self.optimizer, 1.0, 0.0, steps)
+
+    def epoch(self, after_batch: Callable[[], Any] = lambda: None) -> None:
+        settings, (images, labels) = self.settings, self.data.train
+        # Seeded by the epoch, so that a resumed run draws the same batches.
+        rng = np.random.default_rng([settings.seed, self.epochs_done])
+        for chosen in torch.from_numpy(rng.permutation(len(labels))).to(labels.device).tensor_split(self.batches):
+            x = jitter(images[chosen], rng) if settings.augment else images[chosen]
+            self.optimizer.zero_grad()
+            if settings.loss == "squared":
+                self.optimizer.backward(x, functional.one_hot(labels[chosen], len(settings.digits)).to(x.dtype))
+            else:
+                LOSSES[settings.loss](self.net(x), labels[chosen]).backward()
+            self.optimizer.step()
+            self.schedule.step()
+            after_batch()
+        self.epochs_done += 1
+
+    @torch.no_grad()
+    def outputs(self, x: Tensor) -> Tensor:
+        return torch.cat([self.net(part) for part in x.split(512)])
+
+    def score(self, split: Split) -> tuple[float, float]:
+        """The loss and the accuracy."""
+        outputs = self.outputs(split.x)
+        right = outputs.argmax(1) == split.labels
+        return LOSSES[self.settings.loss](outputs, split.labels).item(), right.double().mean().item()
+
+    def state_dict(self) -> dict[str, Any]:
+        parts = {"net": self.net, "optimizer": self.optimizer, "schedule": self.schedule}
+        return {"epochs_done": self.epochs_done, **{name: part.state_dict() for name, part in parts.items()}}  # type: ignore[attr-defined]
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.net.load_state_dict(state["net"])
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.schedule.load_state_dict(state["schedule"])
+        self.epochs_done = state["epochs_done"]

@@ -1,0 +1,103 @@
+"""A whole classification run: progress, TensorBoard, checkpoints, figures and a summary."""
+
+import dataclasses
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from tqdm.auto import tqdm
+
+from physnet import plot
+from physnet.experiments.classification.data import Data, Split
+from physnet.experiments.classification.learner import Learner
+from physnet.experiments.output import write_json
+from physnet.io.files import read_record, write_record
+from physnet.io.saving import save
+from physnet.monitor import Monitor
+
+CHECKPOINT, FORMAT, VERSION = "checkpoint.pt", "physnet checkpoint", 1
+FASHION = ("T-shirt", "trouser", "pullover", "dress", "coat", "sandal", "shirt", "sneaker", "bag", "boot")
+SAMPLE = 2000  # Training images scored after each epoch.
+
+
+def read_checkpoint(folder: Path) -> dict[str, Any]:
+    return read_record(folder / CHECKPOINT, FORMAT, VERSION)
+
+
+def classify(learner: Learner, folder: Path, source: str | None = None, resumed: dict[str, Any] | None = None) -> dict[str, Any]:
+    """Train to the last epoch, then look at the test images, once. `source` is the data's folder."""
+    settings, data, net = learner.settings, learner.data, learner.net
+    resumed = resumed or {"curves": {}, "seconds": 0.0}
+    curves: dict[str, list[float]] = resumed["curves"]
+    started = time.perf_counter() - resumed["seconds"]
+    names = [FASHION[digit] if settings.dataset == "fashion" else digit for digit in settings.digits]
+    stride = max(1, len(data.train.x) // SAMPLE)
+    watched = {"train": Split(data.train.x[::stride], data.train.labels[::stride]), "validation": data.validation}
+
+    def finish_epoch() -> None:
+        """Log, then checkpoint: whenever Ctrl-C comes, the file on disk is a whole epoch."""
+        epoch, scores = learner.epochs_done, {}
+        for name, split in watched.items():
+            if len(split.x):
+                scores[f"error/{name}"], scores[f"accuracy/{name}"] = learner.score(split)
+        for name, value in scores.items():
+            curves.setdefault(name, []).append(value)
+        monitor.log(epoch, x=data.train.x[::stride][:64], **scores)
+        if epoch % max(1, settings.epochs // 4) == 0 or epoch == settings.epochs:
+            monitor.snapshot(epoch)
+        bar.set_postfix({name[9:]: f"{value:.2%}" for name, value in scores.items() if name.startswith("accuracy/")})
+        progress = {"curves": curves, "seconds": time.perf_counter() - started, "learner": learner.state_dict()}
+        write_record(folder / CHECKPOINT, FORMAT, VERSION, {"settings": dataclasses.asdict(settings), "data": source, **progress})
+
+    total, done = settings.epochs * learner.batches, learner.epochs_done
+    with (
+        Monitor(net, folder, resume_at=done + 1 if curves else None) as monitor,
+        tqdm(total=total, initial=done * learner.batches, unit="step", desc=settings.dataset, mininterval=0.5) as bar,
+    ):
+        if not curves:
+            finish_epoch()
+        while learner.epochs_done < settings.epochs:
+            learner.epoch(bar.update)
+            finish_epoch()
+        save(net, folder / "network.pt")
+        predictions = learner.outputs(data.test.x).argmax(1)
+        results = {
+            "train_accuracy": learner.score(data.train)[1],
+            **({"validation_accuracy": curves["accuracy/validation"][-1]} if len(data.validation.x) else {}),
+            "test_accuracy": (predictions == data.test.labels).double().mean().item(),
+            "logistic_test_accuracy": _logistic_accuracy(data),
+        }
+        monitor.confusion(settings.epochs, data.test.labels, predictions, names)
+        monitor.hyperparameters(dataclasses.asdict(settings), results)
+
+    if data.transform:
+        np.savez(folder / "features.npz", **data.transform)
+    plot.network(net).savefig(folder / "network.png")
+    plot.confusion(data.test.labels, predictions, names).savefig(folder / "confusion.png")
+    _draw_curves(curves).savefig(folder / "learning.png")
+    sizes = {f"{name}_size": len(getattr(data, name).x) for name in ("train", "validation", "test")}
+    summary = {**results, **sizes, "seconds": time.perf_counter() - started, "settings": dataclasses.asdict(settings)}
+    write_json(folder / "summary.json", summary)
+    return summary
+
+
+def _logistic_accuracy(data: Data) -> float:
+    """scikit-learn's defaults, on the network's own inputs."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import LogisticRegression
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # Its 100 iterations act as a regulariser.
+        model = LogisticRegression().fit(*(values.cpu().numpy() for values in data.train))
+    return float(model.score(*(values.cpu().numpy() for values in data.test)))
+
+
+def _draw_curves(curves: dict[str, list[float]]) -> Figure:
+    figure = Figure((9.5, 3.8), dpi=110, layout="constrained")
+    for ax, quantity in zip(figure.subplots(1, 2), ("error", "accuracy")):
+        chosen = {name.partition("/")[2]: values for name, values in curves.items() if name.startswith(quantity)}
+        plot.learning_curves(chosen, xlabel="epoch", ylabel=quantity, log=quantity == "error", ax=ax)
+    return figure
