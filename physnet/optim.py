@@ -158,8 +158,8 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
                 if values.is_leaf and values.grad is not None:
                     require_finite(values.grad, f"{name}.grad", "Nothing was changed; check the loss and the rule.")
                     supervisor.net._limits(name)
-                    frozen = supervisor.net.frozen(name)
-                    found.append((supervisor, name, values, values[frozen] if frozen.any() else None))
+                    frozen = supervisor.net._held(name)
+                    found.append((supervisor, name, values, None if frozen is None else values[frozen]))
         return found
 
     @property

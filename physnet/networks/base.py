@@ -112,11 +112,16 @@ class Network(nn.Module, ABC):
         with torch.no_grad():
             for name, values in self._weights().items():
                 if values.requires_grad:
-                    frozen = self.frozen(name)
-                    kept = values[frozen] if frozen.any() else None
+                    frozen = self._held(name)
+                    kept = None if frozen is None else values[frozen]
                     values.clamp_(*self._limits(name))
                     if kept is not None:
                         values[frozen] = kept
+
+    def _held(self, name: str) -> Tensor | None:
+        """The frozen mask, if any edge is frozen."""
+        mask = cast(Tensor, self._buffers[_mask_name(name)])
+        return mask if mask.numel() and mask.view(torch.uint8).max() else None  # `any` is 30 times slower.
 
     def _add_weight(self, name: str, values: Tensor, bounds: tuple[float, float] = (FLOOR, math.inf)) -> None:
         """Register a learning degree of freedom. `"kind.N"` goes into a list of that kind."""
@@ -204,7 +209,7 @@ class Network(nn.Module, ABC):
         require_finite(grad, "The loss's gradient at outputs", "Check the loss and the desired values.")
         found = free.gradients(grad, names) if rule is None else rule.gradients(free, grad, names)
         for name in names:
-            if name != INPUTS and (frozen := self.frozen(name)).any():
+            if name != INPUTS and (frozen := self._held(name)) is not None:
                 found[name] = found[name].masked_fill(frozen, 0.0)
         return found
 

@@ -1,5 +1,6 @@
 """Layers of resistors and ideal diodes, after Scellier (ICML 2024)."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -168,16 +169,17 @@ class LayeredState(FreeState[Layers]):
             "Raise tolerance, use float64, or scale the inputs down."
         )
 
+    @functools.cached_property
     def _room(self) -> tuple[list[Tensor | None], Limits]:
         """The problem for the change from the free state: a blocked diode must first be unloaded."""
         slack = [(u - v) * total for u, v, total in zip(self.unclipped[:-1], self.voltage, self.total)]
         return [*slack, None], [(low - v, high - v) for (low, high), v in zip(self.diodes, self.voltage)]
 
     def clamp(self, shift: Tensor) -> Layers:
-        return self._relax(*self._room(), outputs=shift)[0]
+        return self._relax(*self._room, outputs=shift)[0]
 
     def push(self, force: Tensor) -> Layers:
-        slack, limits = self._room()
+        slack, limits = self._room
         return self._relax([*slack[:-1], force], limits)[0]
 
     def _bilinear(self, name: str, state: Layers, change: Layers, samples: slice) -> Tensor:
@@ -197,14 +199,14 @@ class LayeredState(FreeState[Layers]):
             return result
         u, du = state[layer - 1][samples], change[layer - 1][samples]
         row = (u * du).sum(0)
-        return torch.addmm(row[:, None] + column, torch.cat([u, du]).T, torch.cat([dv, v]), alpha=-1)
+        return torch.addmm(row[:, None] + column, u.T, dv, alpha=-1).addmm_(du.T, v, alpha=-1)
 
     def contrast(self, name: str, first: Layers | None, second: Layers | None, samples: slice) -> Tensor:
         layer = int(name.partition(".")[2])
         middle, change = list(self.voltage), list(self.voltage)
         for at in range(layer if name.startswith("bias") else max(layer - 1, 0), layer + 1):
             a, b = (torch.zeros_like(middle[at]) if state is None else state[at] for state in (first, second))
-            middle[at], change[at] = torch.add(middle[at], a + b, alpha=0.5), a - b
+            middle[at], change[at] = a.lerp(b, 0.5).add_(middle[at]), a - b
         return self._bilinear(name, middle, change, samples)
 
     def slope(self, name: str, at: Layers | None, samples: slice) -> Tensor:

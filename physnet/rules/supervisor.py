@@ -13,7 +13,7 @@ from physnet.networks.base import Network, kind_of, solving
 from physnet.networks.state import INPUTS, FreeState
 from physnet.rules.base import Probe, Rule, Trial
 from physnet.rules.compiled import CompiledFlow, coefficients
-from physnet.rules.local import Gradient
+from physnet.rules.local import Contrastive, Gradient
 
 Lesson = tuple[Tensor, list[tuple[Tensor, Tensor]]]
 _PLAIN_DTYPES = (torch.float64, torch.float32)
@@ -107,7 +107,8 @@ class Supervisor:
                 raise InputError(f"{type(self.rule).__name__}.rate must return a tensor of shape {tuple(shape)}.")
             total = rate if total is None else total + rate
         assert total is not None
-        return total / -(1 if self.rule.linear else batch)
+        # A built-in rule's tensor is ours to overwrite; a user's rule might keep the one that it returns.
+        return total.neg_() if type(self.rule).rate is Contrastive.rate else total / -(1 if self.rule.linear else batch)
 
     def _upstream(self, trial: Trial) -> Tensor:
         first, second, force = self.rule._nudges()

@@ -45,8 +45,8 @@ LOSSES = {"squared": squared, "hinge": hinge, "cross_entropy": cross_entropy}
 
 
 def _flow_network(settings: Settings, inputs: int, device: torch.device) -> FlowNetwork:
-    """Random sources, and targets as far from them as possible: one that a source screens cannot learn."""
-    graph = graphs.jammed(settings.nodes, seed=settings.seed)
+    """Random sources, and targets far from them. It is 3D because in a plane, other sources can wall one off."""
+    graph = graphs.jammed(settings.nodes, dim=3, seed=settings.seed)
     sources = flow_task(graph, inputs, len(settings.digits), seed=settings.seed).sources
     links = sp.coo_matrix((np.ones(graph.num_edges), graph.edges.numpy().T), (graph.num_nodes,) * 2).tocsr()
     targets: list[int] = []

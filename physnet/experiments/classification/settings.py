@@ -19,13 +19,13 @@ class Settings:
     epochs: int = 20
     batch_size: int = 128
     rule: str = "centered"
-    eta: float = 0.1
+    eta: float = 0.5
     optimizer: str = "adam"
     lr: float = 2e-3
     loss: str = "cross_entropy"
     gain: float = 480.0
     hidden: tuple[int, ...] = (1024,)  # The layered network's widths.
-    nodes: int = 256  # The flow network's size, and its number of inputs.
+    nodes: int = 128  # The flow network's size, and its number of inputs.
     components: int = 25
 
     def __post_init__(self) -> None:
@@ -49,7 +49,7 @@ PAPER = {
     "train_size": 50, "epochs": 100, "batch_size": 1, "rule": "coupled", "eta": 1e-3, "optimizer": "sgd", "lr": 4.0,
     "loss": "squared", "gain": 0.35,
 }  # fmt: skip
-MANY_DIGIT_FLOW = {"epochs": 10, "nodes": 1024, "components": 50, "lr": 0.03, "gain": 30.0}
+MANY_DIGIT_FLOW = {"epochs": 10, "nodes": 1024, "components": 50, "lr": 0.1, "gain": 3.0}
 SGD_RATE = {"layered": 0.01, "flow": 1.0}
 PRESETS: dict[str, dict[str, Any]] = {"best": {"hidden": (4096,), "gain": 1000.0, "lr": 1e-3, "epochs": 30}}
 

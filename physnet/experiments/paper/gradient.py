@@ -1,0 +1,91 @@
+"""Coupled learning against gradient descent."""
+
+import numpy as np
+
+from physnet.analysis import alignment
+from physnet.experiments.paper.study import FLOW_RATE, SPRING_RATES, Member, Result, Study, spread
+from physnet.solvers.base import Floats
+
+ETAS = [1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0]
+# The rule weighs the error by the targets' stiffness, so gradient descent needs a rate this much larger to match.
+GRADIENT_GAIN = {"flow": 3.0, "springs": 2.0}
+
+
+def _along_training(study: Study, members: list[Member], stride: int, lr: float) -> Floats:
+    """Alignment at the start, and after each of eight spells of `stride` steps."""
+    cosines = [[alignment(*member) for member in members]]
+    for _ in range(8):
+        study.train(members, stride, lr)
+        cosines.append([alignment(*member) for member in members])
+    return np.transpose(cosines)
+
+
+def run(study: Study) -> Result:
+    result = Result(4, 2)
+    _flow(study, result)
+    _springs(study, result)
+    return result
+
+
+def _flow(study: Study, result: Result) -> None:
+    seeds, steps = study.repeats(), study.pick(4000, 160)
+    rates = {"coupled": FLOW_RATE, "gradient": GRADIENT_GAIN["flow"] * FLOW_RATE}
+    curves = {rule: study.ratios([study.flow(seed) for seed in seeds], steps, lr, rule=rule) for rule, lr in rates.items()}
+    result.curves("Flow: training", curves)
+    local, exact = (values[:, -1] for values in curves.values())
+    result.claim(
+        "In flow networks, coupled learning is as successful as gradient descent (within a factor of 3).",
+        f"{spread(local)} against {spread(exact)}, at rates of {rates['coupled']} and {rates['gradient']}.",
+        np.median(local / exact) < 3,
+    )
+    cosines = _along_training(study, [study.flow(seed) for seed in seeds], steps // 8, FLOW_RATE)
+    result.panel("Flow: alignment in training", np.arange(9) * (steps // 8), {"10 targets": cosines}, "step", "cosine", "lin-lin")
+    result.claim("Their alignment stays high (above 0.8) in training.", f"{spread(cosines, '.3f')} over all times.", np.median(cosines, axis=0).min() > 0.8)
+
+    by_nudge = {}
+    for targets in (1, 3, 10):
+        members = [study.flow(seed, targets) for seed in seeds]
+        by_nudge[f"{targets} targets"] = np.array([[alignment(*m, eta=eta) for eta in ETAS] for m in members])
+    result.panel("Flow: alignment by nudge", ETAS, by_nudge, "nudge", "cosine", "log-lin")
+    ten = by_nudge["10 targets"]
+    result.claim(
+        "Alignment is near 1 (above 0.9) for small nudges, and falls as the nudge nears 1.",
+        f"With 10 targets: {spread(ten[:, 1], '.3f')} at 1e-3, and {spread(ten[:, -1], '.3f')} at 1.",
+        np.median(ten[:, 1]) > max(0.9, np.median(ten[:, -1])),
+    )
+
+    counts, sizes = [1, 2, 3, 5, 10, 20], study.pick([512, 1024], [64])
+    by_count = {f"{n} nodes": np.array([[alignment(*study.flow(s, t, nodes=n)) for t in counts] for s in seeds]) for n in sizes}
+    result.panel("Flow: alignment by targets", counts, by_count, "targets", "cosine", "lin-lin")
+    one, many = by_count[f"{sizes[0]} nodes"][:, [0, -1]].T
+    result.claim(
+        "More targets lower the alignment slightly.",
+        f"{spread(one, '.4f')} for one target, and {spread(many, '.3f')} for 20.",
+        0.8 < np.median(many) < np.median(one),
+    )
+
+
+def _springs(study: Study, result: Result) -> None:
+    seeds, sizes, steps = study.repeats(10), study.pick([512, 1024], [64]), study.pick(80, 8)
+    rates = {rule: gain * SPRING_RATES["rest_length"] for rule, gain in {"coupled": 1, "gradient": GRADIENT_GAIN["springs"]}.items()}
+    curves = {rule: study.ratios([study.springs(s, "rest_length") for s in seeds], steps, lr, rule=rule) for rule, lr in rates.items()}
+    result.curves("Springs: training by rest length", curves)
+
+    in_time = {}
+    for learn, lr in SPRING_RATES.items():
+        name = learn.replace("_", " ")
+        for n in sizes:
+            in_time[f"{name}, {n} nodes"] = _along_training(study, [study.springs(s, learn, nodes=n) for s in seeds], steps // 8, lr)
+        start, end = in_time[f"{name}, {sizes[0]} nodes"][:, [0, -1]].T
+        measured = f"{spread(start, '.3f')} at the start, and {spread(end, '.3f')} after {steps} steps."
+        result.claim(f"In springs that learn by {name}, the two are largely aligned (above 0.7).", measured, min(np.median(start), np.median(end)) > 0.7)
+        result.claim(f"That alignment falls in training (by 0.01 or more), by {name}.", measured, np.median(start - end) >= 0.01)
+    result.panel("Springs: alignment in training", np.arange(9) * (steps // 8), in_time, "step", "cosine", "lin-lin")
+
+    counts, by_nudge, by_count = [1, 2, 3, 5, 10], {}, {}
+    for learn in SPRING_RATES:
+        members, name = [study.springs(seed, learn) for seed in seeds], learn.replace("_", " ")
+        by_nudge[name] = [[alignment(*member, eta=eta) for eta in ETAS] for member in members]
+        by_count[name] = [[alignment(*study.springs(seed, learn, count)) for count in counts] for seed in seeds]
+    result.panel("Springs: alignment by nudge", ETAS, by_nudge, "nudge", "cosine", "log-lin")
+    result.panel("Springs: alignment by targets", counts, by_count, "targets", "cosine", "lin-lin")

@@ -1,0 +1,59 @@
+"""MNIST zeros and ones, with the paper's random terminals and unscaled inputs."""
+
+import numpy as np
+import torch
+
+from physnet import analysis, datasets, plot
+from physnet.experiments.classification.data import prepare
+from physnet.experiments.classification.settings import resolve
+from physnet.experiments.paper.study import Result, Study, spread
+from physnet.networks.flow import FlowNetwork
+from physnet.training.single import train
+
+RATE = 1.0
+
+
+def run(study: Study) -> Result:
+    images, epochs, wanted = datasets.mnist(study.data), study.pick(30, 3), torch.eye(2, device=study.device).double()
+    scores: dict[tuple[str, str], list[list[float]]] = {}
+    for seed in reversed(study.repeats(10)):  # The first seed comes last, and is the one drawn.
+        data, graph = prepare(images, resolve(seed=seed, gain=1.0, validation=0), study.device), study.graph(seed)
+        task = datasets.flow_task(graph, 25, 2, seed=seed)
+        net, own = FlowNetwork(graph, task.sources, task.targets, device=study.device), dict[tuple[str, str], list[float]]()
+        for epoch in range(epochs + 1):
+            if epoch:
+                train(net, data.train.x, wanted[data.train.labels], steps=100, lr=RATE, batch_size=1, seed=100 * seed + epoch)
+            for name, (x, labels) in {"train": data.train, "test": data.test}.items():
+                outputs = x @ analysis.response_matrix(net).T
+                error, right = 0.5 * (outputs - wanted[labels]).square().sum(1), (outputs.argmax(1) == labels).double()
+                for group, chosen in {f"{name} 0": labels == 0, f"{name} 1": labels == 1, name: labels >= 0}.items():
+                    own.setdefault(("error", group), []).append(error[chosen].mean().item())
+                    own.setdefault(("accuracy", group), []).append(right[chosen].mean().item())
+        for key, values in own.items():
+            scores.setdefault(key, []).insert(0, values)
+
+    result = Result(2, 2)
+    for quantity, groups in {"error": ("train 0", "test 0", "train 1", "test 1"), "accuracy": ("test 0", "test 1", "test", "train")}.items():
+        series = {group: scores[quantity, group] for group in groups}
+        result.panel(quantity.capitalize(), range(epochs + 1), series, "epoch", quantity, "lin-lin")
+    for digit, ax in enumerate(result.axes):
+        state = net.solve(data.test.x[data.test.labels == digit][0])
+        plot.network(net, color=state.power, label="power", ax=ax)
+        ax.set_title(f"A {digit}: the targets read {state.outputs[0]:.2f} and {state.outputs[1]:.2f}", fontsize=10)
+        result.record("Power by edge", f"a {digit}", range(graph.num_edges), [state.power.tolist()])
+
+    for group, paper in {"train": 98, "test": 95}.items():
+        final = 100 * np.array(scores["accuracy", group])[:, -1]
+        result.claim(
+            f"The {group} accuracy reaches {paper}% (to within 2 points).",
+            f"{spread(final, '.1f')}% on {len(getattr(data, group).x):,} images, after {epochs} epochs at a rate of {RATE:g}.",
+            np.median(final) >= paper - 2,
+        )
+    falls = [np.array(scores["error", f"test {digit}"]) for digit in (0, 1)]
+    ratios = [errors[:, -1] / errors[:, 0] for errors in falls]
+    result.claim(
+        "The test error falls for both digits.",
+        f"To {spread(ratios[0], '.2f')} of its start for zeros, and {spread(ratios[1], '.2f')} for ones.",
+        np.median(ratios, axis=1).max() < 1,
+    )
+    return result

@@ -1,0 +1,40 @@
+"""Measurement noise against the nudge, and drift against the learning rate."""
+
+from typing import Any
+
+import numpy as np
+
+from physnet.experiments.paper.study import Result, Study, spread
+from physnet.solvers.base import Floats
+
+
+def run(study: Study) -> Result:
+    result, steps = Result(2), study.pick(5000, 100)
+
+    def plateau(name: str, values: list[float], **fixed: Any) -> Floats:
+        """The mean of the last tenth of training, for each task and each value of `name`."""
+        members = [study.flow(seed) for seed in study.repeats(8) for _ in values]
+        ratios = study.ratios(members, steps, **fixed, **{name: values * len(study.repeats(8))})
+        return ratios[:, -steps // 10 :].mean(1).reshape(-1, len(values))
+
+    etas = [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 0.1, 0.3, 1.0]
+    noisy = {f"noise {noise:g}": plateau("eta", etas, lr=0.2, noise=noise) for noise in (0.0, 1e-6, 1e-5, 1e-4)}
+    result.panel("Measurement noise", etas, noisy, "nudge", "final error / first error", "log-log")
+    small, large = noisy["noise 0.0001"][:, [2, 5]].T
+    result.claim(
+        "Noise spoils learning at small nudges, and a larger nudge restores it.",
+        f"At a noise of 1e-4: {spread(small)} with a nudge of 1e-3, and {spread(large)} with 0.1.",
+        np.median(large / small) < 0.5,
+    )
+
+    drifts = [1e-4, 3e-4, 1e-3, 2e-3, 3e-3, 1e-2, 2e-2, 3e-2]
+    drifting = {f"rate {lr}": plateau("drift", drifts, lr=lr) for lr in (0.2, 0.4)}
+    result.panel("Drift", drifts, drifting, "drift", "final error / first error", "log-log")
+    slow, fast = drifting.values()
+    result.claim("Drift impedes learning.", f"At a rate of 0.2: {spread(slow[:, 0])} with a drift of 1e-4, and {spread(slow[:, -1])} with 0.03.", np.median(slow[:, -1] / slow[:, 0]) > 2)
+    result.claim(
+        "At any drift, a rate of 0.4 does better than 0.2.",
+        f"The error at 0.4 is {spread(fast / slow, '.2f')} of that at 0.2.",
+        (np.median(fast / slow, axis=0) < 1).all(),
+    )
+    return result
