@@ -48,7 +48,9 @@ class _Estimator(BaseEstimator):
         gain = math.sqrt(math.prod(as_count(size, "hidden") for size in sizes[:-1]))
         net = LayeredNetwork(sizes, gain=gain, seed=rng.randint(2**31 - 1))
         net.bounds["conductance"] = (FLOOR, math.inf)
-        optimizer = CoupledLearningOptimizer(net, self.lr, self.eta, rule=self.rule, base=torch.optim.Adam, seed=rng.randint(2**31 - 1))
+        optimizer = CoupledLearningOptimizer(
+            net, self.lr, self.eta, rule=self.rule, base=torch.optim.Adam, seed=rng.randint(2**31 - 1)
+        )
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
         self.scaler_ = StandardScaler().set_output(transform="default").fit(X)
         x = self._inputs(X)
@@ -110,7 +112,12 @@ class CoupledLearningRegressor(RegressorMixin, _Estimator):
         self._shape, columns = y.shape[1:], y.reshape(len(y), -1).astype(np.float64)
         self.target_scaler_ = StandardScaler().set_output(transform="default").fit(columns)
         scaled = torch.from_numpy(self.target_scaler_.transform(columns))
-        return self._fit(X, scaled, scaled.shape[1], lambda outputs, wanted: 0.5 * (outputs - wanted).square().sum(1).mean())
+        return self._fit(
+            X,
+            scaled,
+            scaled.shape[1],
+            lambda outputs, wanted: 0.5 * (outputs - wanted).square().sum(1).mean(),
+        )
 
     def predict(self, X: Any) -> Any:
         outputs = self._outputs(X).numpy()

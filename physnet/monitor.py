@@ -25,7 +25,9 @@ class Monitor:
         from torch.utils.tensorboard import SummaryWriter
 
         if not isinstance(net, Network):
-            raise InputTypeError(f"Monitor takes a physical network, not a {type(net).__name__}; pass the one inside it.")
+            raise InputTypeError(
+                f"Monitor takes a physical network, not a {type(net).__name__}; pass the one inside it."
+            )
         self.net, self.writer = net, SummaryWriter(os.fspath(log_dir), purge_step=resume_at)
         self._last = resume_at or 0, self._values()
 

@@ -65,6 +65,8 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
             self._base = base(groups, lr=groups[0]["lr"], **base_options)
         except (TypeError, ValueError) as error:
             raise InputError(f"The base optimizer refused its options {base_options}: {error}") from error
+        if isinstance(self._base, torch.optim.LBFGS):
+            raise UnsupportedError("LBFGS calls the closure many times and ignores bounds. Use SGD or Adam as base.")
         super().__init__(self._base.param_groups, {**self._base.defaults, "eta": as_eta(eta)})
         self.state = self._base.state
         self._share()

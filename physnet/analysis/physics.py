@@ -39,7 +39,9 @@ def out_of_range(net: FlowNetwork, x: Any, y: Any) -> Tensor:
     """
     _require_flow(net, "The range of the sources")
     x, y = net._examples(x, y)
-    paired, across = (torch.tensor([isinstance(t, tuple) for t in role], device=x.device) for role in (net.sources, net.targets))
+    paired, across = (
+        torch.tensor([isinstance(t, tuple) for t in role], device=x.device) for role in (net.sources, net.targets)
+    )
     held = x[..., ~paired]
     if net.ground or not held.shape[-1]:
         held = torch.nn.functional.pad(held, (0, 1))
@@ -51,14 +53,18 @@ def out_of_range(net: FlowNetwork, x: Any, y: Any) -> Tensor:
 def _curvature(net: Network, x: Any) -> tuple[Tensor, Tensor]:
     """The Hessian, and a row for each direction in which sources, grounds and pins forbid motion."""
     if not isinstance(net, FlowNetwork | NonlinearNetwork):
-        raise UnsupportedError(f"A {type(net).__name__} has no smooth energy on a graph, so it has no physical Hessian.")
+        raise UnsupportedError(
+            f"A {type(net).__name__} has no smooth energy on a graph, so it has no physical Hessian."
+        )
     device = net._first.device
     size = net.graph.num_nodes if isinstance(net, FlowNetwork) else net._layout().size
     require_memory(48 * size**2, f"A dense Hessian of {size:,} unknowns", "Use a smaller network.", device)
     hessian = torch.zeros(size, size, dtype=torch.float64, device=device)
     if isinstance(net, FlowNetwork):
         (i, j), k = net.graph.edges.to(device).T, net.conductance.detach().double()
-        hessian.index_put_((torch.cat([i, j, i, j]), torch.cat([i, j, j, i])), torch.cat([k, k, -k, -k]), accumulate=True)
+        hessian.index_put_(
+            (torch.cat([i, j, i, j]), torch.cat([i, j, j, i])), torch.cat([k, k, -k, -k]), accumulate=True
+        )
         held = hessian.new_zeros(len(net.sources) + len(net.ground), size)
         for row, terminal in zip(held, (*net.sources, *net.ground)):
             for node, sign in zip(ends(terminal), (1, -1)):

@@ -71,7 +71,9 @@ def _learning(command: argparse.ArgumentParser) -> None:
 
 
 def _data(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--data", type=Path, metavar="DIR", help="local IDX files; otherwise torchvision downloads them")
+    command.add_argument(
+        "--data", type=Path, metavar="DIR", help="local IDX files; otherwise torchvision downloads them"
+    )
 
 
 def _allostery(command: argparse.ArgumentParser) -> None:
@@ -80,7 +82,12 @@ def _allostery(command: argparse.ArgumentParser) -> None:
     add("--nodes", type=int, help="of the jammed packing (default 512)")
     add("--num-sources", type=int, metavar="N", help="random sources (default 10)")
     add("--num-targets", type=int, metavar="N", help="random targets (default 10 for flow, 3 for springs)")
-    add("--sources", nargs="+", metavar="NODE", help="your own: a node a, or a pair a:b, as the graph's file writes them")
+    add(
+        "--sources",
+        nargs="+",
+        metavar="NODE",
+        help="your own: a node a, or a pair a:b, as the graph's file writes them",
+    )
     add("--targets", nargs="+", metavar="NODE", help="likewise")
     add("--ground", "--pinned", nargs="+", metavar="NODE", help="nodes held at zero pressure, or in place")
     add("--inputs", **_list_of(numbers, "X"), help="the sources' values (default random)")
@@ -109,7 +116,14 @@ def _mnist(command: argparse.ArgumentParser) -> None:
     add("--digits", **_list_of(digits, "D"), help="two or more, or all (default 0,1)")
     add("--model", choices=("flow", "layered"), help="default layered for all digits, else flow")
     add("--preset", choices=("best",), help="a wider layered network on all digits")
-    add("--resume", nargs="?", const=True, type=Path, metavar="DIR", help="go on with the run in DIR, or in --out")
+    add(
+        "--resume",
+        nargs="?",
+        const=True,
+        type=Path,
+        metavar="DIR",
+        help="go on with the run in DIR, or in --out",
+    )
     add("--epochs", type=int)
     add("--batch-size", type=int)
     add("--train-size", type=int, metavar="N", help="training images of each digit; 0 for all")
@@ -126,6 +140,8 @@ def _mnist(command: argparse.ArgumentParser) -> None:
 
 def _reproduce(command: argparse.ArgumentParser) -> None:
     command.add_argument("name", metavar="NAME", help="an experiment, all, or list")
-    command.add_argument("--quick", action="store_true", help="a small version, which tests the code and not the claims")
+    command.add_argument(
+        "--quick", action="store_true", help="a small version, which tests the code and not the claims"
+    )
     command.add_argument("--jobs", type=int, metavar="N", help="workers (default all cores)")
     _data(command)

@@ -22,7 +22,18 @@ def demo(seed: int = 0, device: str = "cpu", out: Path | None = None) -> None:
     where = as_device(device)
     require_unused(out)
     task = Experiment(Allostery(nodes=256, num_targets=3, steps=5000, seed=seed), where)
-    settings = Settings("digits", tuple(range(10)), "layered", seed, validation=200, epochs=20, batch_size=32, lr=0.01, gain=100.0, hidden=(128,))
+    settings = Settings(
+        "digits",
+        tuple(range(10)),
+        "layered",
+        seed,
+        validation=200,
+        epochs=20,
+        batch_size=32,
+        lr=0.01,
+        gain=100.0,
+        hidden=(128,),
+    )
     learner = Learner(settings, prepare(scikit_digits(), settings, where), where)
     folder = make_folder(out, "demo")
     summaries = {"allostery": task.run(make_folder(folder / "allostery", "demo"))}
@@ -42,7 +53,13 @@ def allostery(device: str = "cpu", out: Path | None = None, **options: Any) -> N
     _report_folder(folder)
 
 
-def mnist(device: str = "cpu", out: Path | None = None, data: Path | None = None, resume: Path | bool = False, **options: Any) -> None:
+def mnist(
+    device: str = "cpu",
+    out: Path | None = None,
+    data: Path | None = None,
+    resume: Path | bool = False,
+    **options: Any,
+) -> None:
     where, checkpoint = as_device(device), None
     if resume:
         if resume is not True and out is not None and out.resolve() != resume.resolve():
@@ -65,14 +82,28 @@ def mnist(device: str = "cpu", out: Path | None = None, data: Path | None = None
     _report_folder(folder)
 
 
-def reproduce(name: str, seed: int = 0, device: str = "cpu", out: Path | None = None, data: Path | None = None, quick: bool = False, jobs: int = -1) -> None:
+def reproduce(
+    name: str,
+    seed: int = 0,
+    device: str = "cpu",
+    out: Path | None = None,
+    data: Path | None = None,
+    quick: bool = False,
+    jobs: int = -1,
+) -> None:
     from physnet.experiments.paper import runner
     from physnet.experiments.paper.study import Study
 
     if name == "list":
         print(runner.listing())
         return
-    study = Study(as_count(seed, "--seed", 0), quick, as_device(device), jobs if jobs == -1 else as_count(jobs, "--jobs"), data)
+    study = Study(
+        as_count(seed, "--seed", 0),
+        quick,
+        as_device(device),
+        jobs if jobs == -1 else as_count(jobs, "--jobs"),
+        data,
+    )
     names = runner.check(name, study, out)
     folder = make_folder(out, "reproduce")
     with _resumable(f"the same command with --out {shlex.quote(str(folder))}"):
@@ -84,7 +115,9 @@ def _require_same(settings: Settings, options: dict[str, Any]) -> None:
     saved = dataclasses.asdict(settings)
     for name, value in {**PRESETS.get(options.pop("preset", ""), {}), **options}.items():
         if value != saved[name]:
-            raise InputError(f"{flag(name)} is {value}, but the run began with {saved[name]}. Drop it, or start a new run.")
+            raise InputError(
+                f"{flag(name)} is {value}, but the run began with {saved[name]}. Drop it, or start a new run."
+            )
 
 
 @contextlib.contextmanager
@@ -96,7 +129,9 @@ def _resumable(command: str) -> Iterator[None]:
 
 
 def _report_allostery(summary: dict[str, Any]) -> None:
-    print(f"The error went from {summary['initial_error']:.2e} to {summary['final_error']:.2e} in {summary['steps']:,} steps.")
+    print(
+        f"The error went from {summary['initial_error']:.2e} to {summary['final_error']:.2e} in {summary['steps']:,} steps."
+    )
     if summary["out_of_range"]:
         print("A desired value lies outside the range of the sources, so no network can reach it.")
 

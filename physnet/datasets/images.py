@@ -15,12 +15,33 @@ from torch import Tensor
 from physnet._checks import require_choice
 from physnet.errors import FileError, MissingFileError
 
-FILES = ("train-images-idx3-ubyte", "train-labels-idx1-ubyte", "t10k-images-idx3-ubyte", "t10k-labels-idx1-ubyte")
+FILES = (
+    "train-images-idx3-ubyte",
+    "train-labels-idx1-ubyte",
+    "t10k-images-idx3-ubyte",
+    "t10k-labels-idx1-ubyte",
+)
 FULL_COUNTS = (60_000, 10_000)
 # torchvision's name for each set, and the MD5 sums of its unpacked FILES.
 SETS = {
-    "mnist": ("MNIST", ("6bbc9ace898e44ae57da46a324031adb", "a25bea736e30d166cdddb491f175f624", "2646ac647ad5339dbf082846283269ea", "27ae3e4e09519cfbb04c329615203637")),
-    "fashion": ("FashionMNIST", ("f4a8712d7a061bf5bd6d2ca38dc4d50a", "9018921c3c673c538a1fc5bad174d6f9", "8181f5470baa50b63fa0f6fddb340f0a", "15d484375f8d13e6eb1aabb0c3f46965")),
+    "mnist": (
+        "MNIST",
+        (
+            "6bbc9ace898e44ae57da46a324031adb",
+            "a25bea736e30d166cdddb491f175f624",
+            "2646ac647ad5339dbf082846283269ea",
+            "27ae3e4e09519cfbb04c329615203637",
+        ),
+    ),
+    "fashion": (
+        "FashionMNIST",
+        (
+            "f4a8712d7a061bf5bd6d2ca38dc4d50a",
+            "9018921c3c673c538a1fc5bad174d6f9",
+            "8181f5470baa50b63fa0f6fddb340f0a",
+            "15d484375f8d13e6eb1aabb0c3f46965",
+        ),
+    ),
 }
 
 
@@ -71,7 +92,9 @@ def _find(root: Path, name: str, file: str) -> Path:
             for path in (folder / spelling, folder / f"{spelling}.gz"):
                 if path.is_file():
                     return path
-    raise MissingFileError(f"{file} (or .gz) is in neither {root} nor its {name}/raw. Put it there, or omit --data to download.")
+    raise MissingFileError(
+        f"{file} (or .gz) is in neither {root} nor its {name}/raw. Put it there, or omit --data to download."
+    )
 
 
 def _read(path: Path, name: str, md5: str, pictures: bool) -> Tensor:

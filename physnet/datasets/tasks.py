@@ -22,7 +22,9 @@ class Task(NamedTuple):
     y: Tensor
 
 
-def flow_task(graph: Graph, sources: int = 10, targets: int = 10, *, seed: int | None = 0, distribution: str = "narrow") -> Task:
+def flow_task(
+    graph: Graph, sources: int = 10, targets: int = 10, *, seed: int | None = 0, distribution: str = "narrow"
+) -> Task:
     """Random nodes of the largest connected piece, with source pressures from `N(0, 1)`.
 
     Args:
@@ -33,7 +35,12 @@ def flow_task(graph: Graph, sources: int = 10, targets: int = 10, *, seed: int |
     rng = np.random.default_rng(as_seed(seed))
     nodes = _choose(np.flatnonzero(mainland(graph)), sources, targets, "connected nodes", rng).tolist()
     x = rng.normal(size=sources)
-    return Task(nodes[:sources], nodes[sources:], torch.from_numpy(x), desired_pressures(x, targets, distribution, rng))
+    return Task(
+        nodes[:sources],
+        nodes[sources:],
+        torch.from_numpy(x),
+        desired_pressures(x, targets, distribution, rng),
+    )
 
 
 def desired_pressures(x: Any, count: int, distribution: str, rng: np.random.Generator) -> Tensor:
@@ -41,7 +48,15 @@ def desired_pressures(x: Any, count: int, distribution: str, rng: np.random.Gene
     return torch.from_numpy(rng.normal(centre, width, count))
 
 
-def spring_task(graph: Graph, sources: int = 10, targets: int = 3, *, seed: int | None = 0, strain: float = 0.05, target_strain: float | None = None) -> Task:
+def spring_task(
+    graph: Graph,
+    sources: int = 10,
+    targets: int = 3,
+    *,
+    seed: int | None = 0,
+    strain: float = 0.05,
+    target_strain: float | None = None,
+) -> Task:
     """Random edges of the largest connected piece, with strains from `U(-strain, strain)`.
 
     Args:
@@ -50,7 +65,10 @@ def spring_task(graph: Graph, sources: int = 10, targets: int = 3, *, seed: int 
     rng = np.random.default_rng(as_seed(seed))
     edges = np.unique(np.sort(graph.edges.numpy()[mainland(graph)[graph.edges[:, 0].numpy()]], 1), axis=0)
     pairs = list(map(tuple, _choose(edges, sources, targets, "connected edges", rng).tolist()))
-    sizes = as_number(strain, "strain", high=0.99), as_number(strain if target_strain is None else target_strain, "target_strain", high=0.99)
+    sizes = (
+        as_number(strain, "strain", high=0.99),
+        as_number(strain if target_strain is None else target_strain, "target_strain", high=0.99),
+    )
     x, y = (torch.from_numpy(rng.uniform(-size, size, count)) for size, count in zip(sizes, (sources, targets)))
     return Task(pairs[:sources], pairs[sources:], x, y)
 

@@ -25,8 +25,8 @@ from physnet.training.history import History
 from physnet.training.run import Run
 from physnet.training.single import train
 
-RATES = {"conductance": 2.0, "stiffness": 1000.0, "rest_length": 0.1}
-STEPS = {"conductance": 20_000, "stiffness": 3000, "rest_length": 300}
+RATES = {"conductance": 2.0, "stiffness": 500.0, "rest_length": 0.1}
+STEPS = {"conductance": 20_000, "stiffness": 4000, "rest_length": 300}
 TOLERANCE = 1e-24  # Of the starting error.
 
 
@@ -70,7 +70,9 @@ class Experiment:
         if options.graph is None:
             graph = graphs.jammed(options.nodes, seed=options.seed)
         else:
-            reading = {name: getattr(options, name) for name in ("encoding", "decimal", "header", "named", "first_node")}
+            reading = {
+                name: getattr(options, name) for name in ("encoding", "decimal", "header", "named", "first_node")
+            }
             graph = load_graph(options.graph, **reading)
         task, data = _task(graph, options), graph.data
         held = _terminals(graph, options.ground or (), "--ground")
@@ -84,7 +86,14 @@ class Experiment:
         else:
             kinds, k = options.learn or ["rest_length"], data.get("stiffness", data.get("weight", 1.0))
             self.net = SpringNetwork(
-                graph, task.sources, task.targets, learn=kinds, pinned=held, stiffness=k, rest_length=data.get("rest_length"), device=device
+                graph,
+                task.sources,
+                task.targets,
+                learn=kinds,
+                pinned=held,
+                stiffness=k,
+                rest_length=data.get("rest_length"),
+                device=device,
             )
         if "trainable" in data:
             self.net.freeze(data["trainable"] == 0)
@@ -92,7 +101,9 @@ class Experiment:
             self.net.freeze(graph.find_edges([t for t in (*task.sources, *task.targets) if isinstance(t, tuple)]))
         self.x, self.y = task.x.to(device), task.y.to(device)
         self.training: dict[str, Any] = {
-            "steps": max(STEPS[kind] for kind in kinds) if options.steps is None else as_count(options.steps, "--steps"),
+            "steps": max(STEPS[kind] for kind in kinds)
+            if options.steps is None
+            else as_count(options.steps, "--steps"),
             "lr": {kind: RATES[kind] * self._scale(kind) if options.lr is None else options.lr for kind in kinds},
             **{name: getattr(options, name) for name in ("eta", "rule", "noise", "drift", "seed")},
         }
@@ -124,16 +135,28 @@ class Experiment:
             monitor.log(0, x=self.x, error=self.initial)
             monitor.snapshot(0)
             stop = TOLERANCE * self.initial
-            history = train(net, self.x, self.y, tolerance=stop, progress=True, callback=log, every=every, **self.training)
+            history = train(
+                net, self.x, self.y, tolerance=stop, progress=True, callback=log, every=every, **self.training
+            )
             save(net, folder / "network.pt")
             monitor.snapshot(len(history))
             final = self._error()
-            results = {"initial_error": self.initial, "final_error": final, "error_ratio": final / (self.initial or 1.0)}
-            settings = {**dataclasses.asdict(self.options), **self.training, "graph": self.options.graph and str(self.options.graph)}
+            results = {
+                "initial_error": self.initial,
+                "final_error": final,
+                "error_ratio": final / (self.initial or 1.0),
+            }
+            settings = {
+                **dataclasses.asdict(self.options),
+                **self.training,
+                "graph": self.options.graph and str(self.options.graph),
+            }
             monitor.hyperparameters({name: value for name, value in settings.items() if value is not None}, results)
 
         plot.network(net).savefig(folder / "network.png")
-        plot.learning_curves({"error": history.loss, "size of the update": history.update}, ylabel="").savefig(folder / "learning.png")
+        plot.learning_curves({"error": history.loss, "size of the update": history.update}, ylabel="").savefig(
+            folder / "learning.png"
+        )
         if isinstance(net, SpringNetwork):
             plot.strain(net, self.x).savefig(folder / "strain.png")
             plot.displacement(net, self.x).savefig(folder / "displacement.png")
@@ -184,14 +207,20 @@ def _task(graph: Graph, options: Allostery) -> Task:
         most = max(1, graph.num_nodes // 5)
         counts = [
             len(values) if values else min(usual, most) if count is None else count
-            for values, count, usual in [(options.inputs, options.num_sources, 10), (options.outputs, options.num_targets, 10 if flow else 3)]
+            for values, count, usual in [
+                (options.inputs, options.num_sources, 10),
+                (options.outputs, options.num_targets, 10 if flow else 3),
+            ]
         ]
         if flow:
             sources, targets, drawn, y = flow_task(graph, *counts, seed=options.seed, distribution=options.distribution)
         else:
             sources, targets, drawn, y = spring_task(graph, *counts, seed=options.seed, strain=options.strain)
         x = drawn.numpy()
-    for flag, values, terminals in [("--inputs", options.inputs, sources), ("--outputs", options.outputs, targets)]:
+    for flag, values, terminals in [
+        ("--inputs", options.inputs, sources),
+        ("--outputs", options.outputs, targets),
+    ]:
         if values and len(values) != len(terminals):
             raise InputError(f"{flag} has {len(values)} values, but there are {len(terminals)} terminals for it.")
     x = np.array(options.inputs or x, float)
@@ -200,5 +229,9 @@ def _task(graph: Graph, options: Allostery) -> Task:
     elif y is None or (flow and options.inputs):
         y = desired_pressures(x, len(targets), options.distribution, rng)
         # A drop is centred on zero, not on the sources' mean.
-        y -= torch.tensor([len(ends(target)) == 2 for target in targets]) * float(x.mean()) * (options.distribution == "narrow")
+        y -= (
+            torch.tensor([len(ends(target)) == 2 for target in targets])
+            * float(x.mean())
+            * (options.distribution == "narrow")
+        )
     return Task(sources, targets, torch.from_numpy(x), y)

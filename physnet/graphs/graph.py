@@ -62,7 +62,9 @@ class Graph:
             raise InputError("edges is empty; give some edges, or num_nodes.")
         self.num_nodes = int(self.edges.max()) + 1 if count is None else count
         require_memory(100 * self.num_nodes, f"A graph of {self.num_nodes:,} nodes", "Number the nodes from 0.")
-        self.data = {key: as_tensor(value, f"data[{key!r}]").detach().cpu().clone() for key, value in (data or {}).items()}
+        self.data = {
+            key: as_tensor(value, f"data[{key!r}]").detach().cpu().clone() for key, value in (data or {}).items()
+        }
 
     @property
     def num_edges(self) -> int:
@@ -124,7 +126,9 @@ class Graph:
         labels = list(range(len(labels))) if numbered else labels
         number = {label: i for i, label in enumerate(labels)}
         edges = list(graph.edges(data=True))
-        shared = [k for k in (edges[0][2] if edges else ()) if all(isinstance(e[2].get(k), numbers.Real) for e in edges)]
+        shared = [
+            k for k in (edges[0][2] if edges else ()) if all(isinstance(e[2].get(k), numbers.Real) for e in edges)
+        ]
         if "index" in shared:  # `to_networkx` records what networkx forgets.
             edges.sort(key=lambda edge: edge[2]["index"])
         ends = [(number[j], number[i]) if d.get("tail") == j else (number[i], number[j]) for i, j, d in edges]
@@ -157,9 +161,15 @@ class Graph:
             nx.set_node_attributes(graph, dict(zip(labels, map(tuple, self.positions.tolist()))), "pos")
         if self.box is not None:
             graph.graph["box"] = tuple(self.box.tolist())
-        columns = {k: v.tolist() for k, v in self.data.items() if v.shape == (self.num_edges,) and k not in _NOT_PER_EDGE}
+        columns = {
+            k: v.tolist() for k, v in self.data.items() if v.shape == (self.num_edges,) and k not in _NOT_PER_EDGE
+        }
         graph.add_edges_from(
-            (labels[i], labels[j], {**{key: column[e] for key, column in columns.items()}, "index": e, "tail": labels[i]})
+            (
+                labels[i],
+                labels[j],
+                {**{key: column[e] for key, column in columns.items()}, "index": e, "tail": labels[i]},
+            )
             for e, (i, j) in enumerate(self.edges.tolist())
         )
         return graph

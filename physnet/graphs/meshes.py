@@ -54,5 +54,7 @@ def delaunay(n: int, *, dim: int = 2, seed: int | None = 0) -> Graph:
     # Numbering by strips puts neighbours near each other in memory.
     points = points[np.lexsort((points[:, -1], *np.floor(points[:, :-1]).T[::-1]))]
     corners = np.sort(Delaunay(points).simplices.astype(np.int64), 1)
-    keys = np.sort(np.concatenate([corners[:, a] * n + corners[:, b] for a, b in itertools.combinations(range(dim + 1), 2)]))
+    keys = np.sort(
+        np.concatenate([corners[:, a] * n + corners[:, b] for a, b in itertools.combinations(range(dim + 1), 2)])
+    )
     return Graph(np.stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], n), 1), positions=points)

@@ -92,7 +92,10 @@ def _contact_network(scaled: Floats, radii: Floats, fraction: float) -> Graph | 
         near = np.flatnonzero(overlap > -SKIN)
         near = near[np.lexsort(pairs[near].T[::-1])]
         steps = dynamics[3]
-        if _fire(x, velocity, pairs[near].astype(np.uint32), images[near], reach[near], dynamics) and steps == dynamics[3]:
+        if (
+            _fire(x, velocity, pairs[near].astype(np.uint32), images[near], reach[near], dynamics)
+            and steps == dynamics[3]
+        ):
             break
         if dynamics[3] > MAX_STEPS:
             raise SolveError(f"The packing did not relax at fraction {fraction:.4f}; move away from the jamming point.")

@@ -22,7 +22,10 @@ def read_edge_list(table: Table, header: bool | None, first_node: int | None, na
     first, second = _end_columns(titles) or (0, 1)
     width = len(titles) or _usual_width(body)
     if width < 2 or (width > 3 and not titles):
-        raise table.error(body[0], f"there are {width} columns. Give two nodes and perhaps a weight, or name the columns in a header.")
+        raise table.error(
+            body[0],
+            f"there are {width} columns. Give two nodes and perhaps a weight, or name the columns in a header.",
+        )
     for row in body:
         if not max(first, second) < len(row.cells) <= width or not (row.cells[first] and row.cells[second]):
             raise table.error(row, f"expected {width} columns with two nodes, but found {row.cells}. Is the row whole?")
@@ -76,7 +79,9 @@ def _split_header(table: Table, header: bool | None) -> tuple[list[str], list[Ro
     """The column titles, if any, and the rows of edges. Titles of the whole file are dropped."""
     rows, width = table.rows, _usual_width(table.rows)
     uses = collections.Counter(cell for row in rows for cell in row.cells)
-    numbered = 2 * sum(all(map(is_whole, row.cells[:2])) for row in rows) > len(rows) or all(map(is_whole, rows[-1].cells[:2]))
+    numbered = 2 * sum(all(map(is_whole, row.cells[:2])) for row in rows) > len(rows) or all(
+        map(is_whole, rows[-1].cells[:2])
+    )
     titles: list[str] = []
     for start, row in enumerate(rows):
         cells, known = row.cells, _end_columns(row.cells)

@@ -53,10 +53,19 @@ def to_spice(net: FlowNetwork, x: Any) -> str:
 def to_networkx(net: Network) -> "nx.Graph":
     """`net.graph.to_networkx()`, with the parameters on the edges and the terminals in `.graph`."""
     graph, columns = _edge_columns(net)
-    labelled = Graph(graph.edges, num_nodes=graph.num_nodes, positions=graph.positions, box=graph.box, names=graph.names, data=columns)
+    labelled = Graph(
+        graph.edges,
+        num_nodes=graph.num_nodes,
+        positions=graph.positions,
+        box=graph.box,
+        names=graph.names,
+        data=columns,
+    )
     result, labels = labelled.to_networkx(), graph.names or range(graph.num_nodes)
     for role in ("sources", "targets"):
-        result.graph[role] = [labels[t] if isinstance(t, int) else (labels[t[0]], labels[t[1]]) for t in getattr(net, role)]
+        result.graph[role] = [
+            labels[t] if isinstance(t, int) else (labels[t[0]], labels[t[1]]) for t in getattr(net, role)
+        ]
     return result
 
 
@@ -80,5 +89,7 @@ def _edge_columns(net: Network) -> tuple[Graph, dict[str, Tensor]]:
     if isinstance(net, EnergyNetwork):
         for _, nodes, names in net._terms:
             if names and not nodes.equal(graph.edges):
-                raise UnsupportedError(f"{names[0]} does not lie on the graph's edges, so it has no column. Use physnet.save.")
+                raise UnsupportedError(
+                    f"{names[0]} does not lie on the graph's edges, so it has no column. Use physnet.save."
+                )
     return graph, {name: values.detach().cpu() for name, values in net._weights().items()}

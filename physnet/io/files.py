@@ -63,7 +63,10 @@ def read_record(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(path) as archive:
             # torch.load does not check these sums, so a flipped bit would change a parameter silently.
-            if any(entry.compress_type or entry.external_attr & 0x10 for entry in archive.infolist()) or archive.testzip():
+            if (
+                any(entry.compress_type or entry.external_attr & 0x10 for entry in archive.infolist())
+                or archive.testzip()
+            ):
                 raise ValueError("a checksum is wrong")
         record = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:
@@ -73,5 +76,7 @@ def read_record(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
     if not isinstance(record, dict) or record.get("format") != kind or not isinstance(record.get("version"), int):
         raise FileError(f"{path} is not a {kind} file. For a state_dict, use torch.load and load_state_dict.")
     if record["version"] > newest:
-        raise FileError(f"{path} has format version {record['version']}, but this physnet reads up to {newest}. Upgrade it.")
+        raise FileError(
+            f"{path} has format version {record['version']}, but this physnet reads up to {newest}. Upgrade it."
+        )
     return record

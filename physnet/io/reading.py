@@ -44,7 +44,9 @@ def load_graph(
         if format in ("json", "graphml"):
             if stray := UNDECODED.search(text):
                 line = text.count("\n", 0, stray.start()) + 1
-                raise FileError(f"{path}, line {line}: this is not UTF-8. Pass its code page, such as encoding='cp1252'.")
+                raise FileError(
+                    f"{path}, line {line}: this is not UTF-8. Pass its code page, such as encoding='cp1252'."
+                )
             return read_json(path, text) if format == "json" else _read_graphml(path, text)
         table = Table(path, text, decimal)
         format = format or counted_format(table)

@@ -38,12 +38,16 @@ class _Blocks:
 
     def take(self, count: int, what: str, *widths: int) -> list[Row]:
         if count > self.left:
-            raise self.table.error(self.table.rows[-1], f"the file ends after {self.left} of {count} {what}. It is truncated.")
+            raise self.table.error(
+                self.table.rows[-1], f"the file ends after {self.left} of {count} {what}. It is truncated."
+            )
         rows = self.rows[self.taken : self.taken + count]
         for row in rows:
             if len(row.cells) not in widths:
                 expected = " or ".join(map(str, widths))
-                raise self.table.error(row, f"a row of {what} has {expected} numbers, not {row.cells}. Check the counts.")
+                raise self.table.error(
+                    row, f"a row of {what} has {expected} numbers, not {row.cells}. Check the counts."
+                )
         self.taken += count
         return rows
 
@@ -53,17 +57,24 @@ class _Blocks:
 
     def finish(self) -> None:
         if self.left:
-            raise self.table.error(self.rows[self.taken], "there are more rows than the counts promise. Check the counts.")
+            raise self.table.error(
+                self.rows[self.taken], "there are more rows than the counts promise. Check the counts."
+            )
 
     def pairs(self, groups: list[list[Row]], num_nodes: int, first_node: int | None) -> list[Any]:
         """The first two columns of each group, counted from 0."""
-        found = [np.array([[self.table.whole(row, c, "a node") for c in (0, 1)] for row in rows], int).reshape(-1, 2) for rows in groups]
+        found = [
+            np.array([[self.table.whole(row, c, "a node") for c in (0, 1)] for row in rows], int).reshape(-1, 2)
+            for rows in groups
+        ]
         every = np.concatenate(found)
         if first_node is None:
             first_node = int(every.size > 0 and every.min() >= 1 and every.max() == num_nodes)
         for row, pair in zip(itertools.chain(*groups), every - first_node):
             if pair.min() < 0 or pair.max() >= num_nodes:
-                raise self.table.error(row, f"{row.cells[:2]} is not among the {num_nodes} nodes counted from {first_node}.")
+                raise self.table.error(
+                    row, f"{row.cells[:2]} is not among the {num_nodes} nodes counted from {first_node}."
+                )
         return [pairs - first_node for pairs in found]
 
 
@@ -71,7 +82,10 @@ def read_packing(table: Table, first_node: int | None) -> Graph:
     """`nodes edges box`, then `x y` for each node, then `i j` for each edge."""
     blocks = _Blocks(table)
     (head,) = blocks.take(1, "counts", 3)
-    num_nodes, num_edges = table.whole(head, 0, "the count of nodes"), table.whole(head, 1, "the count of edges")
+    num_nodes, num_edges = (
+        table.whole(head, 0, "the count of nodes"),
+        table.whole(head, 1, "the count of edges"),
+    )
     nodes, edges = blocks.take(num_nodes, "nodes", 2), blocks.take(num_edges, "edges", 2)
     blocks.finish()
     positions = [[table.number(row, axis) for axis in (0, 1)] for row in nodes]
@@ -90,7 +104,9 @@ def read_springs(table: Table, first_node: int | None) -> Graph:
     blocks.finish()
     edges, *pairs = blocks.pairs([springs, *terminals.values()], len(positions), first_node)
     values = [
-        [table.number(row, c) for c in (2, 3, 4)] if len(row.cells) == 5 else [1.0, math.dist(positions[i], positions[j]), 1.0]
+        [table.number(row, c) for c in (2, 3, 4)]
+        if len(row.cells) == 5
+        else [1.0, math.dist(positions[i], positions[j]), 1.0]
         for row, (i, j) in zip(springs, edges)
     ]
     stiffness, rest_length, trainable = np.reshape(values, (-1, 3)).T

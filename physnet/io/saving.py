@@ -53,7 +53,9 @@ def save(net: Network, path: PathLike) -> None:
     write_record(path, FORMAT, VERSION, record)
 
 
-def load(path: PathLike, *, device: Any = None, energies: Callable[..., Any] | Sequence[Callable[..., Any]] = ()) -> Network:
+def load(
+    path: PathLike, *, device: Any = None, energies: Callable[..., Any] | Sequence[Callable[..., Any]] = ()
+) -> Network:
     """Read a network that `save` wrote. No code from the file runs.
 
     Args:
@@ -68,7 +70,9 @@ def load(path: PathLike, *, device: Any = None, energies: Callable[..., Any] | S
             return _rebuild(record, functions).to(device)
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, StopIteration) as error:
         raise FileError(f"{path} is damaged ({type(error).__name__}: {error}). Restore it from a copy.") from error
-    raise InputError(f"Files hold no code, and {path} has {len(needed)} terms: call load(path, energies=[{', '.join(needed)}]).")
+    raise InputError(
+        f"Files hold no code, and {path} has {len(needed)} terms: call load(path, energies=[{', '.join(needed)}])."
+    )
 
 
 def _rebuild(record: dict[str, Any], energies: list[Callable[..., Any]]) -> Network:
@@ -76,7 +80,9 @@ def _rebuild(record: dict[str, Any], energies: list[Callable[..., Any]]) -> Netw
     if "graph" in record:
         options["graph"] = Graph(**record["graph"])
     if "terms" in record:
-        options["terms"] = [Term(f, nodes, **dict.fromkeys(names, 1.0)) for f, (_, nodes, names) in zip(energies, record["terms"])]
+        options["terms"] = [
+            Term(f, nodes, **dict.fromkeys(names, 1.0)) for f, (_, nodes, names) in zip(energies, record["terms"])
+        ]
     dtype = state[next(iter(record["requires_grad"]))].dtype
     net: Network = KINDS[record["kind"]][0](**options, dtype=dtype)
     net.load_state_dict(state)

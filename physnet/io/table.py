@@ -15,7 +15,12 @@ MAX_BYTES = 10**9
 MAX_COUNT = 20_000_000  # Of nodes, and of edges.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _INVISIBLE = " \t\xa0\u200b\ufeff\u202f\x1a"
@@ -56,7 +61,10 @@ def is_number(cell: str) -> bool:
 
 
 def is_whole(cell: str) -> bool:
-    return re.fullmatch(r"[+-]?\d{1,30}([.,]0+)?|\d[.,]\d+[eE]\+\d\d", cell, re.ASCII) is not None and float(cell.replace(",", ".")).is_integer()
+    return (
+        re.fullmatch(r"[+-]?\d{1,30}([.,]0+)?|\d[.,]\d+[eE]\+\d\d", cell, re.ASCII) is not None
+        and float(cell.replace(",", ".")).is_integer()
+    )
 
 
 class Table:
@@ -103,10 +111,15 @@ class Table:
             raise self.error(row, f"{cell!r} is not a finite number. Write it plainly, with no unit or thousands mark.")
         mark = "," if "," in cell else "." if "." in cell else None
         if self.decimal is None and mark == "," and not self._commas_are_decimal:
-            raise self.error(row, f"{cell!r} may have a decimal comma or a thousands mark. Pass decimal=',', or remove it.")
+            raise self.error(
+                row, f"{cell!r} may have a decimal comma or a thousands mark. Pass decimal=',', or remove it."
+            )
         self.decimal = self.decimal or mark
         if mark and mark != self.decimal:
-            raise self.error(row, f"{cell!r} has {mark!r}, but the decimal mark is {self.decimal!r}. Use one mark throughout.")
+            raise self.error(
+                row,
+                f"{cell!r} has {mark!r}, but the decimal mark is {self.decimal!r}. Use one mark throughout.",
+            )
         return value
 
     def whole(self, row: Row, column: int, what: str, remedy: str = "") -> int:

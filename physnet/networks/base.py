@@ -5,7 +5,7 @@ import functools
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Protocol, TypeVar, cast, runtime_checkable
 
 import torch
@@ -22,8 +22,6 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 @runtime_checkable
 class AttachedRule(Protocol):
     """What `net.rule` holds while an optimizer supervises the network."""
-
-    warm: Any
 
     def gradients(self, free: FreeState[Any], grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]: ...
 
@@ -240,10 +238,8 @@ def _mask_name(name: str) -> str:
 @eager
 def _forward(net: Network, x: Any) -> Tensor:
     x = net._checked(x, "x", net.num_sources, "source")
-    weights: Mapping[str, Tensor] = net._weights()
-    # Only a training pass starts warm, so that evaluation never depends on earlier calls.
-    warm = net.rule.warm if net.rule is not None and net.training and torch.is_grad_enabled() else None
-    outputs = _Equilibrate.apply(net, warm, x.reshape(-1, net.num_sources), *weights.values())
+    weights = net._weights()
+    outputs = _Equilibrate.apply(net, x.reshape(-1, net.num_sources), *weights.values())
     return outputs.reshape(*x.shape[:-1], net.num_targets)
 
 
@@ -251,9 +247,9 @@ class _Equilibrate(torch.autograd.Function):
     """Forward is the free solve. Backward is the rule's nudged solve, or the adjoint one."""
 
     @staticmethod
-    def forward(ctx: Any, net: Network, warm: Any, inputs: Tensor, *weights: Tensor) -> Tensor:
+    def forward(ctx: Any, net: Network, inputs: Tensor, *weights: Tensor) -> Tensor:
         with solving(inputs.device):
-            ctx.net, ctx.rule, ctx.free = net, net.rule, net._settle(inputs.detach(), warm)
+            ctx.net, ctx.rule, ctx.free = net, net.rule, net._settle(inputs.detach())
         ctx.save_for_backward(*weights)
         return ctx.free.outputs.to(inputs.dtype, copy=True)
 
@@ -267,7 +263,7 @@ class _Equilibrate(torch.autograd.Function):
             )
         _ = ctx.saved_tensors  # Lets torch refuse parameters that were stepped since the forward pass.
         names = [INPUTS, *ctx.net._names]
-        wanted = [name for name, needed in zip(names, ctx.needs_input_grad[2:]) if needed]
+        wanted = [name for name, needed in zip(names, ctx.needs_input_grad[1:]) if needed]
         with solving(grad.device):
             found = ctx.net._gradients(ctx.rule, ctx.free, grad, wanted) if len(grad) else {}
-        return None, None, *(found.get(name) for name in names)
+        return None, *(found.get(name) for name in names)

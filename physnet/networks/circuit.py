@@ -57,9 +57,17 @@ class Wiring:
         self.size, self.tail = count + len(targets), len(targets)
 
         nodes = np.flatnonzero(hidden[root])
-        steps = [(node, count + t, sign) for node, path in paths.items() for t, sign in path if t < len(terminals) - len(ground)]
+        steps = [
+            (node, count + t, sign)
+            for node, path in paths.items()
+            for t, sign in path
+            if t < len(terminals) - len(ground)
+        ]
         rows, cols, signs = np.array(steps).T
-        entries = np.r_[np.ones(len(nodes)), signs], (np.r_[nodes, rows], np.r_[(np.cumsum(hidden) - 1)[root[nodes]], cols])
+        entries = (
+            np.r_[np.ones(len(nodes)), signs],
+            (np.r_[nodes, rows], np.r_[(np.cumsum(hidden) - 1)[root[nodes]], cols]),
+        )
         self.pressures = sp.csr_matrix(entries, shape=(earth, self.size + len(sources)))
 
 
@@ -85,7 +93,11 @@ class Circuit:
         self.solver = make_solver(solver, pattern, device)
         operator = self.solver.operator
         self.assemble, self.pressures = operator(self.assembly), operator(wiring.pressures)
-        self.drop, self.outflow, self.source_outflow = operator(self.drops), operator(unknown.T), operator(held.T)
+        self.drop, self.outflow, self.source_outflow = (
+            operator(self.drops),
+            operator(unknown.T),
+            operator(held.T),
+        )
         self.change = operator(unknown)
         # Few edges touch a source, so the right-hand side is built from those alone.
         driven = np.flatnonzero(np.diff(held.indptr))

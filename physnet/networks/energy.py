@@ -74,7 +74,16 @@ class EnergyNetwork(NonlinearNetwork):
     ) -> None:
         require_choice(field, "field", ("scalar", "position"))
         elastic = field == "position"
-        super().__init__(graph, sources, targets, pinned, elastic=elastic, solver=solver, warm_start=warm_start, dtype=dtype)
+        super().__init__(
+            graph,
+            sources,
+            targets,
+            pinned,
+            elastic=elastic,
+            solver=solver,
+            warm_start=warm_start,
+            dtype=dtype,
+        )
         self.field = field
         self._terms: list[tuple[Callable[..., Tensor], Tensor, tuple[str, ...]]] = []
         for term in terms if isinstance(terms, Sequence) else [terms]:

@@ -63,7 +63,10 @@ class FlowNetwork(Network):
         device: Any = None,
     ) -> None:
         self.graph = require_graph(graph)
-        self.sources, self.targets = as_terminals(sources, "sources", graph), as_terminals(targets, "targets", graph)
+        self.sources, self.targets = (
+            as_terminals(sources, "sources", graph),
+            as_terminals(targets, "targets", graph),
+        )
         self.ground = as_nodes(ground, "ground", graph)
         require_distinct(sources=self.sources, targets=self.targets, ground=self.ground)
         require_choice(solver, "solver", choose.ALL)
@@ -85,7 +88,10 @@ class FlowNetwork(Network):
         cached = self._cache.get("circuit")
         if cached is None or cached[0] != key:
             require_choice(self.solver, "solver", choose.ALL)
-            cached = self._cache["circuit"] = key, Circuit(self.graph, self._wiring(live), self.solver, device)
+            cached = self._cache["circuit"] = (
+                key,
+                Circuit(self.graph, self._wiring(live), self.solver, device),
+            )
         return cached[1]
 
     def _factored(self) -> tuple[Circuit, Tensor, Factor]:
@@ -182,10 +188,16 @@ class FlowState(FreeState[Tensor]):
 
     def gradients(self, grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
         adjoint = self.push(-grad)
-        return {name: self.source_contrast(adjoint, None) if name == INPUTS else (self.drops * adjoint).sum(1) for name in names}
+        return {
+            name: self.source_contrast(adjoint, None) if name == INPUTS else (self.drops * adjoint).sum(1)
+            for name in names
+        }
 
     def equilibrium(self) -> FlowEquilibrium:
         current = self.k * self.drops
         power = 0.5 * current * self.drops
-        nodes, residual = self.circuit.pressures(self.coordinates), self.circuit.outflow(current).abs().amax(0)
+        nodes, residual = (
+            self.circuit.pressures(self.coordinates),
+            self.circuit.outflow(current).abs().amax(0),
+        )
         return FlowEquilibrium(nodes.T, self.outputs, power.sum(0), residual, self.drops.T, current.T, power.T)

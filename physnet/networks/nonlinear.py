@@ -27,10 +27,22 @@ class NonlinearNetwork(Network):
     """A network solved by Newton's method. Its terminals are strains if it is `elastic`, else values."""
 
     def __init__(
-        self, graph: Graph, sources: Any, targets: Any, pinned: Any, *, elastic: bool, solver: str, warm_start: bool, dtype: torch.dtype
+        self,
+        graph: Graph,
+        sources: Any,
+        targets: Any,
+        pinned: Any,
+        *,
+        elastic: bool,
+        solver: str,
+        warm_start: bool,
+        dtype: torch.dtype,
     ) -> None:
         self.graph = require_graph(graph)
-        self.sources, self.targets = as_terminals(sources, "sources", graph), as_terminals(targets, "targets", graph)
+        self.sources, self.targets = (
+            as_terminals(sources, "sources", graph),
+            as_terminals(targets, "targets", graph),
+        )
         self.pinned = as_nodes(pinned, "pinned", graph)
         require_distinct(sources=self.sources, targets=self.targets, pinned=self.pinned)
         # Only a direct solver can prove that a state is a minimum.
@@ -61,13 +73,18 @@ class NonlinearNetwork(Network):
             signs = torch.stack([pairs[:, 0] >= 0, pairs[:, 0] != pairs[:, 1]], 1).double()
             signs[:, 1] *= -1
             gauge = {"spans": self.graph.vectors(pairs)} if self._elastic else {"signs": signs}
-            self._cache = {"key": key, "layout": Layout(self.graph.num_nodes, [*self._groups(), pairs], self.pinned, *key, **gauge)}
+            self._cache = {
+                "key": key,
+                "layout": Layout(self.graph.num_nodes, [*self._groups(), pairs], self.pinned, *key, **gauge),
+            }
         return self._cache["layout"]
 
     def _checked(self, values: Any, name: str, width: int, terminal: str) -> Tensor:
         values = super()._checked(values, name, width, terminal)
         if self._elastic and values.numel() and values.min().item() <= -1:
-            raise InputError(f"{first_offender(name, values, values <= -1)}, but a strain of -1 or less leaves no length.")
+            raise InputError(
+                f"{first_offender(name, values, values <= -1)}, but a strain of -1 or less leaves no length."
+            )
         return values
 
     def extra_repr(self) -> str:
@@ -79,7 +96,9 @@ def distances(graph: Graph, pairs: Tensor) -> Tensor:
     lengths = graph.vectors(pairs).norm(dim=1)
     if len(lengths) and (short := lengths <= 1e-12 * lengths.max()).any():
         i, j = pairs[short][0].tolist()
-        raise InputError(f"Nodes {i} and {j} are joined but coincide, so the pair has no direction. Move or merge them.")
+        raise InputError(
+            f"Nodes {i} and {j} are joined but coincide, so the pair has no direction. Move or merge them."
+        )
     return lengths
 
 
@@ -94,7 +113,15 @@ def _blaming(sample: int, state: str) -> Iterator[None]:
 class NonlinearState(FreeState[list[Point]]):
     """A minimum for each sample. A response is the list of nudged minima."""
 
-    def __init__(self, net: NonlinearNetwork, landscape: TermLandscape, inputs: Tensor, warm: Any, *, braced: bool = False) -> None:
+    def __init__(
+        self,
+        net: NonlinearNetwork,
+        landscape: TermLandscape,
+        inputs: Tensor,
+        warm: Any,
+        *,
+        braced: bool = False,
+    ) -> None:
         """`braced` says that no target can be floppy, which saves the test."""
         self.landscape, self.targets, self.held = landscape, net.targets, net.num_sources
         layout, inputs = landscape.layout, inputs.to(torch.float64)
@@ -106,12 +133,16 @@ class NonlinearState(FreeState[list[Point]]):
         self.minima: list[Minimum] = []
         for sample in range(inputs.shape[0]):
             with _blaming(sample, "free state"):
-                minimum = self._relax(Goal(goals[sample], self.unloaded), inputs[sample], warm and warm["u"][sample].to(inputs))
+                minimum = self._relax(
+                    Goal(goals[sample], self.unloaded), inputs[sample], warm and warm["u"][sample].to(inputs)
+                )
                 if not braced:
                     self._require_firm_targets(minimum)
             self.minima.append(minimum)
         self.points = [minimum.point for minimum in self.minima]
-        self.outputs = ((self.stack([p.readings for p in self.points], len(self.unit)) - self.zero) / self.unit)[:, self.held :]
+        self.outputs = ((self.stack([p.readings for p in self.points], len(self.unit)) - self.zero) / self.unit)[
+            :, self.held :
+        ]
         self.warm = {"inputs": inputs.clone(), "u": [point.u for point in self.points]}
 
     def stack(self, rows: list[Tensor], *shape: int) -> Tensor:
@@ -157,7 +188,9 @@ class NonlinearState(FreeState[list[Point]]):
         for sample, point in enumerate(self.points):
             values, loads = point.readings[: self.held], -force[sample] / self.unit[self.held :]
             with _blaming(sample, "pushed state"):
-                points.append(follow(self.landscape, point.u, Goal(values, self.unloaded), Goal(values, loads), 1).point)
+                points.append(
+                    follow(self.landscape, point.u, Goal(values, self.unloaded), Goal(values, loads), 1).point
+                )
         return points
 
     @abstractmethod
@@ -194,4 +227,8 @@ class NonlinearState(FreeState[list[Point]]):
         """Each sample's unknowns by node, its energy and its residual."""
         layout = self.landscape.layout
         u = self.stack([p.u.view(-1, layout.dim) for p in self.points], layout.size // layout.dim, layout.dim)
-        return u, u.new_tensor([p.energy for p in self.points]), u.new_tensor([p.residual for p in self.points])
+        return (
+            u,
+            u.new_tensor([p.energy for p in self.points]),
+            u.new_tensor([p.residual for p in self.points]),
+        )

@@ -40,8 +40,8 @@ class SpringNetwork(NonlinearNetwork):
         pinned: Nodes that cannot move.
         stiffness, rest_length: One value, or one for each edge. By default, springs start unstressed.
         solver: `"sparse"`, `"dense"` (pure torch), or `"auto"` to choose by device.
-        warm_start: Let a training step start from the last one's equilibrium, if its inputs are the same.
-            That can follow another minimum than evaluation does, which always starts from the graph's positions.
+        warm_start: Let `optimizer.backward` and `train` start from their last equilibrium, if the inputs are the
+            same. That can follow another minimum than `net(x)`, which always starts from the graph's positions.
     """
 
     _DROP_KINDS = ("stiffness",)
@@ -63,7 +63,9 @@ class SpringNetwork(NonlinearNetwork):
         dtype: torch.dtype = torch.float64,
         device: Any = None,
     ) -> None:
-        super().__init__(graph, sources, targets, pinned, elastic=True, solver=solver, warm_start=warm_start, dtype=dtype)
+        super().__init__(
+            graph, sources, targets, pinned, elastic=True, solver=solver, warm_start=warm_start, dtype=dtype
+        )
         if not graph.num_edges:
             raise InputError("The graph has no edges, so there are no springs.")
         rest_length = distances(graph, graph.edges) if rest_length is None else rest_length
@@ -136,4 +138,13 @@ class SpringState(NonlinearState):
         length = self.stack([self._length(point) for point in self.points], len(k))
         assert self.graph.positions is not None
         nodes = self.graph.positions.to(u) + u
-        return SpringEquilibrium(nodes, self.outputs, energy, residual, u, length, length / spans.norm(dim=1) - 1, k * (length - rest))
+        return SpringEquilibrium(
+            nodes,
+            self.outputs,
+            energy,
+            residual,
+            u,
+            length,
+            length / spans.norm(dim=1) - 1,
+            k * (length - rest),
+        )

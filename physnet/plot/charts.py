@@ -17,7 +17,9 @@ def as_array(values: Any) -> Any:
     return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else np.asarray(values)
 
 
-def learning_curves(curves: Any, *, xlabel: str = "step", ylabel: str = "error", log: bool = True, ax: Any = None) -> Figure:
+def learning_curves(
+    curves: Any, *, xlabel: str = "step", ylabel: str = "error", log: bool = True, ax: Any = None
+) -> Figure:
     """Plot a `History`, a sequence of values, or a dict of either by label."""
     ax = canvas(ax, 5.5, 3.8)
     labelled = curves if isinstance(curves, Mapping) else {None: curves}

@@ -18,7 +18,12 @@ from physnet.networks.spring import SpringNetwork
 from physnet.networks.terminals import ends
 from physnet.plot.charts import as_array, canvas
 
-ROLES = {"sources": ("#d62728", "o"), "targets": ("#1f77b4", "s"), "ground": ("black", "v"), "pinned": ("black", "^")}
+ROLES = {
+    "sources": ("#d62728", "o"),
+    "targets": ("#1f77b4", "s"),
+    "ground": ("black", "v"),
+    "pinned": ("black", "^"),
+}
 
 
 def network(net: Network, *, color: Any = None, label: str = "", ax: Any = None) -> Figure:
@@ -49,7 +54,15 @@ def displacement(net: SpringNetwork, x: Any, *, ax: Any = None) -> Figure:
     ax, moves = canvas(ax, 6, 5.8), as_array(_deformed(net, x).displacement)[:, :2]
     _draw(ax, net, faint=True)
     gain = 1.2 * net._length / max(np.linalg.norm(moves, axis=1).max(), 1e-12)
-    ax.quiver(*_places(net.graph).T, *(gain * moves).T, angles="xy", scale_units="xy", scale=1, width=0.003, zorder=4)
+    ax.quiver(
+        *_places(net.graph).T,
+        *(gain * moves).T,
+        angles="xy",
+        scale_units="xy",
+        scale=1,
+        width=0.003,
+        zorder=4,
+    )
     ax.set_title(f"displacement, magnified {gain:.3g} times", fontsize=10)
     return ax.figure
 
@@ -102,7 +115,15 @@ def _segments(graph: Graph, places: Any, moves: Any, pairs: Any) -> tuple[Any, A
     return lines, np.r_[index, wraps]
 
 
-def _draw(ax: Any, net: Any, moves: Any = None, color: Any = None, label: str = "", limit: float | None = None, faint: bool = False) -> None:
+def _draw(
+    ax: Any,
+    net: Any,
+    moves: Any = None,
+    color: Any = None,
+    label: str = "",
+    limit: float | None = None,
+    faint: bool = False,
+) -> None:
     graph, places = net.graph, _places(net.graph)
     moves = np.zeros_like(places) if moves is None else moves[:, :2]
     lines, edge = _segments(graph, places, moves, graph.edges.numpy())
@@ -124,14 +145,30 @@ def _draw(ax: Any, net: Any, moves: Any = None, color: Any = None, label: str = 
     for role, (colour, marker) in ROLES.items():
         if terminals := getattr(net, role, ()):
             nodes = [node for terminal in terminals for node in ends(terminal)]
-            ax.scatter(*(places + moves)[nodes].T, c=colour, marker=marker, s=22 + 14 * scale, edgecolors="white", linewidths=0.6, zorder=3, clip_on=False)
+            ax.scatter(
+                *(places + moves)[nodes].T,
+                c=colour,
+                marker=marker,
+                s=22 + 14 * scale,
+                edgecolors="white",
+                linewidths=0.6,
+                zorder=3,
+                clip_on=False,
+            )
             if pairs := [terminal for terminal in terminals if isinstance(terminal, tuple)]:
                 links = _segments(graph, places, moves, np.array(pairs))[0]
                 ax.add_collection(LineCollection(list(links), colors=colour, linewidths=1, linestyles="dotted"))
             legend.append(Line2D([], [], color=colour, marker=marker, linestyle="", label=role))
     margin = 0.06 * np.ptp(places) or 1.0
     low, high = (places.min(0) - margin, places.max(0) + margin) if graph.box is None else ((0, 0), as_array(graph.box))
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xticks=[], yticks=[], aspect="equal", frame_on=graph.box is not None)
+    ax.set(
+        xlim=(low[0], high[0]),
+        ylim=(low[1], high[1]),
+        xticks=[],
+        yticks=[],
+        aspect="equal",
+        frame_on=graph.box is not None,
+    )
     ax.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
 
 

@@ -102,7 +102,16 @@ class CompiledFlow:
         lower, pivots, update = (aligned_zeros(n, *members) for n in (self.plan.length, self.circuit.size + 1, edges))
         free, response, scratch = (aligned_zeros(coordinates + 2, *lanes) for _ in range(3))
         signal = update if lanes == members else aligned_zeros(edges, *lanes)
-        return Buffers(lower, pivots, update, free, response, scratch, signal, aligned_zeros(self.circuit.tail + 1, *lanes))
+        return Buffers(
+            lower,
+            pivots,
+            update,
+            free,
+            response,
+            scratch,
+            signal,
+            aligned_zeros(self.circuit.tail + 1, *lanes),
+        )
 
     def update(self, k: Tensor, rule: tuple[float, float, bool], x: Floats, y: Floats) -> tuple[float, Tensor] | None:
         """The loss and `.grad` for one batch. `None` leaves anything unusual to the plain path, which can name it."""
@@ -118,7 +127,15 @@ class CompiledFlow:
 
 @kernel
 def _one_batch(
-    plan: Plan, pipes: Pipes, buffers: Buffers, k: Floats, midpoint: float, penalty: float, force: bool, x: Floats, y: Floats
+    plan: Plan,
+    pipes: Pipes,
+    buffers: Buffers,
+    k: Floats,
+    midpoint: float,
+    penalty: float,
+    force: bool,
+    x: Floats,
+    y: Floats,
 ) -> tuple[float, Floats]:
     batch, loss = x.shape[1], np.zeros(1)
     for value in k:
@@ -132,7 +149,16 @@ def _one_batch(
 
 @kernel
 def contrast(
-    plan: Plan, pipes: Pipes, buffers: Buffers, k: Floats, settings: Floats, force: bool, x: Floats, y: Floats, picks: Ints, loss: Floats
+    plan: Plan,
+    pipes: Pipes,
+    buffers: Buffers,
+    k: Floats,
+    settings: Floats,
+    force: bool,
+    x: Floats,
+    y: Floats,
+    picks: Ints,
+    loss: Floats,
 ) -> None:
     """Fill `buffers.update`, and `loss` with each member's batch mean. A failed solve leaves NaN in one of them.
 
@@ -214,7 +240,17 @@ def _clear(values: Floats) -> None:
 
 
 @kernel
-def _refine(plan: Plan, pipes: Pipes, k: Floats, lower: Floats, z: Floats, work: Floats, force: Floats, moving: int, pushed: int) -> None:
+def _refine(
+    plan: Plan,
+    pipes: Pipes,
+    k: Floats,
+    lower: Floats,
+    z: Floats,
+    work: Floats,
+    force: Floats,
+    moving: int,
+    pushed: int,
+) -> None:
     """`FlowState._refined`, for the first `moving` unknowns. A lane that does not converge becomes NaN."""
     start, column, sign = pipes.start, pipes.column, pipes.sign
     lanes, flat, spare = z.size // len(z), work.reshape(work.size), len(work) - 1

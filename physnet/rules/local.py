@@ -89,7 +89,9 @@ class Sign(Rule):
             raise InputError(f"Levels need a range: first set net.bounds[{parameter!r}] = (floor, ceiling).")
 
     def rate(self, probe: Probe) -> Tensor:
-        return probe.contrast(0, probe.eta).sign()
+        signal = probe.contrast(0, probe.eta)
+        # An edge that feels nothing, such as a dangling one, must not step on the sign of a rounding error.
+        return signal.sign() * (signal.abs() > 1e-9 * signal.abs().max())
 
     def project(self, values: Tensor, floor: float, ceiling: float) -> Tensor:
         if not self.levels:

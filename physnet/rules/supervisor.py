@@ -64,10 +64,11 @@ class Supervisor:
         x, y = net._examples(x, y)
         weights = {name: values for name, values in net._weights().items() if values.requires_grad}
         with solving(x.device):
-            free = net._settle(x.reshape(-1, net.num_sources), self.warm if net.training else None)
+            free = net._settle(x.reshape(-1, net.num_sources), self.warm)
             error = free.outputs - y.reshape(-1, net.num_targets)
             grad = error / len(error)
             updates = net._gradients(self, free, grad, list(weights))
+            self.warm = free.warm
             return (0.5 * (error * grad).sum()).to(x.dtype), [(weights[name], updates[name]) for name in weights]
 
     def compiled_lesson(self, x: Any, y: Any) -> Lesson | None:
@@ -82,7 +83,9 @@ class Supervisor:
         k, compiled = net._first, CompiledFlow.of(net)
         if compiled is None or not k.requires_grad or k.dtype not in _PLAIN_DTYPES:
             return None
-        found = compiled.update(k, rule, inputs.reshape(1, -1, net.num_sources), desired.reshape(1, -1, net.num_targets))
+        found = compiled.update(
+            k, rule, inputs.reshape(1, -1, net.num_sources), desired.reshape(1, -1, net.num_targets)
+        )
         if found is None:
             return None
         found[1].numpy()[net.frozen("conductance").numpy()] = 0.0
@@ -95,7 +98,6 @@ class Supervisor:
         else:
             trial = Trial(self.net, free, -len(grad) * grad, self.eta, self.step)
             found = {name: self._upstream(trial) if name == INPUTS else self._local(trial, name) for name in names}
-        self.warm = free.warm
         return found
 
     def _local(self, trial: Trial, name: str) -> Tensor:

@@ -32,7 +32,9 @@ class IterativeFactor(Factor):
         x = torch.cat([held.new_zeros(self.lead, held.shape[1]), held])
         if self.lead:
             pull = -self._block(self.size)[0](x)
-            x[: self.lead] = conjugate_gradients(*self._block(self.lead), (pull if rhs is None else pull + rhs)[: self.lead])
+            x[: self.lead] = conjugate_gradients(
+                *self._block(self.lead), (pull if rhs is None else pull + rhs)[: self.lead]
+            )
         return x
 
 
@@ -113,5 +115,9 @@ def _multilevel_jacobi(size: int, rows: Tensor, cols: Tensor, values: Tensor) ->
         return lambda r: inverse * r
 
     keys, slots = (cluster[rows] * count + cluster[cols]).unique(return_inverse=True)
-    coarse = _multilevel_jacobi(count, keys // count, keys % count, values.new_zeros(len(keys)).index_add_(0, slots, values))
-    return lambda r: inverse * r + coarse(r.new_zeros(count, r.shape[1]).index_add_(0, cluster, r)).index_select(0, cluster)
+    coarse = _multilevel_jacobi(
+        count, keys // count, keys % count, values.new_zeros(len(keys)).index_add_(0, slots, values)
+    )
+    return lambda r: (
+        inverse * r + coarse(r.new_zeros(count, r.shape[1]).index_add_(0, cluster, r)).index_select(0, cluster)
+    )

@@ -4,7 +4,17 @@ import numpy as np
 
 from physnet._jit import inlined, kernel
 from physnet.solvers.base import Floats, Ints
-from physnet.solvers.lanes import WIDTH, larger, load, load_strip, root, smaller, store, store_strip, zero_like
+from physnet.solvers.lanes import (
+    WIDTH,
+    larger,
+    load,
+    load_strip,
+    root,
+    smaller,
+    store,
+    store_strip,
+    zero_like,
+)
 from physnet.solvers.symbolic import PANEL, Plan
 
 TILE = 2 * WIDTH  # Rows in a dense tile: with PANEL columns, it fills eight vector registers.
@@ -30,7 +40,7 @@ def factorize(plan: Plan, values: Floats, work: Floats) -> None:
         left, right = panels[panel, 0], panels[panel + 1, 0]
         # Row r of any column j in this supernode is at values[start[j + 1] - position[r]].
         height = start[left + 1] - start[left]
-        if left == 0 or first_row[left] != first_row[left - 1] + 1:
+        if left == 0 or first_row[left] != first_row[left - 1] + 1 or start[left] - start[left - 1] == 1:
             for p in range(height):
                 position[rows[np.uint64(first_row[left] + p)]] = height - p
 

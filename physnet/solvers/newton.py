@@ -99,7 +99,9 @@ class Landscape(ABC):
             return None
 
 
-def follow(landscape: Landscape, u: Tensor, start: Goal, goal: Goal, stages: int, guess: Factor | None = None) -> Minimum:
+def follow(
+    landscape: Landscape, u: Tensor, start: Goal, goal: Goal, stages: int, guess: Factor | None = None
+) -> Minimum:
     """Ramp from `start` to `goal`, as a slow experiment would, in shorter stages where one fails."""
     done, stride = 0.0, 1.0 / stages
     while True:
@@ -118,7 +120,9 @@ def follow(landscape: Landscape, u: Tensor, start: Goal, goal: Goal, stages: int
         u, done = minimum.point.u, share
 
 
-def minimise(landscape: Landscape, u: Tensor, goal: Goal, *, final: bool = True, guess: Factor | None = None) -> Minimum:
+def minimise(
+    landscape: Landscape, u: Tensor, goal: Goal, *, final: bool = True, guess: Factor | None = None
+) -> Minimum:
     """The minimum downhill from `u`. One that is not `final` is rough, and not verified.
 
     `guess`, the factor of a nearby state, saves the first factorisation.
@@ -126,7 +130,10 @@ def minimise(landscape: Landscape, u: Tensor, goal: Goal, *, final: bool = True,
     point, damping = landscape.evaluate(u, goal), 0.0
     bound, stepped = 1e7 * point.size, False
     if guess is not None and landscape.stiffness:
-        start, point = point, landscape.coast(point, guess, goal, *_margins(point, landscape.stiffness, final))
+        start, point = (
+            point,
+            landscape.coast(point, guess, goal, *_margins(point, landscape.stiffness, final)),
+        )
         stepped = point is not start
     for _ in range(MAX_ITERATIONS):
         if point.size > bound:
@@ -165,10 +172,16 @@ def _margins(point: Point, stiffness: float, final: bool) -> tuple[float, float]
     return (TOLERANCE if final else RAMP_TOLERANCE) * force, ROUNDING * (abs(point.energy) + force * point.size)
 
 
-def _damped_factor(landscape: Landscape, values: Tensor, damping: float, least: float, point: Point) -> tuple[Factor, float]:
+def _damped_factor(
+    landscape: Landscape, values: Tensor, damping: float, least: float, point: Point
+) -> tuple[Factor, float]:
     """Raise the diagonal until the matrix is positive definite."""
     for _ in range(60):
-        damped = values.index_add(0, landscape.diagonal, values.new_full(landscape.diagonal.shape, damping)) if damping else values
+        damped = (
+            values.index_add(0, landscape.diagonal, values.new_full(landscape.diagonal.shape, damping))
+            if damping
+            else values
+        )
         if (factor := landscape.solver.factor(damped)) is not None:
             return factor, damping
         damping = max(4 * damping, least)
@@ -177,7 +190,10 @@ def _damped_factor(landscape: Landscape, values: Tensor, damping: float, least: 
 
 def _search_line(landscape: Landscape, point: Point, factor: Factor, goal: Goal, slack: float) -> tuple[Point, float]:
     step = factor.solve(point.gradient)
-    promised, stride = (step * point.gradient).sum().item(), min(1.0, landscape.reach / step.abs().max().item())
+    promised, stride = (
+        (step * point.gradient).sum().item(),
+        min(1.0, landscape.reach / step.abs().max().item()),
+    )
     for _ in range(80):
         enough = point.energy - 1e-4 * stride * promised + slack
         moved = landscape.attempt(point.u - stride * step, goal)
@@ -219,8 +235,14 @@ def respond(minimum: Minimum, held: Tensor, force: Tensor) -> tuple[Tensor, Tens
         previous, move = move, minimum.factor.solve(force - held.T @ reaction + flat * move)
         reaction += stiff * (held @ move)
         # Measured along the force, because rounding makes the flat modes wander.
-        work, before, change = (force * move).sum().abs().item(), change, (force * (move - previous)).sum().abs().item()
+        work, before, change = (
+            (force * move).sum().abs().item(),
+            change,
+            (force * (move - previous)).sum().abs().item(),
+        )
         floor = (force * force).sum().item() / stiff
         if change <= 1e-14 * (work + floor) or before <= change <= 1e-8 * (work + floor):
             return move, reaction
-    raise SolveError(f"the gradient is singular (residual {change:.1e}): a target lies on a floppy mode. Brace the network")
+    raise SolveError(
+        f"the gradient is singular (residual {change:.1e}): a target lies on a floppy mode. Brace the network"
+    )

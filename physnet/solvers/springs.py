@@ -56,9 +56,18 @@ class Pairs(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, spans: Tensor) -> "Pairs":
         assert layout.spans is not None
-        first, slots = (a.numpy().astype(np.uint32) for a in (torch.cat(layout.unknowns)[:, :, 0].contiguous(), layout.slots))
+        first, slots = (
+            a.numpy().astype(np.uint32) for a in (torch.cat(layout.unknowns)[:, :, 0].contiguous(), layout.slots)
+        )
         every = torch.cat([spans, layout.spans]).numpy()
-        return cls(first, every, layout.free.numpy().ravel(), slots, layout.diagonal.numpy(), tuple(range(layout.dim)))
+        return cls(
+            first,
+            every,
+            layout.free.numpy().ravel(),
+            slots,
+            layout.diagonal.numpy(),
+            tuple(range(layout.dim)),
+        )
 
 
 Evaluated = tuple[Floats, float, float, float, Floats, Floats, Floats]
@@ -100,7 +109,14 @@ class CompiledSprings(TermLandscape):
         factor, pairs = minimum.factor, self.model[0]
         assert isinstance(factor, SparseFactor)
         lower = factor.lower.copy()
-        _hold(pairs, factor.plan, lower, *_arrays(minimum.point.u), len(self.model[1]) + held, STIFF * self.largest)
+        _hold(
+            pairs,
+            factor.plan,
+            lower,
+            *_arrays(minimum.point.u),
+            len(self.model[1]) + held,
+            STIFF * self.largest,
+        )
         return SparseFactor(factor.plan, lower, factor.weakest)
 
 
@@ -171,7 +187,9 @@ def _largest(values: Floats) -> float:
 
 
 @kernel
-def _evaluate(pairs: Pairs, k: Floats, rest: Floats, start: Floats, values: Floats, loads: Floats, length: float) -> Evaluated:
+def _evaluate(
+    pairs: Pairs, k: Floats, rest: Floats, start: Floats, values: Floats, loads: Floats, length: float
+) -> Evaluated:
     """`TermLandscape.evaluate`. On failure the energy is NaN, and the residual is that of the constraints."""
     edges, held, first = len(k), len(values), pairs.first
     u, gradient = start * pairs.free, np.zeros(len(start))
@@ -212,7 +230,16 @@ def _evaluate(pairs: Pairs, k: Floats, rest: Floats, start: Floats, values: Floa
 
 
 @kernel
-def _hessian(pairs: Pairs, k: Floats, rest: Floats, u: Floats, multipliers: Floats, held: int, stiffness: float, values: Floats) -> None:
+def _hessian(
+    pairs: Pairs,
+    k: Floats,
+    rest: Floats,
+    u: Floats,
+    multipliers: Floats,
+    held: int,
+    stiffness: float,
+    values: Floats,
+) -> None:
     edges, dim, slots = len(k), len(pairs.axes), pairs.slots
     lengths, units = np.empty(len(pairs.first)), np.empty(pairs.spans.shape)
     _geometry(pairs, u, 0, len(lengths), lengths, units)

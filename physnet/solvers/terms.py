@@ -157,7 +157,9 @@ class TermLandscape(Landscape):
         for terms, unknowns, slots in zip(self.terms, layout.unknowns, layout.slots_by_group):
             values.index_add_(0, slots, terms.hessian(point.u[:, 0][unknowns]).flatten())
         if not values[:-1].isfinite().all():
-            raise InfeasibleError(f"the energy's curvature is not finite (residual {point.residual:.1e}). Make it smooth")
+            raise InfeasibleError(
+                f"the energy's curvature is not finite (residual {point.residual:.1e}). Make it smooth"
+            )
         stiffness = self.stiffness or values[:-1].abs().max().item() or 1.0
         readings, slopes = layout.read(point.u)
         along = torch.zeros_like(readings)

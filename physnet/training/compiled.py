@@ -27,10 +27,14 @@ def lane_key(run: Run) -> Hashable | None:
     if type(net) is not FlowNetwork or rule is None or not run.plain_sgd or (supervisor.noise and rule[1]):
         return None
     k = net.conductance
-    if not (k.is_cpu and k.is_leaf and k.requires_grad and k.dtype == torch.float64 and net.solver in ("auto", "sparse")):
+    if not (
+        k.is_cpu and k.is_leaf and k.requires_grad and k.dtype == torch.float64 and net.solver in ("auto", "sparse")
+    ):
         return None
     # A conductance of zero may change which nodes are connected.
-    if k.shape != (net.graph.num_edges,) or not (net._limits("conductance")[0] > 0 and bool(((k > 0) & k.isfinite()).all())):
+    if k.shape != (net.graph.num_edges,) or not (
+        net._limits("conductance")[0] > 0 and bool(((k > 0) & k.isfinite()).all())
+    ):
         return None
     wiring = net.graph.num_nodes, net.graph.edges.numpy().tobytes(), net.sources, net.targets, net.ground
     return wiring, net.solver, rule[2], len(run.x), run.batch
@@ -55,7 +59,9 @@ class CompiledLoop:
             assert rule is not None
             self.force = rule[2]
             _lane(self.settings, lane)[:] = *rule[:2], run.groups[0]["lr"], *run.net._limits("conductance")
-        work = 0.2 * np.square(np.diff(flow.plan.start), dtype=float).sum() + self.batch * (flow.plan.length + 10 * edges)
+        work = 0.2 * np.square(np.diff(flow.plan.start), dtype=float).sum() + self.batch * (
+            flow.plan.length + 10 * edges
+        )
         self.longest = max(1, int(WORK_PER_CALL / (work * self.members)))
 
     def _idle(self, lane: int) -> None:
@@ -118,7 +124,11 @@ def _steps(
 ) -> int:  # fmt: skip
     """Step from `begin` until a member converges or fails, and return the first step not taken."""
     edges, new, spare = len(k), buffers.update, buffers.pivots
-    rate, floor, ceiling = load(settings, RATE) / picks.shape[2], load(settings, FLOOR), load(settings, CEILING)
+    rate, floor, ceiling = (
+        load(settings, RATE) / picks.shape[2],
+        load(settings, FLOOR),
+        load(settings, CEILING),
+    )
     for step in range(begin, len(picks)):
         contrast(plan, pipes, buffers, k, settings, force, x, y, picks[step], record[step, 0])
         moved = zero_like(k)

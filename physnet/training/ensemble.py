@@ -68,7 +68,17 @@ def train_ensemble(
     for i, net in enumerate(nets):
         own = {name: values[i] for name, values in each.items()}
         try:
-            runs.append(Run(_stand_in(net), xs[i], ys[i], steps=steps, seed=None if seed is None else seed + i, **own, **options))
+            runs.append(
+                Run(
+                    _stand_in(net),
+                    xs[i],
+                    ys[i],
+                    steps=steps,
+                    seed=None if seed is None else seed + i,
+                    **own,
+                    **options,
+                )
+            )
         except PhysnetError as error:
             raise type(error)(f"Member {i}: {error}") from None
 
@@ -80,8 +90,14 @@ def train_ensemble(
             for prefer, jobs in zip(("threads", "processes"), _jobs(runs)):
                 if not jobs:
                     continue
-                parallel = joblib.Parallel(n_jobs if len(jobs) > 1 else 1, prefer=prefer, return_as="generator", max_nbytes=None)
-                for job, results in zip(jobs, parallel(joblib.delayed(_work)([runs[i] for i in job], stop) for job in jobs), strict=True):
+                parallel = joblib.Parallel(
+                    n_jobs if len(jobs) > 1 else 1, prefer=prefer, return_as="generator", max_nbytes=None
+                )
+                for job, results in zip(
+                    jobs,
+                    parallel(joblib.delayed(_work)([runs[i] for i in job], stop) for job in jobs),
+                    strict=True,
+                ):
                     for i, (weights, history) in zip(job, results):
                         with torch.no_grad():
                             for values, trained in zip(nets[i].parameters(), weights):

@@ -80,7 +80,9 @@ class Run:
         return chosen.reshape(steps, self.batch)
 
     def history(self) -> History:
-        return History(torch.from_numpy(self.loss[: self.done]), torch.from_numpy(self.update[: self.done]), self.failure)
+        return History(
+            torch.from_numpy(self.loss[: self.done]), torch.from_numpy(self.update[: self.done]), self.failure
+        )
 
 
 class PlainLoop:

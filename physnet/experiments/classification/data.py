@@ -45,7 +45,9 @@ def prepare(images: Images, settings: Settings, device: torch.device) -> Data:
     train, validation = [], []
     for digit, pool in zip(settings.digits, pools):
         if len(pool) < max(1, settings.train_size) or not (images.test_labels == digit).any():
-            raise InputError(f"The data has {len(pool)} training images of {digit}, or no test image. Lower --train-size.")
+            raise InputError(
+                f"The data has {len(pool)} training images of {digit}, or no test image. Lower --train-size."
+            )
         spare = len(pool) - settings.train_size if settings.train_size else len(pool) // 5
         held_out = min(settings.validation // len(pools), spare)
         validation.append(pool[len(pool) - held_out :])

@@ -68,7 +68,9 @@ class Learner:
             sizes = [inputs, *settings.hidden, len(settings.digits)]
             self.net = LayeredNetwork(sizes, gain=settings.gain, seed=settings.seed, dtype=torch.float32, device=device)
         base: dict[str, Any] = {"base": torch.optim.Adam, "fused": True} if settings.optimizer == "adam" else {}
-        self.optimizer = CoupledLearningOptimizer(self.net, settings.lr, settings.eta, rule=settings.rule, seed=settings.seed, **base)
+        self.optimizer = CoupledLearningOptimizer(
+            self.net, settings.lr, settings.eta, rule=settings.rule, seed=settings.seed, **base
+        )
         self.batches = math.ceil(count / settings.batch_size)
         steps, schedulers = settings.epochs * self.batches, torch.optim.lr_scheduler
         self.schedule: torch.optim.lr_scheduler.LRScheduler

@@ -27,7 +27,9 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
     return read_record(folder / CHECKPOINT, FORMAT, VERSION)
 
 
-def classify(learner: Learner, folder: Path, source: str | None = None, resumed: dict[str, Any] | None = None) -> dict[str, Any]:
+def classify(
+    learner: Learner, folder: Path, source: str | None = None, resumed: dict[str, Any] | None = None
+) -> dict[str, Any]:
     """Train to the last epoch, then look at the test images, once. `source` is the data's folder."""
     settings, data, net = learner.settings, learner.data, learner.net
     resumed = resumed or {"curves": {}, "seconds": 0.0}
@@ -35,7 +37,10 @@ def classify(learner: Learner, folder: Path, source: str | None = None, resumed:
     started = time.perf_counter() - resumed["seconds"]
     names = [FASHION[digit] if settings.dataset == "fashion" else digit for digit in settings.digits]
     stride = max(1, len(data.train.x) // SAMPLE)
-    watched = {"train": Split(data.train.x[::stride], data.train.labels[::stride]), "validation": data.validation}
+    watched = {
+        "train": Split(data.train.x[::stride], data.train.labels[::stride]),
+        "validation": data.validation,
+    }
 
     def finish_epoch() -> None:
         """Log, then checkpoint: whenever Ctrl-C comes, the file on disk is a whole epoch."""
@@ -49,8 +54,17 @@ def classify(learner: Learner, folder: Path, source: str | None = None, resumed:
         if epoch % max(1, settings.epochs // 4) == 0 or epoch == settings.epochs:
             monitor.snapshot(epoch)
         bar.set_postfix({name[9:]: f"{value:.2%}" for name, value in scores.items() if name.startswith("accuracy/")})
-        progress = {"curves": curves, "seconds": time.perf_counter() - started, "learner": learner.state_dict()}
-        write_record(folder / CHECKPOINT, FORMAT, VERSION, {"settings": dataclasses.asdict(settings), "data": source, **progress})
+        progress = {
+            "curves": curves,
+            "seconds": time.perf_counter() - started,
+            "learner": learner.state_dict(),
+        }
+        write_record(
+            folder / CHECKPOINT,
+            FORMAT,
+            VERSION,
+            {"settings": dataclasses.asdict(settings), "data": source, **progress},
+        )
 
     total, done = settings.epochs * learner.batches, learner.epochs_done
     with (
@@ -79,7 +93,12 @@ def classify(learner: Learner, folder: Path, source: str | None = None, resumed:
     plot.confusion(data.test.labels, predictions, names).savefig(folder / "confusion.png")
     _draw_curves(curves).savefig(folder / "learning.png")
     sizes = {f"{name}_size": len(getattr(data, name).x) for name in ("train", "validation", "test")}
-    summary = {**results, **sizes, "seconds": time.perf_counter() - started, "settings": dataclasses.asdict(settings)}
+    summary = {
+        **results,
+        **sizes,
+        "seconds": time.perf_counter() - started,
+        "settings": dataclasses.asdict(settings),
+    }
     write_json(folder / "summary.json", summary)
     return summary
 

@@ -50,13 +50,16 @@ PAPER = {
     "loss": "squared", "gain": 0.35,
 }  # fmt: skip
 MANY_DIGIT_FLOW = {"epochs": 10, "nodes": 1024, "components": 50, "lr": 0.1, "gain": 3.0}
-SGD_RATE = {"layered": 0.01, "flow": 1.0}
+SGD_RATE = {"layered": 0.03, "flow": 1.0}
 PRESETS: dict[str, dict[str, Any]] = {"best": {"hidden": (4096,), "gain": 1000.0, "lr": 1e-3, "epochs": 30}}
 
 
 def resolve(preset: str | None = None, **given: Any) -> Settings:
     """Fill in what was not given, from the preset and the defaults for the model."""
-    given = {**PRESETS.get(preset or "", {}), **{name: value for name, value in given.items() if value is not None}}
+    given = {
+        **PRESETS.get(preset or "", {}),
+        **{name: value for name, value in given.items() if value is not None},
+    }
     digits = given.setdefault("digits", tuple(range(10)) if preset else Settings.digits)
     model = given.setdefault("model", "layered" if len(digits) == 10 or "hidden" in given else "flow")
     for name in ("hidden",) if model == "flow" else ("nodes", "components"):

@@ -10,7 +10,7 @@ from physnet.networks.spring import SpringNetwork
 
 STRAIN = 0.02
 WORKS = 0.1  # The error ratio below which a rule counts as working.
-AGING_RATE, COUPLED_RATE = 0.5 / STRAIN**2, 1 / STRAIN**2
+AGING_RATE, COUPLED_RATE = 2 / STRAIN**2, 4 / STRAIN**2
 
 
 def _member(study: Study, seed: int, coordination: float | None) -> Member:
@@ -36,5 +36,9 @@ def run(study: Study) -> Result:
         if coordination is not None and coordination < 4.5:
             result.claim(f"{name}: directed aging works (below {WORKS}).", measured, np.median(aged) < WORKS)
         else:
-            result.claim(f"{name}: directed aging fails, and coupled learning succeeds.", measured, np.median(coupled) < WORKS < np.median(aged))
+            result.claim(
+                f"{name}: directed aging fails, and coupled learning succeeds.",
+                measured,
+                np.median(coupled) < WORKS < np.median(aged),
+            )
     return result

@@ -4,7 +4,6 @@ import itertools
 
 import numpy as np
 
-
 from physnet.analysis import out_of_range, share_at_floor
 from physnet.experiments.paper.gradient import GRADIENT_GAIN
 from physnet.experiments.paper.study import FLOW_RATE, Result, Study, spread
@@ -15,11 +14,16 @@ RATES = {"coupled": FLOW_RATE, "gradient": GRADIENT_GAIN["flow"] * FLOW_RATE}
 def run(study: Study) -> Result:
     result, steps = Result(2, 2), study.pick(10_000, 300)
     # A hard task is the first whose desired pressures leave the sources' range; no training picks it.
-    hard = next(s for s in itertools.count(1000 * study.seed) if out_of_range(*study.flow(s, distribution="paper")).any())
+    hard = next(
+        s for s in itertools.count(1000 * study.seed) if out_of_range(*study.flow(s, distribution="paper")).any()
+    )
     members = {rule: study.flow(hard, distribution="paper") for rule in RATES}
     curves = {rule: study.ratios([member], steps, RATES[rule], rule=rule) for rule, member in members.items()}
     result.curves("A hard task", curves)
-    (local, exact), share = (values[0, -1] for values in curves.values()), share_at_floor(members["coupled"].net)
+    (local, exact), share = (
+        (values[0, -1] for values in curves.values()),
+        share_at_floor(members["coupled"].net),
+    )
     result.record("Share at the floor", "hard task", [steps], [[share]])
     result.claim(
         "On a hard task both coupled learning and gradient descent stall (above 1e-3), with a few percent of edges at the floor.",
@@ -39,11 +43,17 @@ def run(study: Study) -> Result:
     )
 
     for rule, nodes in {"coupled": study.nodes, "gradient": 64}.items():
-        grid = [study.flow(seed, 5, nodes=nodes, distribution="paper") for seed in range(seeds[0], seeds[0] + study.pick(60, 6))]
+        grid = [
+            study.flow(seed, 5, nodes=nodes, distribution="paper")
+            for seed in range(seeds[0], seeds[0] + study.pick(60, 6))
+        ]
         ratios = study.ratios(grid, steps, RATES[rule], rule=rule)
         vanished = np.array([round(share_at_floor(m.net) * m.net.graph.num_edges) for m in grid])
         thirds = np.array_split(vanished.argsort(kind="stable"), 3)
-        result.curves(f"Slow-down: {rule}, {nodes} nodes", {f"{vanished[t].min()} to {vanished[t].max()} edges at the floor": ratios[t] for t in thirds})
+        result.curves(
+            f"Slow-down: {rule}, {nodes} nodes",
+            {f"{vanished[t].min()} to {vanished[t].max()} edges at the floor": ratios[t] for t in thirds},
+        )
         result.record("Final error by edges at the floor", rule, vanished, [ratios[:, -1]])
         result.claim(
             f"Tasks with more edges at the floor learn more slowly ({rule}, {nodes} nodes).",

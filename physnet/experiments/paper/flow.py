@@ -46,7 +46,9 @@ def run(study: Study) -> Result:
     starts = {}
     for width in (0.0, 0.25, 0.5):
         draws = [rng.normal(1, width, study.graph(seed).num_edges).clip(min=1e-6) for seed in seeds]
-        starts[f"sigma = {width}"] = study.ratios([study.flow(s, conductance=k) for s, k in zip(seeds, draws)], steps, FLOW_RATE)
+        starts[f"sigma = {width}"] = study.ratios(
+            [study.flow(s, conductance=k) for s, k in zip(seeds, draws)], steps, FLOW_RATE
+        )
     result.curves("Starting conductances N(1, sigma²)", starts)
     uniform, _, random = (ratios[:, -1] for ratios in starts.values())
     result.claim(
@@ -55,7 +57,9 @@ def run(study: Study) -> Result:
         abs(np.median(np.log10(random / uniform))) < 1,
     )
 
-    rates = {f"rate {lr:g}": study.ratios([study.flow(seed) for seed in seeds], steps, lr) for lr in (5e-4, FLOW_RATE, 2.0)}
+    rates = {
+        f"rate {lr:g}": study.ratios([study.flow(seed) for seed in seeds], steps, lr) for lr in (5e-4, FLOW_RATE, 2.0)
+    }
     result.curves("Learning rate", rates)
     printed = rates["rate 0.0005"][:, -1]
     result.claim(

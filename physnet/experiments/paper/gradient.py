@@ -30,7 +30,9 @@ def run(study: Study) -> Result:
 def _flow(study: Study, result: Result) -> None:
     seeds, steps = study.repeats(), study.pick(4000, 160)
     rates = {"coupled": FLOW_RATE, "gradient": GRADIENT_GAIN["flow"] * FLOW_RATE}
-    curves = {rule: study.ratios([study.flow(seed) for seed in seeds], steps, lr, rule=rule) for rule, lr in rates.items()}
+    curves = {
+        rule: study.ratios([study.flow(seed) for seed in seeds], steps, lr, rule=rule) for rule, lr in rates.items()
+    }
     result.curves("Flow: training", curves)
     local, exact = (values[:, -1] for values in curves.values())
     result.claim(
@@ -39,8 +41,19 @@ def _flow(study: Study, result: Result) -> None:
         np.median(local / exact) < 3,
     )
     cosines = _along_training(study, [study.flow(seed) for seed in seeds], steps // 8, FLOW_RATE)
-    result.panel("Flow: alignment in training", np.arange(9) * (steps // 8), {"10 targets": cosines}, "step", "cosine", "lin-lin")
-    result.claim("Their alignment stays high (above 0.8) in training.", f"{spread(cosines, '.3f')} over all times.", np.median(cosines, axis=0).min() > 0.8)
+    result.panel(
+        "Flow: alignment in training",
+        np.arange(9) * (steps // 8),
+        {"10 targets": cosines},
+        "step",
+        "cosine",
+        "lin-lin",
+    )
+    result.claim(
+        "Their alignment stays high (above 0.8) in training.",
+        f"{spread(cosines, '.3f')} over all times.",
+        np.median(cosines, axis=0).min() > 0.8,
+    )
 
     by_nudge = {}
     for targets in (1, 3, 10):
@@ -55,7 +68,9 @@ def _flow(study: Study, result: Result) -> None:
     )
 
     counts, sizes = [1, 2, 3, 5, 10, 20], study.pick([512, 1024], [64])
-    by_count = {f"{n} nodes": np.array([[alignment(*study.flow(s, t, nodes=n)) for t in counts] for s in seeds]) for n in sizes}
+    by_count = {
+        f"{n} nodes": np.array([[alignment(*study.flow(s, t, nodes=n)) for t in counts] for s in seeds]) for n in sizes
+    }
     result.panel("Flow: alignment by targets", counts, by_count, "targets", "cosine", "lin-lin")
     one, many = by_count[f"{sizes[0]} nodes"][:, [0, -1]].T
     result.claim(
@@ -67,19 +82,35 @@ def _flow(study: Study, result: Result) -> None:
 
 def _springs(study: Study, result: Result) -> None:
     seeds, sizes, steps = study.repeats(10), study.pick([512, 1024], [64]), study.pick(80, 8)
-    rates = {rule: gain * SPRING_RATES["rest_length"] for rule, gain in {"coupled": 1, "gradient": GRADIENT_GAIN["springs"]}.items()}
-    curves = {rule: study.ratios([study.springs(s, "rest_length") for s in seeds], steps, lr, rule=rule) for rule, lr in rates.items()}
+    rates = {
+        rule: gain * SPRING_RATES["rest_length"]
+        for rule, gain in {"coupled": 1, "gradient": GRADIENT_GAIN["springs"]}.items()
+    }
+    curves = {
+        rule: study.ratios([study.springs(s, "rest_length") for s in seeds], steps, lr, rule=rule)
+        for rule, lr in rates.items()
+    }
     result.curves("Springs: training by rest length", curves)
 
     in_time = {}
     for learn, lr in SPRING_RATES.items():
         name = learn.replace("_", " ")
         for n in sizes:
-            in_time[f"{name}, {n} nodes"] = _along_training(study, [study.springs(s, learn, nodes=n) for s in seeds], steps // 8, lr)
+            in_time[f"{name}, {n} nodes"] = _along_training(
+                study, [study.springs(s, learn, nodes=n) for s in seeds], steps // 8, lr
+            )
         start, end = in_time[f"{name}, {sizes[0]} nodes"][:, [0, -1]].T
         measured = f"{spread(start, '.3f')} at the start, and {spread(end, '.3f')} after {steps} steps."
-        result.claim(f"In springs that learn by {name}, the two are largely aligned (above 0.7).", measured, min(np.median(start), np.median(end)) > 0.7)
-        result.claim(f"That alignment falls in training (by 0.01 or more), by {name}.", measured, np.median(start - end) >= 0.01)
+        result.claim(
+            f"In springs that learn by {name}, the two are largely aligned (above 0.7).",
+            measured,
+            min(np.median(start), np.median(end)) > 0.7,
+        )
+        result.claim(
+            f"That alignment falls in training (by 0.01 or more), by {name}.",
+            measured,
+            np.median(start - end) >= 0.01,
+        )
     result.panel("Springs: alignment in training", np.arange(9) * (steps // 8), in_time, "step", "cosine", "lin-lin")
 
     counts, by_nudge, by_count = [1, 2, 3, 5, 10], {}, {}

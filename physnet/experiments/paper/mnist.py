@@ -14,26 +14,54 @@ RATE = 1.0
 
 
 def run(study: Study) -> Result:
-    images, epochs, wanted = datasets.mnist(study.data), study.pick(30, 3), torch.eye(2, device=study.device).double()
+    images, epochs, wanted = (
+        datasets.mnist(study.data),
+        study.pick(30, 3),
+        torch.eye(2, device=study.device).double(),
+    )
     scores: dict[tuple[str, str], list[list[float]]] = {}
     for seed in reversed(study.repeats(10)):  # The first seed comes last, and is the one drawn.
-        data, graph = prepare(images, resolve(seed=seed, gain=1.0, validation=0), study.device), study.graph(seed)
+        data, graph = (
+            prepare(images, resolve(seed=seed, gain=1.0, validation=0), study.device),
+            study.graph(seed),
+        )
         task = datasets.flow_task(graph, 25, 2, seed=seed)
-        net, own = FlowNetwork(graph, task.sources, task.targets, device=study.device), dict[tuple[str, str], list[float]]()
+        net, own = (
+            FlowNetwork(graph, task.sources, task.targets, device=study.device),
+            dict[tuple[str, str], list[float]](),
+        )
         for epoch in range(epochs + 1):
             if epoch:
-                train(net, data.train.x, wanted[data.train.labels], steps=100, lr=RATE, batch_size=1, seed=100 * seed + epoch)
+                train(
+                    net,
+                    data.train.x,
+                    wanted[data.train.labels],
+                    steps=100,
+                    lr=RATE,
+                    batch_size=1,
+                    seed=100 * seed + epoch,
+                )
             for name, (x, labels) in {"train": data.train, "test": data.test}.items():
                 outputs = x @ analysis.response_matrix(net).T
-                error, right = 0.5 * (outputs - wanted[labels]).square().sum(1), (outputs.argmax(1) == labels).double()
-                for group, chosen in {f"{name} 0": labels == 0, f"{name} 1": labels == 1, name: labels >= 0}.items():
+                error, right = (
+                    0.5 * (outputs - wanted[labels]).square().sum(1),
+                    (outputs.argmax(1) == labels).double(),
+                )
+                for group, chosen in {
+                    f"{name} 0": labels == 0,
+                    f"{name} 1": labels == 1,
+                    name: labels >= 0,
+                }.items():
                     own.setdefault(("error", group), []).append(error[chosen].mean().item())
                     own.setdefault(("accuracy", group), []).append(right[chosen].mean().item())
         for key, values in own.items():
             scores.setdefault(key, []).insert(0, values)
 
     result = Result(2, 2)
-    for quantity, groups in {"error": ("train 0", "test 0", "train 1", "test 1"), "accuracy": ("test 0", "test 1", "test", "train")}.items():
+    for quantity, groups in {
+        "error": ("train 0", "test 0", "train 1", "test 1"),
+        "accuracy": ("test 0", "test 1", "test", "train"),
+    }.items():
         series = {group: scores[quantity, group] for group in groups}
         result.panel(quantity.capitalize(), range(epochs + 1), series, "epoch", quantity, "lin-lin")
     for digit, ax in enumerate(result.axes):

@@ -31,7 +31,11 @@ def run(study: Study) -> Result:
     drifting = {f"rate {lr}": plateau("drift", drifts, lr=lr) for lr in (0.2, 0.4)}
     result.panel("Drift", drifts, drifting, "drift", "final error / first error", "log-log")
     slow, fast = drifting.values()
-    result.claim("Drift impedes learning.", f"At a rate of 0.2: {spread(slow[:, 0])} with a drift of 1e-4, and {spread(slow[:, -1])} with 0.03.", np.median(slow[:, -1] / slow[:, 0]) > 2)
+    result.claim(
+        "Drift impedes learning.",
+        f"At a rate of 0.2: {spread(slow[:, 0])} with a drift of 1e-4, and {spread(slow[:, -1])} with 0.03.",
+        np.median(slow[:, -1] / slow[:, 0]) > 2,
+    )
     result.claim(
         "At any drift, a rate of 0.4 does better than 0.2.",
         f"The error at 0.4 is {spread(fast / slow, '.2f')} of that at 0.2.",

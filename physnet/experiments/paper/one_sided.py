@@ -21,10 +21,16 @@ def run(study: Study) -> Result:
     )
 
     steps = study.pick(3000, 50)
-    curves = {rule: study.ratios([study.flow(seed, 3) for seed in seeds], steps, lr, rule=rule) for rule, lr in RATES.items()}
+    curves = {
+        rule: study.ratios([study.flow(seed, 3) for seed in seeds], steps, lr, rule=rule) for rule, lr in RATES.items()
+    }
     result.curves("Training", curves)
     full, _, half = (values[:, -1] for values in curves.values())
-    result.claim("The one-sided rule cuts the error at least tenfold.", f"{spread(half)} after {steps:,} steps.", np.median(half) < 0.1)
+    result.claim(
+        "The one-sided rule cuts the error at least tenfold.",
+        f"{spread(half)} after {steps:,} steps.",
+        np.median(half) < 0.1,
+    )
     result.claim(
         "It often (on a third of tasks or more) ends higher than the full rule.",
         f"On {(half > full).sum()} of {len(seeds)} tasks; the full rule reaches {spread(full)}.",

@@ -12,7 +12,18 @@ from physnet import datasets
 from physnet._checks import require_choice
 from physnet.errors import FileError
 from physnet.experiments.output import require_unused, write_json
-from physnet.experiments.paper import aging, floor, flow, gradient, mnist, noise, nudge, one_sided, relaxation, springs
+from physnet.experiments.paper import (
+    aging,
+    floor,
+    flow,
+    gradient,
+    mnist,
+    noise,
+    nudge,
+    one_sided,
+    relaxation,
+    springs,
+)
 from physnet.experiments.paper.study import Result, Study
 
 _MODULES = (flow, springs, mnist, one_sided, noise, gradient, nudge, floor, aging, relaxation)
@@ -73,7 +84,10 @@ def run(names: list[str], study: Study, folder: Path) -> str:
         writer.add_text("verdicts", table)
     (folder / "verdicts.md").write_text(table + "\n", encoding="utf-8")
     seconds = sum(entry["seconds"] for entry in finished.values())
-    write_json(folder / "summary.json", {**_identity(study), "seconds": seconds, "experiments": finished, "not_run": skipped})
+    write_json(
+        folder / "summary.json",
+        {**_identity(study), "seconds": seconds, "experiments": finished, "not_run": skipped},
+    )
     return table
 
 
@@ -86,6 +100,9 @@ def _write(result: Result, folder: Path, name: str) -> None:
 def _table(finished: dict[str, Any], skipped: dict[str, str], quick: bool) -> str:
     lines = ["| Experiment | Claim | Measured: median [quartiles] | Agrees |", "|---|---|---|---|"]
     for name, entry in finished.items():
-        lines += [f"| {name} | {c['claim']} | {c['measured']} | {'yes' if c['agrees'] else '**no**'} |" for c in entry["claims"]]
+        lines += [
+            f"| {name} | {c['claim']} | {c['measured']} | {'yes' if c['agrees'] else '**no**'} |"
+            for c in entry["claims"]
+        ]
     lines += [f"\n{name} was NOT run. {reason}" for name, reason in skipped.items()]
     return "\n".join([*lines, "\nA quick run is too small for these verdicts to mean anything."] if quick else lines)

@@ -7,7 +7,10 @@ from physnet.experiments.paper.study import SMALLEST, SPRING_RATES, Member, Resu
 
 def run(study: Study) -> Result:
     result, sizes = Result(3), study.pick([512, 1024], [64])
-    for learn, steps, goal in [("stiffness", study.pick(3000, 30), 1e-3), ("rest_length", study.pick(200, 30), 1e-8)]:
+    for learn, steps, goal in [
+        ("stiffness", study.pick(4000, 30), 1e-3),
+        ("rest_length", study.pick(200, 30), 1e-8),
+    ]:
         name, curves = learn.replace("_", " "), {}
         for n in sizes:
             members = [study.springs(seed, learn, nodes=n) for seed in study.repeats(10)]

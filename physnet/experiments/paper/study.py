@@ -23,7 +23,7 @@ from physnet.training.history import History
 
 T = TypeVar("T")
 FLOW_RATE = 0.5  # The paper's alpha / eta. Its alpha alone barely learns.
-SPRING_RATES = {"rest_length": 0.1, "stiffness": 1000.0}
+SPRING_RATES = {"rest_length": 0.1, "stiffness": 500.0}
 SMALLEST = 1e-30  # Error ratios are floored here, so that they have logarithms.
 
 _jammed = functools.lru_cache(maxsize=256)(graphs.jammed)
@@ -64,7 +64,15 @@ class Study:
     def graph(self, seed: int, nodes: int | None = None, **options: Any) -> graphs.Graph:
         return _jammed(nodes or self.nodes, seed=seed, **options)
 
-    def flow(self, seed: int, targets: int = 10, *, nodes: int | None = None, distribution: str = "narrow", **options: Any) -> Member:
+    def flow(
+        self,
+        seed: int,
+        targets: int = 10,
+        *,
+        nodes: int | None = None,
+        distribution: str = "narrow",
+        **options: Any,
+    ) -> Member:
         graph = self.graph(seed, nodes)
         task = flow_task(graph, 10, targets, seed=seed, distribution=distribution)
         net = FlowNetwork(graph, task.sources, task.targets, device=self.device, **options)
@@ -119,9 +127,13 @@ class Result:
 
     def record(self, panel: str, series: str, x: Any, values: Any) -> None:
         """`values` is `(repeats, len(x))`."""
-        self.rows += [(panel, series, i, float(at), float(value)) for i, row in enumerate(values) for at, value in zip(x, row)]
+        self.rows += [
+            (panel, series, i, float(at), float(value)) for i, row in enumerate(values) for at, value in zip(x, row)
+        ]
 
-    def panel(self, title: str, x: Any, series: Mapping[str, Any], xlabel: str, ylabel: str, scale: str = "lin-log") -> Any:
+    def panel(
+        self, title: str, x: Any, series: Mapping[str, Any], xlabel: str, ylabel: str, scale: str = "lin-log"
+    ) -> Any:
         """Draw the next panel: each series' median and quartiles over repeats. A long axis is thinned to 50 points."""
         ax, x = self.axes.pop(0), np.asarray(x)
         kept = np.unique(np.linspace(0, len(x) - 1, 50).round().astype(int))

@@ -1,0 +1,17 @@
+"""Prints a Markdown table of ratios, each with its range over rounds."""
+
+import argparse
+
+from benchmarks import flow, footprint, layered, scale, springs
+
+SUITES = {"flow": flow, "springs": springs, "layered": layered, "scale": scale, "footprint": footprint}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)} (default all)")
+    names = parser.parse_args().suites or list(SUITES)
+    if unknown := set(names) - set(SUITES):
+        parser.error(f"there is no suite {unknown.pop()!r}")
+    print("| Measure | Result (range) | Goal | Times a step, or detail |\n|---|---|---|---|")
+    for name in names:
+        SUITES[name].main()

@@ -1,0 +1,77 @@
+"""Spring networks: speed against the SciPy baseline, and how often a hard solve converges."""
+
+import time
+
+import numpy as np
+import torch
+
+import physnet
+from benchmarks.baseline import SpringBaseline
+from benchmarks.timing import duration, in_turns, optimizer_step, repeated, report, row
+
+
+def speed(learn: str, lr: float) -> None:
+    """Both take the same 96 steps, early in training, when each step has most to do."""
+    graph = physnet.graphs.jammed(512)
+    task = physnet.datasets.spring_task(graph)
+    net = physnet.SpringNetwork(graph, task.sources, task.targets, learn=learn)
+    edges = [np.array([graph.find_edges([pair]).item() for pair in pairs]) for pairs in task[:2]]
+    plain = SpringBaseline(graph.positions.numpy(), graph.edges.numpy(), graph.box.numpy(), *edges)
+    times = in_turns({
+        "baseline": repeated(lambda: plain.step(task.x.numpy(), task.y.numpy(), lr, 1e-3, learn), 12),
+        "loop": repeated(optimizer_step(net, task.x, task.y, lr), 12),
+    })  # fmt: skip
+    report(f"Baseline / spring step by `{learn}`, 512 nodes", times["baseline"], times["loop"], "≥ 12")
+
+
+def hard_task(seed: int, nodes: int) -> tuple[physnet.SpringNetwork, torch.Tensor, torch.Tensor]:
+    """Coordination from 4.02 to 6 and strains up to 20%. Every second task has 15% of its springs at the floor."""
+    rng = np.random.default_rng(seed)
+    graph = physnet.graphs.jammed(nodes, seed=seed, coordination=rng.uniform(4.02, 6))
+    task = physnet.datasets.spring_task(graph, seed=seed, strain=0.2)
+    uneven = np.where(rng.random(graph.num_edges) < 0.15, 1e-6, rng.uniform(0.1, 3, graph.num_edges))
+    return (
+        physnet.SpringNetwork(graph, task.sources, task.targets, stiffness=uneven if seed % 2 else 1.0),
+        task.x,
+        task.y,
+    )
+
+
+def robustness() -> None:
+    """A task passes if its free and clamped solves converge, and a dense eigenvalue check confirms the minimum."""
+    converged, residual, softest = 0, 0.0, 0.0
+    for seed in range(200):
+        net, x, y = hard_task(seed, 256)
+        try:
+            physnet.CoupledLearningOptimizer(net, 1.0).backward(x, y)
+        except physnet.PhysnetError:
+            continue
+        converged, residual = converged + 1, max(residual, net.solve(x).residual.item())
+        softest = min(softest, physnet.analysis.soft_modes(net, x, count=1)[0].item())
+    detail = f"worst force {residual:.0e}, lowest eigenvalue {softest:.0e}"
+    row("Hard spring tasks that converge, 256 nodes", f"{converged} of 200", "≥ 198", detail)
+
+
+def large() -> None:
+    start = time.perf_counter()
+    physnet.graphs.jammed(10_000)
+    row("`graphs.jammed(10_000)`", duration(time.perf_counter() - start), "< 60 s")
+    graph = physnet.graphs.jammed(20_100)
+    task = physnet.datasets.spring_task(graph)
+    net = physnet.SpringNetwork(graph, task.sources, task.targets, learn="rest_length")
+    start = time.perf_counter()
+    loss = physnet.train(net, task.x, task.y, steps=30, lr=0.3).loss
+    detail = f"{duration((time.perf_counter() - start) / 30)} a step"
+    row(
+        f"Error ratio after 30 steps, {graph.num_nodes:,} spring nodes",
+        f"{loss[-1] / loss[0]:.0e}",
+        "",
+        detail,
+    )
+
+
+def main() -> None:
+    speed("rest_length", 0.1)
+    speed("stiffness", 200.0)
+    robustness()
+    large()

@@ -1,0 +1,129 @@
+"""Small networks of every kind, and independent references."""
+
+import functools
+import gzip
+import shutil
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import physnet
+from physnet.datasets.images import FILES
+
+ROOT = Path(__file__).parents[1]
+KINDS = ["flow", "spring", "energy", "layered"]
+jammed = functools.cache(physnet.graphs.jammed)
+
+
+def needs(program):
+    return pytest.mark.skipif(shutil.which(program) is None, reason=f"{program} is not installed")
+
+
+def close(actual, expected, tolerance=1e-12):
+    actual, expected = (
+        torch.as_tensor(v if torch.is_tensor(v) else np.array(v)).detach().double() for v in (actual, expected)
+    )
+    torch.testing.assert_close(actual, expected, atol=tolerance, rtol=0)
+
+
+def randn(*shape, seed=0):
+    return torch.from_numpy(np.random.default_rng(seed).normal(size=shape))
+
+
+def soft_pipe(p, q, conductance):
+    return conductance * (0.5 * (p - q) ** 2 + 0.25 * (p - q) ** 4)
+
+
+def make(kind, batch=4, **options):
+    """A network with 3 sources and 2 targets, and a batch for it."""
+    graph, x, y = jammed(32), randn(batch, 3), 0.3 * randn(batch, 2, seed=1)
+    if kind == "flow":
+        return physnet.FlowNetwork(graph, [0, 1, (2, 3)], [10, (11, 12)], **options), x, y
+    if kind == "spring":
+        options.setdefault("learn", ("stiffness", "rest_length"))
+        return (
+            physnet.SpringNetwork(graph, graph.edges[[0, 20, 40]], graph.edges[[10, 30]], **options),
+            0.02 * x,
+            0.05 * y,
+        )
+    if kind == "energy":
+        return (
+            physnet.EnergyNetwork(
+                graph, [0, 1, (2, 3)], [10, (11, 12)], physnet.Term(soft_pipe, conductance=1.0), **options
+            ),
+            x,
+            y,
+        )
+    net = physnet.LayeredNetwork([3, 8, 6, 2], gain=4.0, **options)
+    net.bounds["conductance"] = (1e-6, float("inf"))
+    return net, x, y
+
+
+def flat(net):
+    return torch.cat([values.detach().flatten() for values in net.parameters()])
+
+
+def grads(net):
+    return torch.cat([values.grad.flatten() for values in net.parameters() if values.grad is not None])
+
+
+def squared(outputs, y):
+    return 0.5 * (outputs - y).square().sum(-1).mean()
+
+
+def update(net, x, y, eta=1e-3, **options):
+    net.zero_grad()
+    physnet.CoupledLearningOptimizer(net, 0.1, eta, **options).backward(x, y)
+    return grads(net)
+
+
+def run(optimizer, x, y, steps=3):
+    losses = []
+    for _ in range(steps):
+        optimizer.zero_grad()
+        losses.append(optimizer.backward(x, y).item())
+        optimizer.step()
+    return losses
+
+
+def laplacian(graph, k):
+    incidence = np.zeros((graph.num_edges, graph.num_nodes))
+    for row, (i, j) in zip(incidence, graph.edges.tolist()):
+        row[i] += 1
+        row[j] -= 1
+    return incidence.T @ (np.asarray(k)[:, None] * incidence)
+
+
+def gauge(graph, terminals):
+    rows = np.zeros((len(terminals), graph.num_nodes))
+    for row, terminal in zip(rows, terminals):
+        row[list(np.atleast_1d(terminal))] = [1, -1][: np.size(terminal)]
+    return rows
+
+
+def bordered_solve(graph, k, held, values):
+    """Pressures by Lagrange multipliers and dense least squares."""
+    rows = gauge(graph, held)
+    system = np.block([[laplacian(graph, k), rows.T], [rows, np.zeros((len(held),) * 2)]])
+    return np.linalg.lstsq(system, np.r_[np.zeros(graph.num_nodes), values], rcond=1e-13)[0][: graph.num_nodes]
+
+
+def write_idx(folder, *, zipped=False):
+    """A toy set in MNIST's format: each class lights its own rows."""
+    folder.mkdir(parents=True)
+    rng, contents = np.random.default_rng(0), []
+    for count in (700, 100):
+        labels = np.arange(count, dtype=np.uint8) % 10
+        images = rng.integers(0, 60, (count, 28, 28), dtype=np.uint8)
+        for image, label in zip(images, labels):
+            image[4 + 2 * label : 6 + 2 * label] += 190
+        contents += [
+            struct.pack(">4I", 2051, count, 28, 28) + images.tobytes(),
+            struct.pack(">2I", 2049, count) + labels.tobytes(),
+        ]
+    for name, raw in zip(FILES, contents):
+        (folder / (name + ".gz" * zipped)).write_bytes(gzip.compress(raw, 1) if zipped else raw)
+    return folder

@@ -1,0 +1,166 @@
+import re
+import subprocess
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+import physnet
+from benchmarks.baseline import FlowBaseline
+from physnet import FlowNetwork, Graph, PhysnetError
+from tests.helpers import bordered_solve, close, flat, gauge, jammed, make, needs, randn, run, update
+
+each_solver = pytest.mark.parametrize("solver", ["sparse", "dense", "cg", "multigrid"])
+TERMINALS = [([0, 1, 2], [10, 20], []), ([(0, 9), (9, 30)], [(10, 20)], []), ([(0, 9), 5], [(9, 4), 12], [7])]
+
+
+def uneven(graph):
+    return randn(graph.num_edges).exp()
+
+
+def test_voltage_divider():
+    state = FlowNetwork(Graph([[0, 1], [1, 2]]), [0], [1], ground=[2], conductance=[1, 3]).solve([4.0])
+    close(state.nodes, [4, 1, 0])
+    close(state.current, [3, 3])
+    close(state.energy, 6)
+    close(state.residual, 0)
+
+
+@each_solver
+@pytest.mark.parametrize(("sources", "targets", "ground"), TERMINALS)
+def test_pressures_equal_a_dense_solve(solver, sources, targets, ground):
+    graph, x = jammed(128), randn(len(sources))
+    state = FlowNetwork(graph, sources, targets, ground=ground, conductance=uneven(graph), solver=solver).solve(x)
+    expected = bordered_solve(graph, uneven(graph), sources + ground, np.r_[x, [0] * len(ground)])
+    floating = all(isinstance(source, tuple) for source in sources)
+    close(state.nodes - floating * state.nodes.mean(), expected, 1e-11)
+    close(state.outputs, gauge(graph, targets) @ expected, 1e-11)
+
+
+@needs("ngspice")
+@each_solver
+@pytest.mark.parametrize(("sources", "targets", "ground"), TERMINALS)
+def test_pressures_equal_ngspice(solver, sources, targets, ground, tmp_path):
+    main = jammed(64)
+    n = main.num_nodes
+    names = ["a\n.end", *range(1, n + 3)]
+    graph = Graph([*main.edges.tolist(), [0, 1], [0, 1], [3, 3], [n, n + 1]], names=names)
+    net, x = (
+        FlowNetwork(graph, sources, targets, ground=ground, conductance=uneven(graph), solver=solver),
+        randn(len(sources)),
+    )
+    (tmp_path / "net.cir").write_text(physnet.to_spice(net, x).replace(".endc", "print all\n.endc"))
+    printed = subprocess.run(
+        ["ngspice", "-b", "net.cir"], cwd=tmp_path, capture_output=True, text=True, check=True
+    ).stdout
+    pressures = dict(re.findall(r"^n(\d+) = (\S+)$", printed, re.M))
+    close([float(pressures[str(node)]) for node in range(graph.num_nodes)], net.solve(x).nodes, 1e-11)
+    close([float(value) for value in re.findall(r"^v\(.*\) = (\S+)$", printed, re.M)], net(x), 1e-11)
+
+
+@given(st.integers(0, 10**6))
+def test_any_messy_graph_is_solved_or_refused_for_a_reason(seed):
+    rng = np.random.default_rng(seed)
+    graph = Graph(rng.integers(10, size=(14, 2)), num_nodes=11)
+    terminals = [
+        tuple(rng.choice(11, 2, replace=False).tolist()) if rng.random() < 0.5 else int(rng.integers(11))
+        for _ in range(4)
+    ]
+    k, x = rng.random(14) * (rng.random(14) < 0.9), rng.normal(size=2)
+    try:
+        net = FlowNetwork(graph, terminals[:2], terminals[2:], conductance=k)
+        outputs = net(x)
+    except PhysnetError:
+        assume(False)
+    free = bordered_solve(graph, k, terminals[:2], x)
+    close(outputs, gauge(graph, terminals[2:]) @ free, 1e-9)
+    clamped = bordered_solve(graph, k, terminals, np.r_[x, 0.5 * outputs.detach()])
+    conducting = torch.from_numpy(k > 0)
+    drops = [(p[graph.edges[:, 0]] - p[graph.edges[:, 1]])[k > 0] for p in (free, clamped)]
+    close(
+        update(net, torch.from_numpy(x), 0 * outputs.detach(), 0.5)[conducting],
+        drops[1] ** 2 - drops[0] ** 2,
+        1e-8,
+    )
+
+
+@each_solver
+def test_conductances_that_span_twelve_decades_match_exact_arithmetic(solver):
+    graph = physnet.graphs.lattice(5)
+    for seed in range(4):
+        k = 10.0 ** np.random.default_rng(seed).choice([-6, -6, 6, 0], graph.num_edges)
+        rows = [[Fraction(0)] * 26 for _ in range(25)]
+        for (i, j), value in zip(graph.edges.tolist(), map(Fraction, k)):
+            for a, b in ((i, j), (j, i)):
+                rows[a][a] += value
+                rows[a][b] -= value
+        for node, value in ((0, 1), (24, -1)):
+            rows[node] = [Fraction(column == node) for column in range(25)] + [Fraction(value)]
+        for p in range(25):
+            rows[p] = [entry / rows[p][p] for entry in rows[p]]
+            rows = [row if row is rows[p] else [a - row[p] * b for a, b in zip(row, rows[p])] for row in rows]
+        net = FlowNetwork(graph, [0, 24], [12], conductance=k, solver=solver)
+        close(net.solve([1, -1]).nodes, [float(row[-1]) for row in rows], 1e-11)
+
+
+@each_solver
+def test_conductances_follow_the_baseline(solver):
+    graph = jammed(64)
+    task = physnet.datasets.flow_task(graph)
+    net = FlowNetwork(graph, task.sources, task.targets, solver=solver)
+    baseline = FlowBaseline(graph.edges.numpy(), graph.num_nodes, np.array(task.sources), np.array(task.targets))
+    losses = run(physnet.CoupledLearningOptimizer(net, 0.5), task.x, task.y, 100)
+    close(losses, [baseline.step(task.x.numpy(), task.y.numpy(), 0.5, 1e-3) for _ in range(100)], 1e-9)
+    close(net.conductance, baseline.conductance, 1e-9)
+
+
+def test_a_feasible_task_is_learned_to_machine_precision():
+    graph = jammed(512)
+    sources, targets, x, _ = physnet.datasets.flow_task(graph)
+    y = FlowNetwork(graph, sources, targets, conductance=uneven(graph))(x).detach()
+    loss = physnet.train(FlowNetwork(graph, sources, targets), x, y, steps=30_000, lr=2.0, tolerance=1e-26).loss
+    assert loss[-1] / loss[0] < 1e-20
+
+
+@pytest.mark.parametrize(
+    ("sources", "targets", "options", "message"),
+    [
+        ([9], [1], {}, "sources names node 9"),
+        ([-1], [1], {}, "node -1"),
+        (0, [1], {}, "list"),
+        ([0], [], {}, "targets is empty"),
+        ([0], [0], {}, "Node 0 appears in both sources and targets"),
+        ([(0, 1), (1, 0)], [(0, 2)], {}, "twice in sources"),
+        ([0], [1], {"ground": [0]}, "sources and ground"),
+        ([0, 1, (0, 1)], [2], {}, "already fixed"),
+        ([0, 1], [(0, 1)], {}, r"pair \(0, 1\) is already fixed"),
+        ([(0, 0)], [1], {}, "itself"),
+        ([0], [3], {}, "node 3 is cut off"),
+        ([0], [3], {"ground": [4]}, "node 3 is cut off"),
+        ([0], [(1, 3)], {}, "floats"),
+        ([(0, 1)], [2], {}, "ground="),
+        ([0], [1], {"conductance": [1, -2, 1]}, r"conductance\[1\] is -2"),
+        ([0], [1], {"conductance": np.inf}, "is inf"),
+        ([0], [1], {"conductance": [1, 1]}, "one an edge"),
+        ([0], [1], {"solver": "magic"}, "choose from"),
+        ([0], [1], {"dtype": torch.int64}, "dtype"),
+    ],
+)
+def test_bad_networks(sources, targets, options, message):
+    with pytest.raises(PhysnetError, match=message):
+        FlowNetwork(Graph([[0, 1], [1, 2], [3, 4]]), sources, targets, **options)
+
+
+@pytest.mark.parametrize(("value", "message"), [(-1, "is -1"), (np.nan, "is nan"), (0, "cut off")])
+def test_conductances_edited_into_nonsense_are_refused(value, message):
+    net, x, y = make("flow")
+    net(x)
+    net.conductance.data[(net.graph.edges == 10).any(1)] = value
+    before = flat(net)
+    for call in (lambda: net(x), lambda: update(net, x, y), lambda: physnet.train(net, x, y, steps=2, lr=1)):
+        with pytest.raises(PhysnetError, match=message):
+            call()
+    assert torch.allclose(flat(net), before, 0, 0, equal_nan=True)
