@@ -68,7 +68,7 @@ def as_number(value: Any, name: str, low: float = 0.0, high: float = math.inf, *
         value = value.item()
     if not isinstance(value, float | numbers.Real):
         raise InputTypeError(f"{name} must be a number, not {value!r}.")
-    if not (math.isfinite(value) and low <= value <= high) or (above and value == low):
+    if not (math.isfinite(value) and low <= float(value) <= high) or (above and value == low):
         upper = f" and at most {high:g}" if high < math.inf else ""
         raise InputError(f"{name} is {value}; it must be finite, {'above' if above else 'at least'} {low:g}{upper}.")
     return float(value)

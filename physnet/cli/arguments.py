@@ -10,9 +10,9 @@ from physnet.rules.local import RULES
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, *args: Any, **options: Any) -> None:
+    def __init__(self, **options: Any) -> None:
         # An abbreviation would stop working when a later flag shares its start.
-        super().__init__(*args, allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
+        super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # So that -1e-3 is a value, not a flag.
 
     def error(self, message: str) -> NoReturn:

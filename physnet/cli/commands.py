@@ -48,6 +48,8 @@ def allostery(device: str = "cpu", out: Path | None = None, **options: Any) -> N
     where = as_device(device)
     require_unused(out)
     experiment = Experiment(Allostery(**options), where)
+    if experiment.ignored:
+        print(f"Not used: {', '.join(experiment.ignored)}. To use a column of the file, name it weight.")
     folder = make_folder(out, "allostery")
     _report_allostery(experiment.run(folder))
     _report_folder(folder)
@@ -78,7 +80,9 @@ def mnist(
         learner.load_state_dict(checkpoint["learner"])
     folder = make_folder(out, "mnist")
     with _resumable(f"physnet mnist --resume {shlex.quote(str(folder))}"):
-        _report_accuracy(classification.classify(learner, folder, data and str(Path(data).resolve()), checkpoint))
+        _report_accuracy(
+            classification.classify(learner, folder, str(Path(data).resolve()) if data else None, checkpoint)
+        )
     _report_folder(folder)
 
 
@@ -130,7 +134,8 @@ def _resumable(command: str) -> Iterator[None]:
 
 def _report_allostery(summary: dict[str, Any]) -> None:
     print(
-        f"The error went from {summary['initial_error']:.2e} to {summary['final_error']:.2e} in {summary['steps']:,} steps."
+        f"The error went from {summary['initial_error']:.2e} to {summary['final_error']:.2e} "
+        f"in {summary['steps']:,} steps."
     )
     if summary["out_of_range"]:
         print("A desired value lies outside the range of the sources, so no network can reach it.")

@@ -95,6 +95,8 @@ class Experiment:
                 rest_length=data.get("rest_length"),
                 device=device,
             )
+        known = ("weight", "conductance", "stiffness", "rest_length", "trainable", "radius", "source", "target")
+        self.ignored = [name for name in data if not name.startswith(known)]
         if "trainable" in data:
             self.net.freeze(data["trainable"] == 0)
         if options.freeze_terminals:

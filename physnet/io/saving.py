@@ -38,7 +38,7 @@ def save(net: Network, path: PathLike) -> None:
             f"save(net, path) takes one of physnet's own networks, unaltered, not this {type(net).__name__}. "
             "Use torch.save(model.state_dict(), path)."
         )
-    record = {
+    record: dict[str, Any] = {
         "kind": kind,
         "options": {name: getattr(net, name) for name in KINDS[kind][1]},
         "state": {name: values.detach().cpu().clone() for name, values in net.state_dict().items()},

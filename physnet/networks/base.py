@@ -6,7 +6,7 @@ import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, Protocol, TypeVar, cast, runtime_checkable
+from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.networks.state import INPUTS, Equilibrium, FreeState
 
 FLOOR = 1e-6
+Report = TypeVar("Report", bound=Equilibrium)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -54,7 +55,7 @@ def kind_of(name: str) -> str:
     return name.partition(".")[0]
 
 
-class Network(nn.Module, ABC):
+class Network(nn.Module, ABC, Generic[Report]):
     """An energy with sources and targets, whose forward pass finds the minimum.
 
     Attributes:
@@ -85,12 +86,12 @@ class Network(nn.Module, ABC):
         return _forward(self, x)
 
     @eager
-    def solve(self, x: Any) -> Equilibrium:
+    def solve(self, x: Any) -> Report:
         """The whole equilibrium for `x`, `(..., sources)`, detached and in the network's dtype."""
         x = self._checked(x, "x", self.num_sources, "source")
         with solving(x.device):
             state = self._settle(x.detach().reshape(-1, self.num_sources)).equilibrium()
-            return state.reshaped(x.shape[:-1], self._first.dtype)
+            return cast(Report, state.reshaped(x.shape[:-1], self._first.dtype))
 
     def freeze(self, edges: Any = None, parameter: str | None = None) -> None:
         """Stop `edges` (indices or a mask; by default all) from changing, in one parameter or in all."""

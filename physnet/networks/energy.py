@@ -42,7 +42,7 @@ class EnergyEquilibrium(Equilibrium):
     terms: tuple[Tensor, ...]
 
 
-class EnergyNetwork(NonlinearNetwork):
+class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium]):
     """A network whose energy is a sum of `Term`s. Automatic differentiation does the rest.
 
     Each parameter becomes an attribute. One that starts positive everywhere gets the usual floor,

@@ -35,7 +35,7 @@ class FlowEquilibrium(Equilibrium):
     power: Tensor
 
 
-class FlowNetwork(Network):
+class FlowNetwork(Network[FlowEquilibrium]):
     """Pressures that minimise `0.5 * sum(k * drop**2)`, which is Kirchhoff's law.
 
     Args:

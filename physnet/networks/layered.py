@@ -29,7 +29,7 @@ Limits = list[tuple[Tensor, Tensor]]  # The lowest and highest voltage in each h
 MAX_SWEEPS = 10_000
 
 
-class LayeredNetwork(Network):
+class LayeredNetwork(Network[Equilibrium]):
     """Fully joined layers of resistors, with an ideal diode from each hidden node to ground.
 
     The energy is `0.5 * sum(g_ij * (v_i - v_j)**2) - sum(b_j * v_j)`. Inputs are held at

@@ -13,7 +13,7 @@ from torch import Tensor
 from physnet._checks import first_offender, require_choice
 from physnet.errors import InputError, SolveError
 from physnet.graphs.graph import Graph, require_graph
-from physnet.networks.base import Network
+from physnet.networks.base import Network, Report
 from physnet.networks.state import INPUTS, FreeState
 from physnet.networks.terminals import as_nodes, as_terminals, describe, ends, require_distinct
 from physnet.solvers import choose
@@ -23,7 +23,7 @@ from physnet.solvers.terms import Layout, TermLandscape
 RAMP = 0.05  # The most strain that one stage applies.
 
 
-class NonlinearNetwork(Network):
+class NonlinearNetwork(Network[Report]):
     """A network solved by Newton's method. Its terminals are strains if it is `elastic`, else values."""
 
     def __init__(
@@ -69,14 +69,12 @@ class NonlinearNetwork(Network):
         key = self.solver, self._first.device
         if self._cache.get("key") != key:
             require_choice(self.solver, "solver", choose.DIRECT)
-            pairs = self._pairs
-            signs = torch.stack([pairs[:, 0] >= 0, pairs[:, 0] != pairs[:, 1]], 1).double()
-            signs[:, 1] *= -1
+            pairs, device = self._pairs, self._first.device
+            # A single node is stored as a pair with itself, and its second half has no weight.
+            signs = torch.stack([torch.ones_like(pairs[:, 0]), -(pairs[:, 0] != pairs[:, 1]).long()], 1).double()
             gauge = {"spans": self.graph.vectors(pairs)} if self._elastic else {"signs": signs}
-            self._cache = {
-                "key": key,
-                "layout": Layout(self.graph.num_nodes, [*self._groups(), pairs], self.pinned, *key, **gauge),
-            }
+            layout = Layout(self.graph.num_nodes, [*self._groups(), pairs], self.pinned, self.solver, device, **gauge)
+            self._cache = {"key": key, "layout": layout}
         return self._cache["layout"]
 
     def _checked(self, values: Any, name: str, width: int, terminal: str) -> Tensor:

@@ -30,7 +30,7 @@ class SpringEquilibrium(Equilibrium):
     tension: Tensor
 
 
-class SpringNetwork(NonlinearNetwork):
+class SpringNetwork(NonlinearNetwork[SpringEquilibrium]):
     """Positions that minimise `0.5 * sum(stiffness * (length - rest_length)**2)`, in 2D or 3D.
 
     Args:

@@ -74,12 +74,13 @@ def animate(net: SpringNetwork, x: Any, path: str | os.PathLike[str], *, frames:
 
     limit, pictures = _deformed(net, x).strain.abs().max().item(), []
     for share in (0.5 - 0.5 * np.cos(np.linspace(0, np.pi, max(frames, 2)))).tolist():
-        ax = Figure((5.6, 5), dpi=90).subplots(gridspec_kw={"left": 0.02, "right": 0.94, "bottom": 0.08, "top": 0.93})
+        figure = Figure((5.6, 5), dpi=90)
+        ax = figure.subplots(gridspec_kw={"left": 0.02, "right": 0.94, "bottom": 0.08, "top": 0.93})
         state = _deformed(net, share * torch.as_tensor(x, device=net._first.device))
         _draw(ax, net, as_array(state.displacement), state.strain, "strain", limit)
         shown = ", ".join(f"{value:+.3f}" for value in state.outputs.tolist()[:3])
         ax.set_title(f"pulled to {share:4.0%}; target strain {shown}", fontsize=9)
-        pixels, size = FigureCanvasAgg(ax.figure).print_to_buffer()
+        pixels, size = FigureCanvasAgg(figure).print_to_buffer()
         pictures.append(Image.frombytes("RGBA", size, pixels).convert("RGB"))
     pictures[0].save(path, "GIF", save_all=True, append_images=pictures[1:] + pictures[-2:0:-1], duration=110, loop=0)
 

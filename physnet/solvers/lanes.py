@@ -130,7 +130,7 @@ smaller = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">",
 
 
 @intrinsic
-def root(_: Any, value: Any) -> Any:
+def _root(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind, name = args[0].type, f"llvm.sqrt.v{WIDTH}f64" if value is _LANES else "llvm.sqrt.f64"
         return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), args)
@@ -139,7 +139,12 @@ def root(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def zero_like(_: Any, array: Any) -> Any:
+def _zero_like(_: Any, array: Any) -> Any:
     """Zero, of the type that `load(array, i)` has."""
     kind = _LANES if array.ndim == 2 else types.float64
     return kind(array), lambda context, builder, signature, args: ir.Constant(context.get_value_type(kind), None)
+
+
+# Callers leave out an intrinsic's first argument, which Numba's type hints do not say.
+root: Any = _root
+zero_like: Any = _zero_like

@@ -156,10 +156,7 @@ def minimise(
         if moved is point and not balanced:
             moved, stride = _search_line(landscape, point, factor, goal, slack)
         point, stepped = moved, True
-        if stride < 1:
-            damping = max(2 * damping, least)
-        else:
-            damping = damping / 5 if damping > FLAT * stiffness else 0.0
+        damping = max(2 * damping, least) if stride < 1 else damping / 5 * (damping > FLAT * stiffness)
     raise SolveError(
         f"Newton's method did not converge in {MAX_ITERATIONS} iterations (residual {point.residual:.1e}). "
         "Use smaller inputs or a stiffer network, and check that the energy is smooth and has a minimum"
@@ -220,12 +217,12 @@ def _leave_saddle(landscape: Landscape, point: Point, factor: Factor, goal: Goal
             if moved is not None and moved.energy < point.energy:
                 return moved
     raise SolveError(
-        f"the state is balanced (residual {point.residual:.1e}) but cannot be shown to be stable. Change the inputs a little"
+        f"the state is balanced (residual {point.residual:.1e}) but may be unstable. Change the inputs a little"
     )
 
 
 def respond(minimum: Minimum, held: Tensor, force: Tensor) -> tuple[Tensor, Tensor]:
-    """The linear response to `force` with the constraints `held` (their Jacobian), and the constraints' reaction.
+    """The linear response to `force` under constraints with the Jacobian `held`, and their reaction.
 
     The factor has `STIFF` and `FLAT` in it; iterating removes both.
     """

@@ -42,9 +42,7 @@ class Layout:
     ) -> None:  # fmt: skip
         self.dim = dim = 1 if spans is None else spans.shape[1]
         self.size = num_nodes * dim
-        free = np.ones((num_nodes, dim), bool)
-        free[list(pinned)] = False
-        free = free.ravel()
+        free = np.repeat(~np.isin(np.arange(num_nodes), pinned), dim)
         unknowns = [nodes.numpy()[:, :, None] * dim + np.arange(dim) for nodes in groups]
         flat = [index.reshape(len(index), index.shape[1] * dim) for index in unknowns]
         rows = np.concatenate([np.repeat(index, index.shape[1], 1).ravel() for index in flat])

@@ -17,7 +17,7 @@ def members(kinds):
     [
         {},
         {"rule": "equilibrium_propagation", "batch_size": 3, "noise": 1e-5, "drift": 1e-4},
-        {"tolerance": 0.06},
+        {"tolerance": 0.19},
     ],
 )
 def test_lanes_equal_training_one_by_one(options, monkeypatch):

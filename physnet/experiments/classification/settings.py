@@ -51,7 +51,7 @@ PAPER = {
 }  # fmt: skip
 MANY_DIGIT_FLOW = {"epochs": 10, "nodes": 1024, "components": 50, "lr": 0.1, "gain": 3.0}
 SGD_RATE = {"layered": 0.03, "flow": 1.0}
-PRESETS: dict[str, dict[str, Any]] = {"best": {"hidden": (4096,), "gain": 1000.0, "lr": 1e-3, "epochs": 30}}
+PRESETS: dict[str, dict[str, Any]] = {"best": {"hidden": (4096,), "gain": 1000.0, "lr": 1e-3, "epochs": 15}}
 
 
 def resolve(preset: str | None = None, **given: Any) -> Settings:

@@ -26,7 +26,8 @@ def run(study: Study) -> Result:
     )
     result.record("Share at the floor", "hard task", [steps], [[share]])
     result.claim(
-        "On a hard task both coupled learning and gradient descent stall (above 1e-3), with a few percent of edges at the floor.",
+        "On a hard task both coupled learning and gradient descent stall (above 1e-3), "
+        "with a few percent of edges at the floor.",
         f"One task: ratios of {local:.1e} and {exact:.1e}, with {share:.1%} of edges at the floor.",
         min(local, exact) > 1e-3 and 0.01 <= share <= 0.1,
     )
@@ -57,7 +58,8 @@ def run(study: Study) -> Result:
         result.record("Final error by edges at the floor", rule, vanished, [ratios[:, -1]])
         result.claim(
             f"Tasks with more edges at the floor learn more slowly ({rule}, {nodes} nodes).",
-            f"The third with fewest reaches {spread(ratios[thirds[0], -1])}; the third with most, {spread(ratios[thirds[-1], -1])}.",
+            f"The third with fewest reaches {spread(ratios[thirds[0], -1])}; "
+            f"the third with most, {spread(ratios[thirds[-1], -1])}.",
             np.median(ratios[thirds[-1], -1]) > 10 * np.median(ratios[thirds[0], -1]),
         )
     return result

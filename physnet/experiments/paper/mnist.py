@@ -74,7 +74,8 @@ def run(study: Study) -> Result:
         final = 100 * np.array(scores["accuracy", group])[:, -1]
         result.claim(
             f"The {group} accuracy reaches {paper}% (to within 2 points).",
-            f"{spread(final, '.1f')}% on {len(getattr(data, group).x):,} images, after {epochs} epochs at a rate of {RATE:g}.",
+            f"{spread(final, '.1f')}% on {len(getattr(data, group).x):,} images, "
+            f"after {epochs} epochs at a rate of {RATE:g}.",
             np.median(final) >= paper - 2,
         )
     falls = [np.array(scores["error", f"test {digit}"]) for digit in (0, 1)]

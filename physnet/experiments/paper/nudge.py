@@ -33,7 +33,8 @@ def run(study: Study) -> Result:
         )
         result.claim(
             f"{physics}: a small nudge learns better than a nudge of 1 (by a factor of 2 or more).",
-            f"{spread(final[:, 0])} at 1e-3, and {spread(final[:, -1])} at 1; their ratio is {spread(final[:, -1] / final[:, 0], '.2g')}.",
+            f"{spread(final[:, 0])} at 1e-3, and {spread(final[:, -1])} at 1; "
+            f"their ratio is {spread(final[:, -1] / final[:, 0], '.2g')}.",
             np.median(final[:, -1] / final[:, 0]) >= 2,
         )
     springs = np.log10(finals["Springs"].clip(max=1e300))
