@@ -143,7 +143,9 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
                 loss = closure()
         with torch.no_grad():
             learning = self._learning()
-            self._base.step()
+            # Torch wraps each optimizer's step in global hooks and a profiler mark. Ours has them already.
+            step: Any = type(self._base).step
+            (step.__wrapped__ if getattr(step, "hooked", False) else step)(self._base)
             for supervisor, name, values, kept in learning:
                 supervisor.finish(name, values)
                 if kept is not None:  # Momentum, weight decay and drift move even an edge with no signal.

@@ -37,7 +37,7 @@ def read_edge_list(table: Table, header: bool | None, first_node: int | None, na
         if name in data:
             raise table.error(table.rows[0], f"two columns are called {name!r}. Rename one.")
         # Columns of text, and a data frame's nameless index, say nothing about the physics.
-        if name in _NUMERIC or (name and all(is_number(row.cells[column]) for row in body)):
+        if name in _NUMERIC or (name and 2 * sum(is_number(row.cells[column]) for row in body) > len(body)):
             data[name] = [table.number(row, column) for row in body]
 
     cells = [(row, column) for row in body for column in (first, second)]

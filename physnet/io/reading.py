@@ -1,5 +1,6 @@
 """`load_graph`: tell the format from the contents, and read it."""
 
+import io
 import re
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from physnet.graphs.graph import Graph
 from physnet.io.edgelist import read_edge_list
 from physnet.io.files import PathLike, existing_file
 from physnet.io.research import counted_format, read_json, read_packing, read_springs
-from physnet.io.table import UNDECODED, Table, read_text
+from physnet.io.table import SKIPPED, UNDECODED, Table, read_text
 
 
 def load_graph(
@@ -39,7 +40,8 @@ def load_graph(
     require_choice(first_node, "first_node", (None, 0, 1))
     path = existing_file(path)
     text = read_text(path, encoding)
-    format = format or {"{": "json", "<": "graphml"}.get(text.lstrip()[:1])
+    opening = next((line.lstrip() for line in io.StringIO(text[:10_000]) if not SKIPPED.match(line)), "")
+    format = format or {"{": "json", "<": "graphml"}.get(opening[:1])
     try:
         if format in ("json", "graphml"):
             if stray := UNDECODED.search(text):

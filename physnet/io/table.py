@@ -24,6 +24,8 @@ _MARKS = {
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _INVISIBLE = " \t\xa0\u200b\ufeff\u202f\x1a"
+# Comments, blank lines and Excel's hint. A spreadsheet's error, such as #N/A, is not a comment.
+SKIPPED = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|sep=.\s*$|$)")
 UNDECODED = re.compile("[\udc80-\udcff]")
 
 
@@ -61,10 +63,9 @@ def is_number(cell: str) -> bool:
 
 
 def is_whole(cell: str) -> bool:
-    return (
-        re.fullmatch(r"[+-]?\d{1,30}([.,]0+)?|\d[.,]\d+[eE]\+\d\d", cell, re.ASCII) is not None
-        and float(cell.replace(",", ".")).is_integer()
-    )
+    # "1,000" and "1e5" are not whole numbers here: the first is ambiguous, and the second may be a label.
+    form = re.fullmatch(r"[+-]?\d{1,30}(\.0+|,00?)?|\d([.,]\d+)?[eE]\+\d\d", cell, re.ASCII)
+    return form is not None and float(cell.replace(",", ".")).is_integer()
 
 
 class Table:
@@ -73,7 +74,7 @@ class Table:
     def __init__(self, path: Path, text: str, decimal: str | None) -> None:
         self.path, self.decimal = path, decimal
         numbered = enumerate(re.split(r"\r*\n|\r", text), 1)
-        lines = [(n, line) for n, line in numbered if not re.match(r"\s*(#|%|//|sep=.\s*$|$)", line)]
+        lines = [(n, line) for n, line in numbered if not SKIPPED.match(line)]
         self.delimiter = _delimiter([line for _, line in lines[-200:]])
         self.rows = [row for row in self._split(lines) if row.cells]
         if not self.rows:

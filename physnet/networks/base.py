@@ -5,7 +5,7 @@ import functools
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast, runtime_checkable
 
 import torch
@@ -38,16 +38,15 @@ def eager(function: Function) -> Function:
     return cast(Function, call)
 
 
-@contextlib.contextmanager
-def solving(device: torch.device) -> Iterator[None]:
+def solving(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Physics runs off the tape, in full precision, and on tensors that may outlive inference mode."""
-    with contextlib.ExitStack() as stack:
-        if torch.is_inference_mode_enabled():
-            stack.enter_context(torch.inference_mode(False))
-        if torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        stack.enter_context(torch.set_grad_enabled(False))
-        yield
+    if not (torch.is_inference_mode_enabled() or torch.is_autocast_enabled(device.type)):
+        return torch.set_grad_enabled(False)
+    stack = contextlib.ExitStack()
+    stack.enter_context(torch.inference_mode(False))
+    stack.enter_context(torch.autocast(device.type, enabled=False))
+    stack.enter_context(torch.set_grad_enabled(False))
+    return stack
 
 
 def kind_of(name: str) -> str:
@@ -120,7 +119,8 @@ class Network(nn.Module, ABC, Generic[Report]):
     def _held(self, name: str) -> Tensor | None:
         """The frozen mask, if any edge is frozen."""
         mask = cast(Tensor, self._buffers[_mask_name(name)])
-        return mask if mask.numel() and mask.view(torch.uint8).max() else None  # `any` is 30 times slower.
+        # On a large mask, `any` is 30 times slower than `max`.
+        return mask if (mask.any() if mask.numel() < 2048 else mask.view(torch.uint8).max()) else None
 
     def _add_weight(self, name: str, values: Tensor, bounds: tuple[float, float] = (FLOOR, math.inf)) -> None:
         """Register a learning degree of freedom. `"kind.N"` goes into a list of that kind."""
@@ -144,12 +144,16 @@ class Network(nn.Module, ABC, Generic[Report]):
             values.requires_grad_(kind_of(name) in kinds)
 
     def _weights(self) -> dict[str, Tensor]:
-        return {name: functools.reduce(getattr, name.split("."), cast(Any, self)) for name in self._names}
+        return {name: self._weight(name) for name in self._names}
+
+    def _weight(self, name: str) -> Tensor:
+        found = self._parameters.get(name)  # Much quicker than `Module.__getattr__`.
+        return functools.reduce(getattr, name.split("."), cast(Any, self)) if found is None else found
 
     @property
     def _first(self) -> Tensor:
         """A parameter, which tells the network's dtype and device."""
-        return functools.reduce(getattr, self._names[0].split("."), cast(Any, self))
+        return self._weight(self._names[0])
 
     def _limits(self, name: str) -> tuple[float, float]:
         bounds = self.bounds[kind_of(name)]

@@ -17,6 +17,7 @@ from physnet.networks.base import Network, Report
 from physnet.networks.state import INPUTS, FreeState
 from physnet.networks.terminals import as_nodes, as_terminals, describe, ends, require_distinct
 from physnet.solvers import choose
+from physnet.solvers.base import Factor, Solver
 from physnet.solvers.newton import FLAT, Goal, Minimum, Point, follow, minimise, respond
 from physnet.solvers.terms import Layout, TermLandscape
 
@@ -108,6 +109,16 @@ def _blaming(sample: int, state: str) -> Iterator[None]:
         raise SolveError(f"Sample {sample}, {state}: {error}.") from None
 
 
+class _Warm(dict[str, Any]):
+    """Where the next step starts. A copy is a plain dict of tensors, from which the same factors can be made again."""
+
+    solver: Solver
+    factors: list[Factor]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+
 class NonlinearState(FreeState[list[Point]]):
     """A minimum for each sample. A response is the list of nudged minima."""
 
@@ -125,23 +136,37 @@ class NonlinearState(FreeState[list[Point]]):
         layout, inputs = landscape.layout, inputs.to(torch.float64)
         self.elastic = layout.spans is not None
         self.zero, self.unit, self.unloaded = layout.zero, layout.unit, inputs.new_zeros(net.num_targets)
-        if not (net.warm_start and warm and torch.equal(warm["inputs"].to(inputs), inputs)):
-            warm = None
+        starts = self._warm_starts(net, inputs, warm)
         goals = torch.addcmul(self.zero[: self.held], self.unit[: self.held], inputs)
         self.minima: list[Minimum] = []
-        for sample in range(inputs.shape[0]):
+        for sample, start in enumerate(starts):
             with _blaming(sample, "free state"):
-                minimum = self._relax(
-                    Goal(goals[sample], self.unloaded), inputs[sample], warm and warm["u"][sample].to(inputs)
-                )
+                minimum = self._relax(Goal(goals[sample], self.unloaded), inputs[sample], start)
                 if not braced:
                     self._require_firm_targets(minimum)
             self.minima.append(minimum)
         self.points = [minimum.point for minimum in self.minima]
-        self.outputs = ((self.stack([p.readings for p in self.points], len(self.unit)) - self.zero) / self.unit)[
-            :, self.held :
+        readings = self.stack([point.readings for point in self.points], layout.unit.shape[0])
+        self.outputs = readings.sub_(self.zero).div_(self.unit)[:, self.held :]
+        if net.warm_start:
+            self.warm = _Warm(inputs=inputs.clone(), states=[(m.point.u, m.matrix) for m in self.minima])
+            self.warm.solver, self.warm.factors = layout.solver, [minimum.factor for minimum in self.minima]
+
+    def _warm_starts(
+        self, net: NonlinearNetwork, inputs: Tensor, warm: Any
+    ) -> list[tuple[Tensor, Factor | None] | None]:
+        """For each sample, the last step's state and factor, if that step had the same inputs."""
+        layout = self.landscape.layout
+        if not (net.warm_start and warm and torch.equal(warm["inputs"].to(inputs), inputs)):
+            return [None] * inputs.shape[0]
+        if (factors := getattr(warm, "factors", None)) and warm.solver is layout.solver:
+            return [(u, factor) for (u, _), factor in zip(warm["states"], factors)]
+        return [
+            (u.to(inputs), layout.solver.factor(matrix.to(inputs)))
+            if (len(u), len(matrix)) == (layout.size, layout.entries)
+            else None
+            for u, matrix in warm["states"]
         ]
-        self.warm = {"inputs": inputs.clone(), "u": [point.u for point in self.points]}
 
     def stack(self, rows: list[Tensor], *shape: int) -> Tensor:
         """One row a sample, even if there are none."""
@@ -150,11 +175,11 @@ class NonlinearState(FreeState[list[Point]]):
     def _stages(self, change: Tensor) -> int:
         return min(max(1, math.ceil(max(map(abs, change.tolist())) / RAMP - 1e-9)), 200) if self.elastic else 1
 
-    def _relax(self, goal: Goal, inputs: Tensor, warm: Tensor | None) -> Minimum:
+    def _relax(self, goal: Goal, inputs: Tensor, warm: tuple[Tensor, Factor | None] | None) -> Minimum:
         size = self.landscape.layout.size
-        if warm is not None and len(warm) == size:
+        if warm is not None:
             with contextlib.suppress(SolveError):
-                return minimise(self.landscape, warm, goal)
+                return minimise(self.landscape, warm[0], goal, guess=warm[1])
         start = Goal(self.zero[: self.held], self.unloaded)
         return follow(self.landscape, inputs.new_zeros(size, 1), start, goal, self._stages(inputs))
 

@@ -73,15 +73,15 @@ class Supervisor:
 
     def compiled_lesson(self, x: Any, y: Any) -> Lesson | None:
         """`lesson` in one kernel, for the networks, rules and well-formed batches that it covers."""
-        net, rule = self.net, coefficients(self.rule, self.eta)
-        if rule is None or self.noise or not (_is_plain(x) and _is_plain(y)):
+        net, compiled = self.net, CompiledFlow.of(self.net)
+        if compiled is None or self.noise or not (_is_plain(x) and _is_plain(y)):
             return None
         inputs, desired = (np.array(values.detach().numpy(), np.float64, order="C") for values in (x, y))
         batch = inputs.shape[:-1]
         if inputs.shape != (*batch, net.num_sources) or desired.shape != (*batch, net.num_targets) or not inputs.size:
             return None
-        k, compiled = net._first, CompiledFlow.of(net)
-        if compiled is None or not k.requires_grad or k.dtype not in _PLAIN_DTYPES:
+        k, rule = net._first, coefficients(self.rule, self.eta)
+        if rule is None or not k.requires_grad or k.dtype not in _PLAIN_DTYPES:
             return None
         found = compiled.update(
             k, rule, inputs.reshape(1, -1, net.num_sources), desired.reshape(1, -1, net.num_targets)
@@ -129,7 +129,7 @@ class Supervisor:
 
     def state_dict(self) -> dict[str, Any]:
         streams = [rng.bit_generator.state for rng in (self.noise_rng, self.drift_rng)]
-        return {"step": self.step, "warm": self.warm, "streams": streams}
+        return {"step": self.step, "warm": self.warm and dict(self.warm), "streams": streams}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.step, self.warm = state["step"], state["warm"]

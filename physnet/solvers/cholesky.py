@@ -40,7 +40,7 @@ def factorize(plan: Plan, values: Floats, work: Floats) -> None:
         left, right = panels[panel, 0], panels[panel + 1, 0]
         # Row r of any column j in this supernode is at values[start[j + 1] - position[r]].
         height = start[left + 1] - start[left]
-        if left == 0 or first_row[left] != first_row[left - 1] + 1 or start[left] - start[left - 1] == 1:
+        if left == 0 or not _paired(start, first_row, left - 1):
             for p in range(height):
                 position[rows[np.uint64(first_row[left] + p)]] = height - p
 
@@ -110,35 +110,60 @@ def _multiply_tile(values: Floats, column: int, length: int, width: int, i: int,
         store_strip(tile, slot * WIDTH, strip)
 
 
+@inlined
+def _paired(start: Ints, first_row: Ints, j: int) -> bool:
+    """Whether columns `j` and `j + 1` are in one supernode."""
+    left, right = np.uint64(j), np.uint64(j + 1)
+    return first_row[right] == first_row[left] + 1 and start[right] - start[left] > 1
+
+
 @kernel
 def forward(plan: Plan, values: Floats, x: Floats, count: int) -> None:
     """Forward substitution through the first `count` columns, in place. It also disturbs later rows of `x`."""
     _, start, first_row, rows, _, _ = plan
-    for j in range(np.uint32(count)):
-        head, offset = start[j], first_row[j] - start[j]
-        solved = load(x, j) * load(values, head)
-        store(x, j, solved)
-        for at in range(head + 1, start[j + 1]):
-            row = rows[np.uint64(at + offset)]
-            store(x, row, load(x, row) - load(values, at) * solved)
+    j = 0
+    while j < count:
+        head, stop = start[np.uint64(j)], start[np.uint64(j + 1)]
+        offset, first = first_row[np.uint64(j)] - head, load(x, j) * load(values, head)
+        store(x, j, first)
+        if j + 1 < count and _paired(start, first_row, j):  # Two columns in one pass over their rows.
+            second, gap = (load(x, j + 1) - load(values, head + 1) * first) * load(values, stop), stop - head - 1
+            store(x, j + 1, second)
+            for at in range(head + 2, stop):
+                row = rows[np.uint64(at + offset)]
+                store(x, row, load(x, row) - load(values, at) * first - load(values, at + gap) * second)
+            j += 2
+        else:
+            for at in range(head + 1, stop):
+                row = rows[np.uint64(at + offset)]
+                store(x, row, load(x, row) - load(values, at) * first)
+            j += 1
 
 
 @kernel
 def backward(plan: Plan, values: Floats, x: Floats, count: int) -> None:
     """Back substitution through the first `count` columns, in place, taking later rows of `x` as solved."""
     _, start, first_row, rows, _, _ = plan
-    for j in range(count - 1, -1, -1):
-        head, at = start[np.uint64(j)], start[np.uint64(j + 1)] - 1
-        offset = first_row[np.uint64(j)] - head
-        # Two sums, from the bottom up, so that neither waits on the row solved last.
-        even, odd = load(x, j), zero_like(x)
-        while at > head + 1:
-            odd += load(values, at) * load(x, rows[np.uint64(at + offset)])
-            even -= load(values, at - 1) * load(x, rows[np.uint64(at - 1 + offset)])
-            at -= 2
-        if at > head:
-            odd += load(values, at) * load(x, rows[np.uint64(at + offset)])
-        store(x, j, (even - odd) * load(values, head))
+    j = count - 1
+    while j >= 0:
+        head, stop = start[np.uint64(j)], start[np.uint64(j + 1)]
+        offset, second = first_row[np.uint64(j)] - head, load(x, j)
+        # From the bottom up, so that the sums need not wait for the row that was solved last.
+        if j > 0 and _paired(start, first_row, j - 1):
+            first, gap = load(x, j - 1), stop - head
+            for at in range(stop - 1, head, -1):
+                solved = load(x, rows[np.uint64(at + offset)])
+                first -= load(values, at - gap) * solved
+                second -= load(values, at) * solved
+            second *= load(values, head)
+            store(x, j, second)
+            store(x, j - 1, (first - load(values, head - gap) * second) * load(values, head - gap - 1))
+            j -= 2
+        else:
+            for at in range(stop - 1, head, -1):
+                second -= load(values, at) * load(x, rows[np.uint64(at + offset)])
+            store(x, j, second * load(values, head))
+            j -= 1
 
 
 @kernel

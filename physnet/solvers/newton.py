@@ -50,6 +50,7 @@ class Minimum(NamedTuple):
     point: Point
     factor: Factor
     stiffness: float
+    matrix: Tensor  # The entries that were factored.
 
 
 class InfeasibleError(SolveError):
@@ -146,7 +147,7 @@ def minimise(
         least = 10 * FLAT * stiffness if balanced else max(10 * FLAT * stiffness, 0.01 * point.residual / point.size)
         factor, damping = _damped_factor(landscape, values, 0.0 if balanced else damping, least, point)
         if balanced and (not final or (damping == 0 and stepped)):
-            return Minimum(point, factor, stiffness)
+            return Minimum(point, factor, stiffness, values)
         if balanced and damping:
             point = _leave_saddle(landscape, point, factor, goal)
             continue
