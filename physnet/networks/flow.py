@@ -74,24 +74,25 @@ class FlowNetwork(Network[FlowEquilibrium]):
         self.solver = solver
         self._add_weight("conductance", per_edge(conductance, "conductance", graph.num_edges, dtype, device))
         require_physical(self.conductance.detach(), "conductance")
-        size = self._wiring().size
+        wiring = self._wiring()
+        self._references = wiring.references
         if solver == "dense":
-            require_dense_fits(size, self.conductance.device)
+            require_dense_fits(wiring.size, self.conductance.device)
 
     def _wiring(self, live: Tensor | None = None) -> Wiring:
         return Wiring(self.graph, self.sources, self.targets, self.ground, None if live is None else live.cpu().numpy())
 
     def _circuit(self, live: Tensor | None = None) -> Circuit:
         """The analysed pattern. `live` marks the edges that conduct, if any do not."""
-        device = self.conductance.device
-        key = self.solver, device, None if live is None else live.cpu().numpy().tobytes()
-        cached = self._cache.get("circuit")
+        slot, wiring = "circuit", None
+        key: tuple[Any, ...] = self.solver, self._first.device
+        # Edges that do not conduct change the pattern only if they cut off new islands.
+        if live is not None and (wiring := self._wiring(live)).references != self._references:
+            slot, key = "cut circuit", (*key, wiring.references)
+        cached = self._cache.get(slot)
         if cached is None or cached[0] != key:
             require_choice(self.solver, "solver", choose.ALL)
-            cached = self._cache["circuit"] = (
-                key,
-                Circuit(self.graph, self._wiring(live), self.solver, device),
-            )
+            cached = self._cache[slot] = key, Circuit(self.graph, wiring or self._wiring(), *key[:2])
         return cached[1]
 
     def _factored(self) -> tuple[Circuit, Tensor, Factor]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 
 from physnet._checks import as_count, as_number, as_seed, require_memory
-from physnet.errors import InputError, InputTypeError, PhysnetError
+from physnet.errors import InputError, InputTypeError, PhysnetError, SolveError
 from physnet.networks.base import Network
 from physnet.optim import CoupledLearningOptimizer, parameter_groups
 from physnet.rules.base import Rule
@@ -109,6 +110,9 @@ class PlainLoop:
             try:
                 loss = optimizer.backward(run.x[chosen], run.y[chosen])
                 optimizer.step()
+                moved = math.hypot(*((values.detach() - old).norm().item() for values, old in zip(weights, before)))
+                if not math.isfinite(moved):
+                    raise SolveError("the parameters overflowed. Lower the learning rate.")
             except BaseException as error:
                 with torch.no_grad():  # Ctrl-C may land between the step and the clipping.
                     for values, old in zip(weights, before):
@@ -117,8 +121,7 @@ class PlainLoop:
                     raise
                 run.failure = type(error)(f"At step {run.done}: {error}")
                 return
-        moves = [(values.detach() - old).norm().item() for values, old in zip(weights, before)]
-        run.loss[run.done], run.update[run.done] = loss.item(), np.linalg.norm(moves)
+        run.loss[run.done], run.update[run.done] = loss.item(), moved
         run.done += 1
 
 

@@ -117,6 +117,16 @@ def test_conductances_follow_the_baseline(solver):
     close(net.conductance, baseline.conductance, 1e-9)
 
 
+def test_zero_conductances_reuse_the_pattern_unless_they_cut_off_an_island():
+    net = FlowNetwork(Graph([[0, 1], [0, 1], [1, 2], [1, 3]]), [0], [1], ground=[2])
+    whole = net._circuit()
+    net.conductance.data[0] = 0
+    close(net.solve([2]).nodes, [2, 1, 0, 1])
+    assert net._factored()[0] is whole
+    net.conductance.data[3] = 0
+    close(net.solve([2]).nodes, [2, 1, 0, 0])
+
+
 def test_a_feasible_task_is_learned_to_machine_precision():
     graph = jammed(512)
     sources, targets, x, _ = physnet.datasets.flow_task(graph)

@@ -68,6 +68,14 @@ def test_divergence_raises_and_keeps_the_last_good_step(solver):
     assert flat(net).isfinite().all()
 
 
+def test_a_step_that_overflows_is_undone(kind):
+    net, x, y = make(kind)
+    before = flat(net)
+    with pytest.raises(PhysnetError, match=r"At step 0.*overflowed"):
+        physnet.train(net, x, y, steps=1, lr=1e300)
+    assert flat(net).equal(before)
+
+
 def test_ctrl_c_reaches_a_compiled_run_and_leaves_a_whole_step():
     net, x, y = make("flow")
     physnet.train(net, x, y, steps=1, lr=0.0)

@@ -42,8 +42,13 @@ def classify(
         "validation": data.validation,
     }
 
+    def checkpoint() -> None:
+        """Called only between epochs, so that whenever Ctrl-C comes, the file on disk resumes."""
+        record = {"settings": dataclasses.asdict(settings), "data": source, "learner": learner.state_dict()}
+        progress = {"curves": curves, "seconds": time.perf_counter() - started}
+        write_record(folder / CHECKPOINT, FORMAT, VERSION, {**record, **progress})
+
     def finish_epoch() -> None:
-        """Log, then checkpoint: whenever Ctrl-C comes, the file on disk is a whole epoch."""
         epoch, scores = learner.epochs_done, {}
         for name, split in watched.items():
             if len(split.x):
@@ -54,18 +59,9 @@ def classify(
         if epoch % max(1, settings.epochs // 4) == 0 or epoch == settings.epochs:
             monitor.snapshot(epoch)
         bar.set_postfix({name[9:]: f"{value:.2%}" for name, value in scores.items() if name.startswith("accuracy/")})
-        progress = {
-            "curves": curves,
-            "seconds": time.perf_counter() - started,
-            "learner": learner.state_dict(),
-        }
-        write_record(
-            folder / CHECKPOINT,
-            FORMAT,
-            VERSION,
-            {"settings": dataclasses.asdict(settings), "data": source, **progress},
-        )
+        checkpoint()
 
+    checkpoint()
     total, done = settings.epochs * learner.batches, learner.epochs_done
     with (
         Monitor(net, folder, resume_at=done + 1 if curves else None) as monitor,

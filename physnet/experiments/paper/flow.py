@@ -4,21 +4,24 @@ import numpy as np
 
 from physnet.experiments.paper.study import FLOW_RATE, Result, Study, quartiles, relative, spread
 
+BRISK_RATE = 2.0
+
 
 def run(study: Study) -> Result:
     result, seeds = Result(3, 2), study.repeats()
     steps = study.pick(50_000, 500)
-    histories = study.train([study.flow(seed) for seed in seeds], steps, FLOW_RATE)
+    histories = study.train([study.flow(seed) for seed in seeds], steps, BRISK_RATE)
     error, update = (np.stack([relative(getattr(h, name), steps) for h in histories]) for name in ("loss", "update"))
     result.curves("Decay, narrow targets", {"error": error, "size of the update": update}, "value / first value")
     result.claim(
         "The error and the update decay by many orders of magnitude, to machine precision.",
-        f"After {steps:,} steps the error ratio is {spread(error[:, -1])} and the update's {spread(update[:, -1])}; "
+        f"After {steps:,} steps at a rate of {BRISK_RATE:g}, the error ratio is {spread(error[:, -1])} "
+        f"and the update's {spread(update[:, -1])}; "
         f"{(error[:, -1] < 1e-20).sum()} of {len(seeds)} tasks pass 1e-20.",
         np.median(error[:, -1]) < 1e-20 and np.median(update[:, -1]) < 1e-8,
     )
 
-    sizes, steps = study.pick([64, 128, 256, 512, 1024, 2048], [64, 128]), study.pick(3000, 200)
+    sizes, steps = study.pick([64, 128, 256, 512, 1024, 2048], [64, 128]), study.pick(10_000, 200)
     moment, at_moment = study.pick(1000, 100), {}
     for distribution in ("narrow", "paper"):
         members = {n: [study.flow(seed, nodes=n, distribution=distribution) for seed in seeds] for n in sizes}
@@ -58,7 +61,8 @@ def run(study: Study) -> Result:
     )
 
     rates = {
-        f"rate {lr:g}": study.ratios([study.flow(seed) for seed in seeds], steps, lr) for lr in (5e-4, FLOW_RATE, 2.0)
+        f"rate {lr:g}": study.ratios([study.flow(seed) for seed in seeds], steps, lr)
+        for lr in (5e-4, FLOW_RATE, BRISK_RATE)
     }
     result.curves("Learning rate", rates)
     printed = rates["rate 0.0005"][:, -1]

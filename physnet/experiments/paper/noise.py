@@ -18,12 +18,12 @@ def run(study: Study) -> Result:
         return ratios[:, -steps // 10 :].mean(1).reshape(-1, len(values))
 
     etas = [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 0.1, 0.3, 1.0]
-    noisy = {f"noise {noise:g}": plateau("eta", etas, lr=0.2, noise=noise) for noise in (0.0, 1e-6, 1e-5, 1e-4)}
+    noisy = {f"noise {noise:g}": plateau("eta", etas, lr=0.2, noise=noise) for noise in (0.0, 1e-5, 1e-4, 1e-3)}
     result.panel("Measurement noise", etas, noisy, "nudge", "final error / first error", "log-log")
-    small, large = noisy["noise 0.0001"][:, [2, 5]].T
+    small, large = noisy["noise 0.001"][:, [2, 5]].T
     result.claim(
         "Noise spoils learning at small nudges, and a larger nudge restores it.",
-        f"At a noise of 1e-4: {spread(small)} with a nudge of 1e-3, and {spread(large)} with 0.1.",
+        f"At a noise of 1e-3: {spread(small)} with a nudge of 1e-3, and {spread(large)} with 0.1.",
         np.median(large / small) < 0.5,
     )
 

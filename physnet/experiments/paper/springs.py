@@ -1,43 +1,52 @@
 """Springs that learn by stiffness and by rest length."""
 
-import numpy as np
+from typing import Any
 
-from physnet.experiments.paper.study import SMALLEST, SPRING_RATES, Member, Result, Study, spread
+import numpy as np
+import torch
+
+from physnet.experiments.paper.study import SMALLEST, SPRING_RATES, Member, Result, Study, relative, spread
+from physnet.solvers.base import Floats
+
+Schedule = list[tuple[int, float]]  # Spells of steps, each at its own rate.
+
+# A spring that has softened is more sensitive, and at the first rate it would overshoot for ever.
+FALLING: Schedule = [(3000, SPRING_RATES["stiffness"]), (2000, 250.0), (2000, 100.0)]
+STEADY: Schedule = [(200, SPRING_RATES["rest_length"])]
+ADAM: Schedule = [(1000, 0.02)]
 
 
 def run(study: Study) -> Result:
-    result, sizes = Result(3), study.pick([512, 1024], [64])
-    for learn, steps, goal in [
-        ("stiffness", study.pick(4000, 30), 1e-3),
-        ("rest_length", study.pick(200, 30), 1e-8),
-    ]:
-        name, curves = learn.replace("_", " "), {}
-        for n in sizes:
-            members = [study.springs(seed, learn, nodes=n) for seed in study.repeats(10)]
-            curves[f"{n} nodes"], final = _train(study, members, steps, SPRING_RATES[learn])
-            result.record(f"By {name}, evaluated from a cold start", f"{n} nodes", [steps], final[:, None])
-            result.claim(
-                f"Learning by {name} cuts the error by orders of magnitude (below {goal:.0e}) at {n:,} nodes.",
-                f"{spread(final)} after {steps:,} steps at a rate of {SPRING_RATES[learn]:g}.",
-                np.median(final) < goal,
-            )
-        result.curves(f"By {name}", curves)
+    result, sizes, seeds = Result(2, 2), study.pick([512, 1024], [64]), study.repeats(10)
 
-    members = [study.springs(seed, "rest_length") for seed in study.repeats(10)]
+    def trial(title: str, members: list[Member], schedule: Schedule, goal: float, **options: Any) -> Floats:
+        """Train, and judge the final error as a fresh evaluation sees it. Returns the training curves."""
+        schedule = [(study.pick(steps, 20), lr) for steps, lr in schedule]
+        first, steps = np.array([member.error() for member in members]), sum(steps for steps, _ in schedule)
+        spells = [study.train(members, *spell, **options) for spell in schedule]
+        final = (np.array([member.error() for member in members]) / first).clip(min=SMALLEST)
+        result.record("Evaluated from a cold start", title, [steps], final[:, None])
+        result.claim(
+            f"{title}: the error falls by orders of magnitude (below {goal:.0e}).",
+            f"{spread(final)} after {', then '.join(f'{n:,} steps at {lr:g}' for n, lr in schedule)}.",
+            np.median(final) < goal,
+        )
+        return np.stack([relative(torch.cat([h.loss for h in histories]), steps) for histories in zip(*spells)])
+
+    for learn, schedule, goal in [("stiffness", FALLING, 1e-3), ("rest_length", STEADY, 1e-8)]:
+        title, curves = f"By {learn.replace('_', ' ')}", {}
+        for n in sizes:
+            members = [study.springs(seed, learn, nodes=n) for seed in seeds]
+            curves[f"{n} nodes"] = trial(f"{title}, {n:,} nodes", members, schedule, goal)
+        result.curves(title, curves)
+
+    members = [study.springs(seed, "stiffness") for seed in seeds]
+    adam = trial("Not in the paper: by stiffness, with Adam", members, ADAM, 1e-3, base=torch.optim.Adam, eps=1e-12)
+    result.curves("By stiffness, with Adam's step", {"Adam": adam})
+
+    members = [study.springs(seed, "rest_length") for seed in seeds]
     for net, _, _ in members:
         net.freeze(net.graph.find_edges([*net.sources, *net.targets]))
-    frozen, final = _train(study, members, steps, SPRING_RATES["rest_length"])
+    frozen = trial("Not in the paper: by rest length, with the terminals' springs frozen", members, STEADY, 1e-2)
     result.curves("By rest length", {"all springs learn": curves[f"{sizes[0]} nodes"], "terminals frozen": frozen})
-    result.claim(
-        "Not in the paper: rest lengths still learn (below 1e-2) if the source and target springs are frozen.",
-        f"{spread(final)} after {steps} steps.",
-        np.median(final) < 1e-2,
-    )
     return result
-
-
-def _train(study: Study, members: list[Member], steps: int, lr: float) -> tuple[np.ndarray, np.ndarray]:
-    """The training curves, and the final ratio as a fresh evaluation sees it."""
-    first = np.array([member.error() for member in members])
-    curves = study.ratios(members, steps, lr)
-    return curves, (np.array([member.error() for member in members]) / first).clip(min=SMALLEST)
