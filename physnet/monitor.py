@@ -67,7 +67,10 @@ class Monitor:
 
     def hyperparameters(self, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:
         """Record a run's settings and its final figures, for the HParams tab."""
-        plain = {k: v if isinstance(v, int | float | str) else str(v) for k, v in settings.items()}
+        plain = {}
+        for name, value in settings.items():  # A dict, such as rates by name, gets a column for each entry.
+            entries = {f"{name}/{k}": v for k, v in value.items()} if isinstance(value, Mapping) else {name: value}
+            plain.update({k: v if isinstance(v, int | float | str) else str(v) for k, v in entries.items()})
         self.writer.add_hparams(plain, {f"result/{k}": v for k, v in results.items()}, run_name=".")
 
     def close(self) -> None:

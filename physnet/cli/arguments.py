@@ -66,6 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _learning(command: argparse.ArgumentParser) -> None:
     command.add_argument("--rule", choices=RULES)
+    command.add_argument("--optimizer", choices=("adam", "sgd"), help="takes the step that the rule asks for")
     command.add_argument("--lr", type=float, help="the learning rate")
     command.add_argument("--eta", type=float, help="the nudge")
 
@@ -94,7 +95,7 @@ def _allostery(command: argparse.ArgumentParser) -> None:
     add("--outputs", **_list_of(numbers, "Y"), help="the targets' desired values (default random)")
     add("--distribution", choices=("narrow", "paper"), help="of random desired pressures (default narrow)")
     add("--strain", type=float, help="the largest random strain (default 0.05)")
-    add("--learn", nargs="+", choices=("stiffness", "rest_length"), help="for springs (default rest_length)")
+    add("--learn", nargs="+", choices=("stiffness", "rest_length"), help="for springs (default stiffness)")
     add("--freeze-terminals", action="store_true", help="keep the source and target edges from learning")
     add("--steps", type=int)
     _learning(command)
@@ -130,7 +131,6 @@ def _mnist(command: argparse.ArgumentParser) -> None:
     add("--validation", type=int, metavar="N", help="training images held out to watch (default 2000)")
     add("--augment", action="store_true", help="warp each training image at random")
     _learning(command)
-    add("--optimizer", choices=("adam", "sgd"), help="takes the step")
     add("--loss", choices=("squared", "hinge", "cross_entropy"), help="sets the direction of the nudge")
     add("--gain", type=float, help="amplifies the inputs")
     add("--hidden", **_list_of(widths, "WIDTH"), help="the layered network's hidden layers (default 1024)")

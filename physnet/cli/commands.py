@@ -10,7 +10,8 @@ from typing import Any
 from physnet import datasets
 from physnet._checks import as_count, as_device
 from physnet.errors import InputError
-from physnet.experiments.allostery import Allostery, Experiment
+from physnet.experiments.allostery.problem import Options, ignored_columns
+from physnet.experiments.allostery.run import Experiment
 from physnet.experiments.classification import run as classification
 from physnet.experiments.classification.data import prepare, scikit_digits
 from physnet.experiments.classification.learner import Learner
@@ -21,7 +22,7 @@ from physnet.experiments.output import make_folder, require_unused, write_json
 def demo(seed: int = 0, device: str = "cpu", out: Path | None = None) -> None:
     where = as_device(device)
     require_unused(out)
-    task = Experiment(Allostery(nodes=256, num_targets=3, steps=5000, seed=seed), where)
+    task = Experiment(Options(nodes=256, num_targets=3, steps=5000, seed=seed), where)
     settings = Settings(
         "digits",
         tuple(range(10)),
@@ -47,9 +48,9 @@ def demo(seed: int = 0, device: str = "cpu", out: Path | None = None) -> None:
 def allostery(device: str = "cpu", out: Path | None = None, **options: Any) -> None:
     where = as_device(device)
     require_unused(out)
-    experiment = Experiment(Allostery(**options), where)
-    if experiment.ignored:
-        print(f"Not used: {', '.join(experiment.ignored)}. To use a column of the file, name it weight.")
+    experiment = Experiment(Options(**options), where)
+    if ignored := ignored_columns(experiment.net.graph):
+        print(f"Not used: {', '.join(ignored)}. To use a column of the file, name it weight.")
     folder = make_folder(out, "allostery")
     _report_allostery(experiment.run(folder))
     _report_folder(folder)

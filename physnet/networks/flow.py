@@ -84,10 +84,10 @@ class FlowNetwork(Network[FlowEquilibrium]):
 
     def _circuit(self, live: Tensor | None = None) -> Circuit:
         """The analysed pattern. `live` marks the edges that conduct, if any do not."""
-        slot, wiring = "circuit", None
+        slot, wiring = "circuit", None if live is None else self._wiring(live)
         key: tuple[Any, ...] = self.solver, self._first.device
         # Edges that do not conduct change the pattern only if they cut off new islands.
-        if live is not None and (wiring := self._wiring(live)).references != self._references:
+        if wiring is not None and wiring.references != self._references:
             slot, key = "cut circuit", (*key, wiring.references)
         cached = self._cache.get(slot)
         if cached is None or cached[0] != key:

@@ -129,7 +129,7 @@ def _draw(
     moves = np.zeros_like(places) if moves is None else moves[:, :2]
     lines, edge = _segments(graph, places, moves, graph.edges.numpy())
     weights = np.abs(as_array(net._first)) if net._first.shape == (graph.num_edges,) else np.ones(graph.num_edges)
-    scale = float(np.clip(30 / np.sqrt(graph.num_nodes), 0.2, 2.5))
+    scale = float(np.clip(45 / np.sqrt(graph.num_edges + 1), 0.2, 2.5))
     widths = scale * np.clip(weights / max(weights.mean(), 1e-300), 0.05, 4)
     edges = LineCollection(list(lines), linewidths=widths[edge], colors="0.8" if faint else "#3b6e5a", capstyle="round")
     if color is not None:

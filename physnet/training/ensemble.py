@@ -1,10 +1,11 @@
 """Training many networks: in SIMD lanes where they share a circuit, and on joblib's workers."""
 
 import collections
+import contextlib
 import copy
 import threading
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Generator, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from physnet.training.compiled import lane_key
 from physnet.training.history import History
 from physnet.training.run import Run
 from physnet.training.single import loop_for, progress_bar
+
+Outcome = tuple[list[Tensor], History]  # A member's trained parameters, and its history.
 
 SMALLEST_GROUP = 3  # Fewer members are quicker one by one.
 LARGEST_IN_LANES = 50_000  # Edges. Beyond this, eight factors at once crowd the cache and the memory.
@@ -52,8 +55,6 @@ def train_ensemble(
         seed: Member `i` trains as `train` would with `seed + i`.
         options: `rule`, `batch_size`, `tolerance`, `base` and its options, as for `train`.
     """
-    import joblib
-
     nets, seed = list(nets), as_seed(seed)
     if len({id(net) for net in nets}) < len(nets):
         raise InputError("nets holds the same network twice; use copy.deepcopy to make separate ones.")
@@ -67,50 +68,43 @@ def train_ensemble(
     runs = []
     for i, net in enumerate(nets):
         own = {name: values[i] for name, values in each.items()}
+        own["seed"] = None if seed is None else seed + i
         try:
-            runs.append(
-                Run(
-                    _stand_in(net),
-                    xs[i],
-                    ys[i],
-                    steps=steps,
-                    seed=None if seed is None else seed + i,
-                    **own,
-                    **options,
-                )
-            )
+            runs.append(Run(_stand_in(net), xs[i], ys[i], steps=steps, **own, **options))
         except PhysnetError as error:
             raise type(error)(f"Member {i}: {error}") from None
 
     histories: dict[int, History] = {}
-    stop = _Stop()
-    with progress_bar(len(nets), "network", progress) as bar:
-        try:
-            # Compiled loops release the GIL, so threads will do; plain loops need processes.
-            for prefer, jobs in zip(("threads", "processes"), _jobs(runs)):
-                if not jobs:
-                    continue
-                parallel = joblib.Parallel(
-                    n_jobs if len(jobs) > 1 else 1, prefer=prefer, return_as="generator", max_nbytes=None
-                )
-                for job, results in zip(
-                    jobs,
-                    parallel(joblib.delayed(_work)([runs[i] for i in job], stop) for job in jobs),
-                    strict=True,
-                ):
-                    for i, (weights, history) in zip(job, results):
-                        with torch.no_grad():
-                            for values, trained in zip(nets[i].parameters(), weights):
-                                values.copy_(trained)
-                        histories[i] = history
-                    if progress:
-                        bar.update(len(job))
-        finally:
-            stop.set()
+    with progress_bar(len(nets), "network", progress) as bar, contextlib.closing(_dispatch(runs, n_jobs)) as results:
+        for i, (weights, histories[i]) in results:
+            with torch.no_grad():
+                for values, trained in zip(nets[i].parameters(), weights):
+                    values.copy_(trained)
+            if progress:
+                bar.update()
     if failed := [i for i in range(len(nets)) if histories[i].failure]:
         first = histories[failed[0]].failure
         warnings.warn(f"Members {failed} failed; see history.failure. The first: {first}", RuntimeWarning, stacklevel=3)
     return [histories[i] for i in range(len(nets))]
+
+
+def _dispatch(runs: list[Run], n_jobs: int) -> Generator[tuple[int, Outcome], None, None]:
+    """Each member's number and outcome, as its job finishes."""
+    import joblib
+
+    # Some backends, Ray's among them, can only return everything at the end.
+    returns = "generator" if joblib.parallel.get_active_backend()[0].supports_return_generator else "list"
+    stop = _Stop()
+    try:
+        # Compiled loops release the GIL, so threads will do; plain loops need processes.
+        for prefer, jobs in zip(("threads", "processes"), _jobs(runs)):
+            workers = n_jobs if len(jobs) > 1 else 1
+            parallel = joblib.Parallel(workers, prefer=prefer, max_nbytes=None, return_as=returns)
+            outcomes = parallel(joblib.delayed(_work)([runs[i] for i in job], stop) for job in jobs)
+            for job, outcome in zip(jobs, outcomes, strict=True):
+                yield from zip(job, outcome)
+    finally:
+        stop.set()
 
 
 class _Stop(threading.Event):
@@ -145,7 +139,7 @@ def _jobs(runs: list[Run]) -> tuple[list[list[int]], list[list[int]]]:
     return compiled, plain
 
 
-def _work(runs: list[Run], stop: _Stop) -> list[tuple[list[Tensor], History]]:
+def _work(runs: list[Run], stop: _Stop) -> list[Outcome]:
     for loop in loop_for(runs):
         try:
             while not (stop.is_set() or all(run.finished for run in loop.runs)):

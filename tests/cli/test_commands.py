@@ -46,9 +46,10 @@ def test_demo_makes_its_own_folder_and_fills_tensorboard(tmp_path, monkeypatch, 
 
 
 def test_spring_allostery(tmp_path):
-    assert command("allostery --physics spring --nodes 64 --steps 100 --out", tmp_path) == 0
+    assert command("allostery --physics spring --nodes 64 --out", tmp_path) == 0
     result = summary(tmp_path)
     close(physnet.load(tmp_path / "network.pt")(result["inputs"]), result["desired"], 1e-4)
+    close(physnet.load(tmp_path / "network.pt")([0.0] * 10), [0] * 3)  # The targets follow the sources back to rest.
     assert {"strain.png", "displacement.png", "network.png", "learning.png"} <= {
         path.name for path in tmp_path.iterdir()
     }
@@ -76,7 +77,7 @@ def test_allostery_on_a_users_graph_uses_the_files_own_labels(tmp_path, a, b, c)
 def test_allostery_takes_terminals_from_a_research_file(shared_data, tmp_path):
     assert (
         command(
-            "allostery --physics spring --steps 100 --graph",
+            "allostery --physics spring --learn rest_length --steps 100 --graph",
             shared_data / "networks/allosteric_64.txt",
             "--out",
             tmp_path,

@@ -51,6 +51,15 @@ def test_results_do_not_depend_on_the_workers():
     assert trained(2) == trained(1)
 
 
+def test_a_backend_that_cannot_stream_results():
+    class AllAtOnce(joblib.parallel.ThreadingBackend):
+        supports_return_generator = False
+
+    with joblib.parallel_config(backend=AllAtOnce()):
+        results = trained(2)
+    assert results == trained(1)
+
+
 def test_a_dask_cluster_equals_the_local_result():
     from distributed import Client, LocalCluster, get_task_stream
 

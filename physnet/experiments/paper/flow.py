@@ -29,7 +29,7 @@ def run(study: Study) -> Result:
         result.curves(f"Sizes, {distribution} targets", by_size)
         finals = np.median([ratios[:, -1] for ratios in by_size.values()], axis=1)
         result.claim(
-            f"Networks of every size cut their error by orders of magnitude ({distribution} targets).",
+            f"Networks of every size cut their error a hundredfold or more ({distribution} targets).",
             f"Median ratios after {steps:,} steps run from {finals.min():.1e} to {finals.max():.1e} over the sizes.",
             finals.max() < 1e-2,
         )

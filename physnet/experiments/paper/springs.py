@@ -19,7 +19,7 @@ ADAM: Schedule = [(1000, 0.02)]
 def run(study: Study) -> Result:
     result, sizes, seeds = Result(2, 2), study.pick([512, 1024], [64]), study.repeats(10)
 
-    def trial(title: str, members: list[Member], schedule: Schedule, goal: float, **options: Any) -> Floats:
+    def trial(title: str, members: list[Member], schedule: Schedule, goal: float, options: Any) -> Floats:
         """Train, and judge the final error as a fresh evaluation sees it. Returns the training curves."""
         schedule = [(study.pick(steps, 20), lr) for steps, lr in schedule]
         first, steps = np.array([member.error() for member in members]), sum(steps for steps, _ in schedule)
@@ -33,20 +33,20 @@ def run(study: Study) -> Result:
         )
         return np.stack([relative(torch.cat([h.loss for h in histories]), steps) for histories in zip(*spells)])
 
-    for learn, schedule, goal in [("stiffness", FALLING, 1e-3), ("rest_length", STEADY, 1e-8)]:
-        title, curves = f"By {learn.replace('_', ' ')}", {}
+    for title, learn, schedule, goal, options in [
+        ("By stiffness", "stiffness", FALLING, 1e-3, {}),
+        ("By stiffness with Adam", "stiffness", ADAM, 1e-3, {"base": torch.optim.Adam, "eps": 1e-12}),
+        ("By rest length", "rest_length", STEADY, 1e-8, {}),
+    ]:
+        curves = {}
         for n in sizes:
             members = [study.springs(seed, learn, nodes=n) for seed in seeds]
-            curves[f"{n} nodes"] = trial(f"{title}, {n:,} nodes", members, schedule, goal)
+            curves[f"{n} nodes"] = trial(f"{title}, {n:,} nodes", members, schedule, goal, options)
         result.curves(title, curves)
-
-    members = [study.springs(seed, "stiffness") for seed in seeds]
-    adam = trial("Not in the paper: by stiffness, with Adam", members, ADAM, 1e-3, base=torch.optim.Adam, eps=1e-12)
-    result.curves("By stiffness, with Adam's step", {"Adam": adam})
 
     members = [study.springs(seed, "rest_length") for seed in seeds]
     for net, _, _ in members:
         net.freeze(net.graph.find_edges([*net.sources, *net.targets]))
-    frozen = trial("Not in the paper: by rest length, with the terminals' springs frozen", members, STEADY, 1e-2)
-    result.curves("By rest length", {"all springs learn": curves[f"{sizes[0]} nodes"], "terminals frozen": frozen})
+    frozen = trial("By rest length with the terminals' springs frozen (not in the paper)", members, STEADY, 1e-2, {})
+    result.curves("Frozen terminals", {"all springs learn": curves[f"{sizes[0]} nodes"], "terminals frozen": frozen})
     return result

@@ -1,0 +1,1 @@
+"""Training one network to turn given source values into given target values."""
