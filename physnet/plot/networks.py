@@ -130,7 +130,8 @@ def _draw(
     lines, edge = _segments(graph, places, moves, graph.edges.numpy())
     weights = np.abs(as_array(net._first)) if net._first.shape == (graph.num_edges,) else np.ones(graph.num_edges)
     scale = float(np.clip(45 / np.sqrt(graph.num_edges + 1), 0.2, 2.5))
-    widths = scale * np.clip(weights / max(weights.mean(), 1e-300), 0.05, 4)
+    # The weakest edges often carry the most strain, so a coloured one stays wide enough to see.
+    widths = scale * np.clip(weights / max(weights.mean(), 1e-300), 0.05 if color is None else 0.5, 4)
     edges = LineCollection(list(lines), linewidths=widths[edge], colors="0.8" if faint else "#3b6e5a", capstyle="round")
     if color is not None:
         color = as_array(color)
