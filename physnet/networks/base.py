@@ -29,11 +29,13 @@ class AttachedRule(Protocol):
 
 def eager(function: Function) -> Function:
     """Hide `function` from `torch.compile`, without importing the compiler for those who never use it."""
-    hidden = functools.cache(lambda: torch.compiler.disable(function))
+    hidden: list[Callable[..., Any]] = []  # Not `functools.cache`, which the compiler warns about.
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (hidden() if "torch._dynamo" in sys.modules else function)(*args, **kwargs)
+        if not hidden and "torch._dynamo" in sys.modules:
+            hidden.append(torch.compiler.disable(function))
+        return (hidden[0] if hidden else function)(*args, **kwargs)
 
     return cast(Function, call)
 
@@ -223,6 +225,12 @@ class Network(nn.Module, ABC, Generic[Report]):
                 f"CoupledLearningOptimizer(net, lr, rule={value!r}) or set optimizer.rule."
             )
         super().__setattr__(name, value)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # A dict of parameters alone is a fair thing to load; it leaves the frozen edges as they are.
+        for name in self._names:
+            state_dict.setdefault(prefix + _mask_name(name), self.frozen(name))
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": {}}

@@ -46,6 +46,15 @@ def test_exact_gradient_passes_gradcheck(kind, options):
     )
 
 
+def test_parameters_alone_can_be_loaded(kind):
+    net = make(kind)[0]
+    name, before = next(net.named_parameters())[0], flat(net)
+    net.freeze([1], name)
+    net.load_state_dict({name: 2 * values for name, values in net.named_parameters()})
+    assert flat(net).equal(2 * before)
+    assert net.frozen(name)[1].all()
+
+
 def test_adam_on_the_exact_gradient_learns(kind):
     net, x, y = make(kind, 1)
     optimizer, first = (
