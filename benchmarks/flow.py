@@ -65,12 +65,7 @@ def measure(nodes: int) -> None:
     report(f"Batch of 64 / one sample, {nodes:,} nodes", times["batch"], times["loop"], "< 8")
     report(f"Baseline / `train`, {nodes:,} nodes", times["baseline"], times["train"], train)
     report(f"`train` / floor, {nodes:,} nodes", times["train"], times["floor"])
-    report(
-        f"Baseline / `train_ensemble`, 32 members, {nodes:,} nodes",
-        times["baseline"],
-        times["ensemble"],
-        ensemble,
-    )
+    report(f"Baseline / `train_ensemble`, 32 members, {nodes:,} nodes", times["baseline"], times["ensemble"], ensemble)
 
 
 def main() -> None:

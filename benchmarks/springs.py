@@ -62,12 +62,7 @@ def large() -> None:
     start = time.perf_counter()
     loss = physnet.train(net, task.x, task.y, steps=30, lr=0.3).loss
     detail = f"{duration((time.perf_counter() - start) / 30)} a step"
-    row(
-        f"Error ratio after 30 steps, {graph.num_nodes:,} spring nodes",
-        f"{loss[-1] / loss[0]:.0e}",
-        "",
-        detail,
-    )
+    row(f"Error ratio after 30 steps, {graph.num_nodes:,} spring nodes", f"{loss[-1] / loss[0]:.0e}", "", detail)
 
 
 def main() -> None:

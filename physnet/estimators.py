@@ -113,10 +113,7 @@ class CoupledLearningRegressor(RegressorMixin, _Estimator):
         self.target_scaler_ = StandardScaler().set_output(transform="default").fit(columns)
         scaled = torch.from_numpy(self.target_scaler_.transform(columns))
         return self._fit(
-            X,
-            scaled,
-            scaled.shape[1],
-            lambda outputs, wanted: 0.5 * (outputs - wanted).square().sum(1).mean(),
+            X, scaled, scaled.shape[1], lambda outputs, wanted: 0.5 * (outputs - wanted).square().sum(1).mean()
         )
 
     def predict(self, X: Any) -> Any:

@@ -45,10 +45,7 @@ def test_examples_learn(example, tmp_path, monkeypatch, capfd):
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    exec(
-        compile("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), page.name, "exec"),
-        namespace,
-    )
+    exec(compile("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), page.name, "exec"), namespace)
     assert "physnet" in namespace
 
 

@@ -1,14 +1,7 @@
 """Measurements of a network. None of them changes it, or disturbs its training."""
 
 from physnet.analysis.learning import alignment, cost_hessian, share_at_floor
-from physnet.analysis.physics import (
-    out_of_range,
-    physical_hessian,
-    power,
-    relaxation_time,
-    response_matrix,
-    soft_modes,
-)
+from physnet.analysis.physics import out_of_range, physical_hessian, power, relaxation_time, response_matrix, soft_modes
 
 __all__ = [
     "alignment",

@@ -117,14 +117,7 @@ def _mnist(command: argparse.ArgumentParser) -> None:
     add("--digits", **_list_of(digits, "D"), help="two or more, or all (default 0,1)")
     add("--model", choices=("flow", "layered"), help="default layered for all digits, else flow")
     add("--preset", choices=("best",), help="a wider layered network on all digits")
-    add(
-        "--resume",
-        nargs="?",
-        const=True,
-        type=Path,
-        metavar="DIR",
-        help="go on with the run in DIR, or in --out",
-    )
+    add("--resume", nargs="?", const=True, type=Path, metavar="DIR", help="go on with the run in DIR, or in --out")
     add("--epochs", type=int)
     add("--batch-size", type=int)
     add("--train-size", type=int, metavar="N", help="training images of each digit; 0 for all")

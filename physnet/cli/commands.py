@@ -57,11 +57,7 @@ def allostery(device: str = "cpu", out: Path | None = None, **options: Any) -> N
 
 
 def mnist(
-    device: str = "cpu",
-    out: Path | None = None,
-    data: Path | None = None,
-    resume: Path | bool = False,
-    **options: Any,
+    device: str = "cpu", out: Path | None = None, data: Path | None = None, resume: Path | bool = False, **options: Any
 ) -> None:
     where, checkpoint = as_device(device), None
     if resume:
@@ -103,11 +99,7 @@ def reproduce(
         print(runner.listing())
         return
     study = Study(
-        as_count(seed, "--seed", 0),
-        quick,
-        as_device(device),
-        jobs if jobs == -1 else as_count(jobs, "--jobs"),
-        data,
+        as_count(seed, "--seed", 0), quick, as_device(device), jobs if jobs == -1 else as_count(jobs, "--jobs"), data
     )
     names = runner.check(name, study, out)
     folder = make_folder(out, "reproduce")

@@ -15,12 +15,7 @@ from torch import Tensor
 from physnet._checks import require_choice
 from physnet.errors import FileError, MissingFileError
 
-FILES = (
-    "train-images-idx3-ubyte",
-    "train-labels-idx1-ubyte",
-    "t10k-images-idx3-ubyte",
-    "t10k-labels-idx1-ubyte",
-)
+FILES = ("train-images-idx3-ubyte", "train-labels-idx1-ubyte", "t10k-images-idx3-ubyte", "t10k-labels-idx1-ubyte")
 FULL_COUNTS = (60_000, 10_000)
 # torchvision's name for each set, and the MD5 sums of its unpacked FILES.
 SETS = {

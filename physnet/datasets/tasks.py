@@ -35,12 +35,7 @@ def flow_task(
     rng = np.random.default_rng(as_seed(seed))
     nodes = _choose(np.flatnonzero(mainland(graph)), sources, targets, "connected nodes", rng).tolist()
     x = rng.normal(size=sources)
-    return Task(
-        nodes[:sources],
-        nodes[sources:],
-        torch.from_numpy(x),
-        desired_pressures(x, targets, distribution, rng),
-    )
+    return Task(nodes[:sources], nodes[sources:], torch.from_numpy(x), desired_pressures(x, targets, distribution, rng))
 
 
 def desired_pressures(x: Any, count: int, distribution: str, rng: np.random.Generator) -> Tensor:

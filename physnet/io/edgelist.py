@@ -23,8 +23,7 @@ def read_edge_list(table: Table, header: bool | None, first_node: int | None, na
     width = len(titles) or _usual_width(body)
     if width < 2 or (width > 3 and not titles):
         raise table.error(
-            body[0],
-            f"there are {width} columns. Give two nodes and perhaps a weight, or name the columns in a header.",
+            body[0], f"there are {width} columns. Give two nodes and perhaps a weight, or name the columns in a header."
         )
     for row in body:
         if not max(first, second) < len(row.cells) <= width or not (row.cells[first] and row.cells[second]):

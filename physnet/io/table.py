@@ -118,8 +118,7 @@ class Table:
         self.decimal = self.decimal or mark
         if mark and mark != self.decimal:
             raise self.error(
-                row,
-                f"{cell!r} has {mark!r}, but the decimal mark is {self.decimal!r}. Use one mark throughout.",
+                row, f"{cell!r} has {mark!r}, but the decimal mark is {self.decimal!r}. Use one mark throughout."
             )
         return value
 

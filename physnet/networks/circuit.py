@@ -93,11 +93,7 @@ class Circuit:
         self.solver = make_solver(solver, pattern, device)
         operator = self.solver.operator
         self.assemble, self.pressures = operator(self.assembly), operator(wiring.pressures)
-        self.drop, self.outflow, self.source_outflow = (
-            operator(self.drops),
-            operator(unknown.T),
-            operator(held.T),
-        )
+        self.drop, self.outflow, self.source_outflow = (operator(self.drops), operator(unknown.T), operator(held.T))
         self.change = operator(unknown)
         # Few edges touch a source, so the right-hand side is built from those alone.
         driven = np.flatnonzero(np.diff(held.indptr))

@@ -75,14 +75,7 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium]):
         require_choice(field, "field", ("scalar", "position"))
         elastic = field == "position"
         super().__init__(
-            graph,
-            sources,
-            targets,
-            pinned,
-            elastic=elastic,
-            solver=solver,
-            warm_start=warm_start,
-            dtype=dtype,
+            graph, sources, targets, pinned, elastic=elastic, solver=solver, warm_start=warm_start, dtype=dtype
         )
         self.field = field
         self._terms: list[tuple[Callable[..., Tensor], Tensor, tuple[str, ...]]] = []

@@ -63,10 +63,7 @@ class FlowNetwork(Network[FlowEquilibrium]):
         device: Any = None,
     ) -> None:
         self.graph = require_graph(graph)
-        self.sources, self.targets = (
-            as_terminals(sources, "sources", graph),
-            as_terminals(targets, "targets", graph),
-        )
+        self.sources, self.targets = (as_terminals(sources, "sources", graph), as_terminals(targets, "targets", graph))
         self.ground = as_nodes(ground, "ground", graph)
         require_distinct(sources=self.sources, targets=self.targets, ground=self.ground)
         require_choice(solver, "solver", choose.ALL)
@@ -197,8 +194,5 @@ class FlowState(FreeState[Tensor]):
     def equilibrium(self) -> FlowEquilibrium:
         current = self.k * self.drops
         power = 0.5 * current * self.drops
-        nodes, residual = (
-            self.circuit.pressures(self.coordinates),
-            self.circuit.outflow(current).abs().amax(0),
-        )
+        nodes, residual = (self.circuit.pressures(self.coordinates), self.circuit.outflow(current).abs().amax(0))
         return FlowEquilibrium(nodes.T, self.outputs, power.sum(0), residual, self.drops.T, current.T, power.T)

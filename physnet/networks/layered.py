@@ -10,15 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from physnet._checks import (
-    as_count,
-    as_device,
-    as_number,
-    as_seed,
-    require_finite,
-    require_memory,
-    require_physical,
-)
+from physnet._checks import as_count, as_device, as_number, as_seed, require_finite, require_memory, require_physical
 from physnet.errors import InputError, SolveError
 from physnet.networks.base import Network
 from physnet.networks.state import INPUTS, Equilibrium, FreeState
@@ -104,21 +96,26 @@ class LayeredState(FreeState[Layers]):
             if not (matrix.min().item() >= 0 and math.isfinite(totals[layer].sum().item())):
                 require_physical(matrix, f"conductance.{layer}")
             require_finite(self.bias[layer], f"bias.{layer}")
-        # A node that no chain of resistors ties to an input has no voltage of its own.
-        tied = [totals[0] > 0] + [torch.zeros_like(total, dtype=torch.bool) for total in totals[1:]]
-        count = -1
-        while count < (count := sum(int(mask.sum()) for mask in tied)) < sum(map(len, tied)):
+        self._require_tied(totals)
+        return [total + matrix.sum(1) for total, matrix in zip(totals, self.g[1:])] + totals[-1:]
+
+    def _require_tied(self, from_below: Layers) -> None:
+        """A node that no chain of resistors ties to an input has no voltage of its own."""
+        if all(total.all() for total in from_below):
+            return
+        tied = [from_below[0] > 0] + [torch.zeros_like(total, dtype=torch.bool) for total in from_below[1:]]
+        reached = -1
+        while (count := sum(int(mask.sum()) for mask in tied)) > reached:
+            reached = count
             for layer, matrix in enumerate(self.g[1:], 1):
                 tied[layer] |= tied[layer - 1].to(matrix.dtype) @ matrix > 0
-                if not tied[layer - 1].all():
-                    tied[layer - 1] |= matrix @ tied[layer].to(matrix.dtype) > 0
+                tied[layer - 1] |= matrix @ tied[layer].to(matrix.dtype) > 0
         for layer, mask in enumerate(tied):
             if not mask.all():
                 raise SolveError(
                     f"Node {int((~mask).nonzero()[0])} of layer {layer + 1} is cut off from every input by zero "
                     "conductances. Lower the learning rate, or set net.bounds['conductance'] = (1e-6, math.inf)."
                 )
-        return [total + matrix.sum(1) for total, matrix in zip(totals, self.g[1:])] + totals[-1:]
 
     def _diodes(self, width: int) -> tuple[Tensor, Tensor]:
         low, high = self.held.new_zeros(width), self.held.new_zeros(width)

@@ -40,10 +40,7 @@ class NonlinearNetwork(Network[Report]):
         dtype: torch.dtype,
     ) -> None:
         self.graph = require_graph(graph)
-        self.sources, self.targets = (
-            as_terminals(sources, "sources", graph),
-            as_terminals(targets, "targets", graph),
-        )
+        self.sources, self.targets = (as_terminals(sources, "sources", graph), as_terminals(targets, "targets", graph))
         self.pinned = as_nodes(pinned, "pinned", graph)
         require_distinct(sources=self.sources, targets=self.targets, pinned=self.pinned)
         # Only a direct solver can prove that a state is a minimum.
@@ -123,13 +120,7 @@ class NonlinearState(FreeState[list[Point]]):
     """A minimum for each sample. A response is the list of nudged minima."""
 
     def __init__(
-        self,
-        net: NonlinearNetwork,
-        landscape: TermLandscape,
-        inputs: Tensor,
-        warm: Any,
-        *,
-        braced: bool = False,
+        self, net: NonlinearNetwork, landscape: TermLandscape, inputs: Tensor, warm: Any, *, braced: bool = False
     ) -> None:
         """`braced` says that no target can be floppy, which saves the test."""
         self.landscape, self.targets, self.held = landscape, net.targets, net.num_sources
@@ -250,8 +241,4 @@ class NonlinearState(FreeState[list[Point]]):
         """Each sample's unknowns by node, its energy and its residual."""
         layout = self.landscape.layout
         u = self.stack([p.u.view(-1, layout.dim) for p in self.points], layout.size // layout.dim, layout.dim)
-        return (
-            u,
-            u.new_tensor([p.energy for p in self.points]),
-            u.new_tensor([p.residual for p in self.points]),
-        )
+        return (u, u.new_tensor([p.energy for p in self.points]), u.new_tensor([p.residual for p in self.points]))

@@ -139,12 +139,5 @@ class SpringState(NonlinearState):
         assert self.graph.positions is not None
         nodes = self.graph.positions.to(u) + u
         return SpringEquilibrium(
-            nodes,
-            self.outputs,
-            energy,
-            residual,
-            u,
-            length,
-            length / spans.norm(dim=1) - 1,
-            k * (length - rest),
+            nodes, self.outputs, energy, residual, u, length, length / spans.norm(dim=1) - 1, k * (length - rest)
         )

@@ -18,12 +18,7 @@ from physnet.networks.spring import SpringNetwork
 from physnet.networks.terminals import ends
 from physnet.plot.charts import as_array, canvas
 
-ROLES = {
-    "sources": ("#d62728", "o"),
-    "targets": ("#1f77b4", "s"),
-    "ground": ("black", "v"),
-    "pinned": ("black", "^"),
-}
+ROLES = {"sources": ("#d62728", "o"), "targets": ("#1f77b4", "s"), "ground": ("black", "v"), "pinned": ("black", "^")}
 
 
 def network(net: Network, *, color: Any = None, label: str = "", ax: Any = None) -> Figure:
@@ -54,15 +49,7 @@ def displacement(net: SpringNetwork, x: Any, *, ax: Any = None) -> Figure:
     ax, moves = canvas(ax, 6, 5.8), as_array(_deformed(net, x).displacement)[:, :2]
     _draw(ax, net, faint=True)
     gain = 1.2 * net._length / max(np.linalg.norm(moves, axis=1).max(), 1e-12)
-    ax.quiver(
-        *_places(net.graph).T,
-        *(gain * moves).T,
-        angles="xy",
-        scale_units="xy",
-        scale=1,
-        width=0.003,
-        zorder=4,
-    )
+    ax.quiver(*_places(net.graph).T, *(gain * moves).T, angles="xy", scale_units="xy", scale=1, width=0.003, zorder=4)
     ax.set_title(f"displacement, magnified {gain:.3g} times", fontsize=10)
     return ax.figure
 

@@ -103,14 +103,7 @@ class CompiledFlow:
         free, response, scratch = (aligned_zeros(coordinates + 2, *lanes) for _ in range(3))
         signal = update if lanes == members else aligned_zeros(edges, *lanes)
         return Buffers(
-            lower,
-            pivots,
-            update,
-            free,
-            response,
-            scratch,
-            signal,
-            aligned_zeros(self.circuit.tail + 1, *lanes),
+            lower, pivots, update, free, response, scratch, signal, aligned_zeros(self.circuit.tail + 1, *lanes)
         )
 
     def update(self, k: Tensor, rule: tuple[float, float, bool], x: Floats, y: Floats) -> tuple[float, Tensor] | None:
@@ -241,15 +234,7 @@ def _clear(values: Floats) -> None:
 
 @kernel
 def _refine(
-    plan: Plan,
-    pipes: Pipes,
-    k: Floats,
-    lower: Floats,
-    z: Floats,
-    work: Floats,
-    force: Floats,
-    moving: int,
-    pushed: int,
+    plan: Plan, pipes: Pipes, k: Floats, lower: Floats, z: Floats, work: Floats, force: Floats, moving: int, pushed: int
 ) -> None:
     """`FlowState._refined`, for the first `moving` unknowns. A lane that does not converge becomes NaN."""
     start, column, sign = pipes.start, pipes.column, pipes.sign

@@ -4,17 +4,7 @@ import numpy as np
 
 from physnet._jit import inlined, kernel
 from physnet.solvers.base import Floats, Ints
-from physnet.solvers.lanes import (
-    WIDTH,
-    larger,
-    load,
-    load_strip,
-    root,
-    smaller,
-    store,
-    store_strip,
-    zero_like,
-)
+from physnet.solvers.lanes import WIDTH, larger, load, load_strip, root, smaller, store, store_strip, zero_like
 from physnet.solvers.symbolic import PANEL, Plan
 
 TILE = 2 * WIDTH  # Rows in a dense tile: with PANEL columns, it fills eight vector registers.

@@ -131,11 +131,8 @@ def minimise(
     point, damping = landscape.evaluate(u, goal), 0.0
     bound, stepped = 1e7 * point.size, False
     if guess is not None and landscape.stiffness:
-        start, point = (
-            point,
-            landscape.coast(point, guess, goal, *_margins(point, landscape.stiffness, final)),
-        )
-        stepped = point is not start
+        moved = landscape.coast(point, guess, goal, *_margins(point, landscape.stiffness, final))
+        point, stepped = moved, moved is not point
     for _ in range(MAX_ITERATIONS):
         if point.size > bound:
             raise SolveError(
@@ -188,10 +185,7 @@ def _damped_factor(
 
 def _search_line(landscape: Landscape, point: Point, factor: Factor, goal: Goal, slack: float) -> tuple[Point, float]:
     step = factor.solve(point.gradient)
-    promised, stride = (
-        (step * point.gradient).sum().item(),
-        min(1.0, landscape.reach / step.abs().max().item()),
-    )
+    promised, stride = ((step * point.gradient).sum().item(), min(1.0, landscape.reach / step.abs().max().item()))
     for _ in range(80):
         enough = point.energy - 1e-4 * stride * promised + slack
         moved = landscape.attempt(point.u - stride * step, goal)

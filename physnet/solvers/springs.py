@@ -60,14 +60,7 @@ class Pairs(NamedTuple):
             a.numpy().astype(np.uint32) for a in (torch.cat(layout.unknowns)[:, :, 0].contiguous(), layout.slots)
         )
         every = torch.cat([spans, layout.spans]).numpy()
-        return cls(
-            first,
-            every,
-            layout.free.numpy().ravel(),
-            slots,
-            layout.diagonal.numpy(),
-            tuple(range(layout.dim)),
-        )
+        return cls(first, every, layout.free.numpy().ravel(), slots, layout.diagonal.numpy(), tuple(range(layout.dim)))
 
 
 Evaluated = tuple[Floats, float, float, float, Floats, Floats, Floats]
@@ -109,14 +102,7 @@ class CompiledSprings(TermLandscape):
         factor, pairs = minimum.factor, self.model[0]
         assert isinstance(factor, SparseFactor)
         lower = factor.lower.copy()
-        _hold(
-            pairs,
-            factor.plan,
-            lower,
-            *_arrays(minimum.point.u),
-            len(self.model[1]) + held,
-            STIFF * self.largest,
-        )
+        _hold(pairs, factor.plan, lower, *_arrays(minimum.point.u), len(self.model[1]) + held, STIFF * self.largest)
         return SparseFactor(factor.plan, lower, factor.weakest)
 
 
@@ -231,14 +217,7 @@ def _evaluate(
 
 @kernel
 def _hessian(
-    pairs: Pairs,
-    k: Floats,
-    rest: Floats,
-    u: Floats,
-    multipliers: Floats,
-    held: int,
-    stiffness: float,
-    values: Floats,
+    pairs: Pairs, k: Floats, rest: Floats, u: Floats, multipliers: Floats, held: int, stiffness: float, values: Floats
 ) -> None:
     edges, dim, slots = len(k), len(pairs.axes), pairs.slots
     lengths, units = np.empty(len(pairs.first)), np.empty(pairs.spans.shape)

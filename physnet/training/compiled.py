@@ -124,11 +124,7 @@ def _steps(
 ) -> int:  # fmt: skip
     """Step from `begin` until a member converges or fails, and return the first step not taken."""
     edges, new, spare = len(k), buffers.update, buffers.pivots
-    rate, floor, ceiling = (
-        load(settings, RATE) / picks.shape[2],
-        load(settings, FLOOR),
-        load(settings, CEILING),
-    )
+    rate, floor, ceiling = (load(settings, RATE) / picks.shape[2], load(settings, FLOOR), load(settings, CEILING))
     for step in range(begin, len(picks)):
         contrast(plan, pipes, buffers, k, settings, force, x, y, picks[step], record[step, 0])
         moved = zero_like(k)

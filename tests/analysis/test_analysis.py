@@ -38,11 +38,7 @@ def test_modes_of_a_taut_string():
 
 def test_cost_hessian_equals_that_of_a_differentiable_dense_solve():
     graph = physnet.graphs.lattice(3)
-    net, x, y = (
-        FlowNetwork(graph, [0, 1], [5, 8], conductance=randn(12).exp()),
-        randn(3, 2),
-        randn(3, 2, seed=1),
-    )
+    net, x, y = (FlowNetwork(graph, [0, 1], [5, 8], conductance=randn(12).exp()), randn(3, 2), randn(3, 2, seed=1))
     drop = (torch.eye(9)[graph.edges[:, 0]] - torch.eye(9)[graph.edges[:, 1]]).double()
 
     def hessian(y):

@@ -65,9 +65,7 @@ def test_download_against_a_mock(tmp_path, monkeypatch):
     with pytest.raises(PhysnetError, match=r"Could not download MNIST.*--data DIR"):
         datasets.mnist()
     monkeypatch.setattr(
-        torchvision.datasets.utils,
-        "_urlretrieve",
-        lambda url, path: shutil.copy(served / url.rpartition("/")[2], path),
+        torchvision.datasets.utils, "_urlretrieve", lambda url, path: shutil.copy(served / url.rpartition("/")[2], path)
     )
     assert datasets.mnist().train_images.equal(datasets.mnist(served).train_images)
 

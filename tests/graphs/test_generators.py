@@ -11,11 +11,7 @@ def test_jammed_is_the_contact_network_of_a_relaxed_packing(dim):
     graph = graphs.jammed(200, dim=dim, seed=3)
     radius, (i, j), spans = graph.data["radius"], graph.edges.T, graph.vectors()
     push = ((radius[i] + radius[j]) / spans.norm(dim=1) - 1)[:, None] * spans
-    close(
-        torch.zeros_like(graph.positions).index_add(0, j, push).index_add(0, i, -push),
-        0 * graph.positions,
-        1e-10,
-    )
+    close(torch.zeros_like(graph.positions).index_add(0, j, push).index_add(0, i, -push), 0 * graph.positions, 1e-10)
     pairs = torch.combinations(torch.arange(graph.num_nodes))
     assert pairs[graph.vectors(pairs).norm(dim=1) < radius[pairs].sum(1) - 1e-10].equal(graph.edges)
     assert graph.edges.flatten().bincount().min() > dim

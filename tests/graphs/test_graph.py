@@ -24,11 +24,7 @@ def test_networkx_round_trip_keeps_everything():
         data={"weight": [1.0, 2, 3]},
     )
     back = Graph.from_networkx(graph.to_networkx())
-    assert (back.edges.tolist(), back.names, back.box.tolist()) == (
-        graph.edges.tolist(),
-        tuple("abcd"),
-        [20] * 3,
-    )
+    assert (back.edges.tolist(), back.names, back.box.tolist()) == (graph.edges.tolist(), tuple("abcd"), [20] * 3)
     close(back.positions, graph.positions)
     close(back.data["weight"], [1, 2, 3])
 
@@ -42,16 +38,8 @@ def test_sparse_matrices_and_edge_index():
     upper = sp.coo_matrix(([2.0, 3.0], ([0, 1], [1, 2])), shape=(4, 4))
     for matrix in (upper, upper.T, upper + upper.T):
         graph = Graph.from_scipy(matrix)
-        assert (graph.edges.tolist(), graph.data["weight"].tolist(), graph.num_nodes) == (
-            [[0, 1], [1, 2]],
-            [2, 3],
-            4,
-        )
-    assert Graph.from_edge_index(torch.tensor([[0, 1, 1, 0], [1, 0, 2, 1]])).edges.tolist() == [
-        [0, 1],
-        [1, 2],
-        [0, 1],
-    ]
+        assert (graph.edges.tolist(), graph.data["weight"].tolist(), graph.num_nodes) == ([[0, 1], [1, 2]], [2, 3], 4)
+    assert Graph.from_edge_index(torch.tensor([[0, 1, 1, 0], [1, 0, 2, 1]])).edges.tolist() == [[0, 1], [1, 2], [0, 1]]
     with pytest.raises(PhysnetError, match="not symmetric"):
         Graph.from_scipy(upper + 2 * upper.T)
 

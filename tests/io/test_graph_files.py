@@ -129,11 +129,7 @@ def test_json_and_graphml(read):
     source = nx.MultiGraph([("é", "b", {"weight": 2.0}), ("é", "b", {"weight": 3.0})])
     nx.set_node_attributes(source, {"é": {"x": 0.0, "y": 1.0}, "b": {"x": 2.0, "y": 1.0}})
     graph = read("\n".join(nx.generate_graphml(source)).encode("utf-16"))
-    assert (graph.names, graph.data["weight"].tolist(), graph.vectors().tolist()) == (
-        ("é", "b"),
-        [2, 3],
-        [[2, 0]] * 2,
-    )
+    assert (graph.names, graph.data["weight"].tolist(), graph.vectors().tolist()) == (("é", "b"), [2, 3], [[2, 0]] * 2)
 
 
 def test_the_research_groups_own_files(shared_data):
@@ -162,10 +158,7 @@ def test_exports_keep_values_and_keep_names_as_text(tmp_path):
     assert back.names == tuple(names)
     assert back.data["conductance"].equal(net.conductance)
     exported = physnet.to_networkx(net)
-    assert (exported.edges["=1+1", "007"]["conductance"], exported.graph["targets"]) == (
-        1 / 3,
-        [("007", "'e")],
-    )
+    assert (exported.edges["=1+1", "007"]["conductance"], exported.graph["targets"]) == (1 / 3, [("007", "'e")])
     assert '* n3 is "#c\\nd"' in physnet.to_spice(net, [1.0])
     with pytest.raises(PhysnetError, match="FlowNetwork"):
         physnet.to_spice(make("spring")[0], [0, 0, 0])

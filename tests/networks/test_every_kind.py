@@ -57,10 +57,7 @@ def test_parameters_alone_can_be_loaded(kind):
 
 def test_adam_on_the_exact_gradient_learns(kind):
     net, x, y = make(kind, 1)
-    optimizer, first = (
-        torch.optim.Adam(net.parameters(), 1e-3 if kind == "spring" else 0.03),
-        squared(net(x), y),
-    )
+    optimizer, first = (torch.optim.Adam(net.parameters(), 1e-3 if kind == "spring" else 0.03), squared(net(x), y))
     for _ in range(20):
         optimizer.zero_grad()
         squared(net(x), y).backward()

@@ -80,11 +80,7 @@ def test_any_messy_graph_is_solved_or_refused_for_a_reason(seed):
     clamped = bordered_solve(graph, k, terminals, np.r_[x, 0.5 * outputs.detach()])
     conducting = torch.from_numpy(k > 0)
     drops = [(p[graph.edges[:, 0]] - p[graph.edges[:, 1]])[k > 0] for p in (free, clamped)]
-    close(
-        update(net, torch.from_numpy(x), 0 * outputs.detach(), 0.5)[conducting],
-        drops[1] ** 2 - drops[0] ** 2,
-        1e-8,
-    )
+    close(update(net, torch.from_numpy(x), 0 * outputs.detach(), 0.5)[conducting], drops[1] ** 2 - drops[0] ** 2, 1e-8)
 
 
 @each_solver

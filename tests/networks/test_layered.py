@@ -39,11 +39,7 @@ def reference(net, x, held=None, force=0.0):
         v[starts[-2] :] = held
     root = np.linalg.cholesky(matrix[free, free])
     v[free] = lsq_linear(
-        root.T,
-        np.linalg.solve(root, (current - matrix @ v)[free]),
-        (low[free], high[free]),
-        "bvls",
-        tol=1e-15,
+        root.T, np.linalg.solve(root, (current - matrix @ v)[free]), (low[free], high[free]), "bvls", tol=1e-15
     ).x
     return v, np.array([v[i] - v[j] for i, j in edges]), 0.5 * v @ matrix @ v - current @ v
 
@@ -85,12 +81,7 @@ def test_a_tiny_nudge_keeps_its_digits_in_float32():
 
 def test_conductances_never_go_negative_and_biases_may():
     net = build([4, 32, 3])
-    run(
-        physnet.CoupledLearningOptimizer(net, 0.02, 0.1, base=torch.optim.Adam),
-        randn(16, 4),
-        randn(16, 3, seed=1),
-        20,
-    )
+    run(physnet.CoupledLearningOptimizer(net, 0.02, 0.1, base=torch.optim.Adam), randn(16, 4), randn(16, 3, seed=1), 20)
     assert min(g.min() for g in net.conductance) == 0
     assert net.bias[0].min() < 0
 
@@ -110,6 +101,12 @@ def test_no_tensor_has_the_size_batch_by_edges():
         optimizer.backward(randn(50, 30), randn(50, 5))
     assert grads(net).any()
     assert largest.size <= 50 * 60
+
+
+def test_a_node_tied_only_from_above_still_has_a_voltage():
+    net, x = build([3, 6, 6, 2]), randn(3)
+    net.conductance[0].data[:, 1] = 0
+    close(net.solve(x).nodes, reference(net, x)[0], 1e-10)
 
 
 def test_failures_are_named(monkeypatch):

@@ -58,12 +58,7 @@ def test_springs_in_series_and_buckling(solver):
 @pytest.mark.parametrize("learn", ["stiffness", "rest_length"])
 def test_follows_the_baseline(solver, dim, learn):
     graph = jammed(64, dim=dim)
-    sources, targets, x, y = (
-        np.array([0, 30, 60]),
-        np.array([90, 120]),
-        0.04 * randn(3),
-        0.04 * randn(2, seed=1),
-    )
+    sources, targets, x, y = (np.array([0, 30, 60]), np.array([90, 120]), 0.04 * randn(3), 0.04 * randn(2, seed=1))
     net = SpringNetwork(graph, graph.edges[sources], graph.edges[targets], learn=learn, solver=solver)
     baseline = SpringBaseline(graph.positions.numpy(), graph.edges.numpy(), graph.box.numpy(), sources, targets)
     run(physnet.CoupledLearningOptimizer(net, 0.3), x, y, 5)
@@ -83,11 +78,7 @@ def test_a_pinned_prestressed_network_agrees_with_lammps(tmp_path):
     wanted, bonds = 1.1 * graph.vectors([(6, 12)]).norm().item(), [*graph.edges.tolist(), [6, 12]]
     data = ["springs", "", "25 atoms", f"{len(bonds)} bonds", "1 atom types", f"{len(bonds)} bond types"]
     data += ["-9 9 xlo xhi", "-9 9 ylo yhi", "-1 1 zlo zhi", "", "Masses", "", "1 1", "", "Atoms", ""]
-    data += [f"{i + 1} 1 1 {x!r} {y!r} 0" for i, (x, y) in enumerate(graph.positions.tolist())] + [
-        "",
-        "Bonds",
-        "",
-    ]
+    data += [f"{i + 1} 1 1 {x!r} {y!r} 0" for i, (x, y) in enumerate(graph.positions.tolist())] + ["", "Bonds", ""]
     data += [f"{b + 1} {b + 1} {i + 1} {j + 1}" for b, (i, j) in enumerate(bonds)]
     (tmp_path / "data").write_text("\n".join(data) + "\n")
     script = [
@@ -100,12 +91,7 @@ def test_a_pinned_prestressed_network_agrees_with_lammps(tmp_path):
         "bond_style harmonic",
     ]
     script += [f"bond_coeff {b + 1} {k / 2!r} {r!r}" for b, (k, r) in enumerate(zip(k.tolist(), rest.tolist()))]
-    script += [
-        "group pins id 1 5 21",
-        "fix 1 pins setforce 0 0 0",
-        "fix 2 all enforce2d",
-        "min_modify line quadratic",
-    ]
+    script += ["group pins id 1 5 21", "fix 1 pins setforce 0 0 0", "fix 2 all enforce2d", "min_modify line quadratic"]
     script += ["variable r equal sqrt((x[7]-x[13])^2+(y[7]-y[13])^2)", f"variable rest equal {wanted!r}"]
     for _ in range(10):  # The method of multipliers.
         script += [f"bond_coeff {len(bonds)} 50 $(v_rest:%.17g)", "minimize 0 1e-13 9999 99999"]
@@ -170,13 +156,7 @@ def test_rest_lengths_learn_and_warm_starts_change_nothing_in_one_basin():
     ("graph", "sources", "targets", "options", "message"),
     [
         (Graph(CHAIN.edges), [(0, 2)], [(0, 1)], {}, "no positions"),
-        (
-            Graph(CHAIN.edges, positions=[[0, 0], [0, 0], [1, 0]]),
-            [(0, 2)],
-            [(1, 2)],
-            {},
-            "Nodes 0 and 1 .* coincide",
-        ),
+        (Graph(CHAIN.edges, positions=[[0, 0], [0, 0], [1, 0]]), [(0, 2)], [(1, 2)], {}, "Nodes 0 and 1 .* coincide"),
         (CHAIN, [0], [(0, 1)], {}, "needs a pair"),
         (CHAIN, [(0, 2)], [(0, 1)], {"pinned": [0, 2]}, "pinned"),
         (CHAIN, [(0, 2)], [(0, 1)], {"learn": ["mass"]}, "choose from"),

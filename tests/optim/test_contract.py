@@ -192,11 +192,7 @@ def test_inference_mode_first_autocast_and_compile(kind):
 
 def test_what_cannot_be_right_is_refused(kind):
     net, x, y = make(kind, dtype=torch.float32)
-    optimizer, scaler, before = (
-        CoupledLearningOptimizer(net, LR, 1e-6),
-        torch.amp.GradScaler("cpu", 4.0),
-        flat(net),
-    )
+    optimizer, scaler, before = (CoupledLearningOptimizer(net, LR, 1e-6), torch.amp.GradScaler("cpu", 4.0), flat(net))
     with pytest.raises(PhysnetError, match="double backward"):
         torch.autograd.grad(net(x).sum(), list(net.parameters()), create_graph=True)
     with pytest.raises(PhysnetError, match="gradient"):

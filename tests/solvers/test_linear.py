@@ -36,11 +36,7 @@ def test_equals_a_dense_solve(name, seed, size, density, batch):
     rhs = np.random.default_rng(seed).normal(size=(size, batch))
     close(factor.solve(torch.from_numpy(rhs)), np.linalg.solve(matrix, rhs), 1e-10)
     leading = np.linalg.solve(matrix[:lead, :lead], rhs[:lead] - matrix[:lead, lead:] @ rhs[lead:])
-    close(
-        factor.solve_held(torch.from_numpy(rhs[lead:]), torch.from_numpy(rhs)),
-        np.r_[leading, rhs[lead:]],
-        1e-10,
-    )
+    close(factor.solve_held(torch.from_numpy(rhs[lead:]), torch.from_numpy(rhs)), np.r_[leading, rhs[lead:]], 1e-10)
 
 
 @given(st.lists(st.integers(1, 70), min_size=2, max_size=5))

@@ -14,11 +14,7 @@ def members(kinds):
 
 @pytest.mark.parametrize(
     "options",
-    [
-        {},
-        {"rule": "equilibrium_propagation", "batch_size": 3, "noise": 1e-5, "drift": 1e-4},
-        {"tolerance": 0.19},
-    ],
+    [{}, {"rule": "equilibrium_propagation", "batch_size": 3, "noise": 1e-5, "drift": 1e-4}, {"tolerance": 0.19}],
 )
 def test_lanes_equal_training_one_by_one(options, monkeypatch):
     (nets, xs, ys), widths = members(["flow"] * 12), []
@@ -26,9 +22,7 @@ def test_lanes_equal_training_one_by_one(options, monkeypatch):
     lrs, etas = [0.05 * (i + 1) for i in range(12)], [0.5 ** (i + 1) for i in range(12)]
     start = compiled.CompiledLoop.__init__
     monkeypatch.setattr(
-        compiled.CompiledLoop,
-        "__init__",
-        lambda self, runs, flow: widths.append(len(runs)) or start(self, runs, flow),
+        compiled.CompiledLoop, "__init__", lambda self, runs, flow: widths.append(len(runs)) or start(self, runs, flow)
     )
     histories = physnet.train_ensemble(nets, xs, ys, steps=60, lr=lrs, eta=etas, seed=7, **options)
     assert sorted(widths) == [4, 8]
@@ -70,12 +64,7 @@ def test_a_dask_cluster_equals_the_local_result():
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",
     )
-    with (
-        cluster,
-        Client(cluster) as client,
-        get_task_stream(client) as stream,
-        joblib.parallel_config(backend="dask"),
-    ):
+    with cluster, Client(cluster) as client, get_task_stream(client) as stream, joblib.parallel_config(backend="dask"):
         remote = trained(-1)
     assert len(stream.data) >= 4
     assert remote == trained(1)

@@ -38,10 +38,7 @@ def test_the_compiled_loop_equals_the_plain_one(options, monkeypatch):
 def test_train_is_the_optimizer_loop_and_leaves_no_trace(kind):
     (net, x, y), (twin, _, _) = make(kind), make(kind)
     history = physnet.train(net, x, y, steps=4, lr=0.02, noise=1e-6, drift=1e-5, seed=5)
-    close(
-        history.loss,
-        run(physnet.CoupledLearningOptimizer(twin, 0.02, noise=1e-6, drift=1e-5, seed=5), x, y, 4),
-    )
+    close(history.loss, run(physnet.CoupledLearningOptimizer(twin, 0.02, noise=1e-6, drift=1e-5, seed=5), x, y, 4))
     close(flat(net), flat(twin))
     assert net.rule is None
     assert all(values.grad is None for values in net.parameters())

@@ -37,10 +37,7 @@ def classify(
     started = time.perf_counter() - resumed["seconds"]
     names = [FASHION[digit] if settings.dataset == "fashion" else digit for digit in settings.digits]
     stride = max(1, len(data.train.x) // SAMPLE)
-    watched = {
-        "train": Split(data.train.x[::stride], data.train.labels[::stride]),
-        "validation": data.validation,
-    }
+    watched = {"train": Split(data.train.x[::stride], data.train.labels[::stride]), "validation": data.validation}
 
     def checkpoint() -> None:
         """Called only between epochs, so that whenever Ctrl-C comes, the file on disk resumes."""
@@ -89,12 +86,7 @@ def classify(
     plot.confusion(data.test.labels, predictions, names).savefig(folder / "confusion.png")
     _draw_curves(curves).savefig(folder / "learning.png")
     sizes = {f"{name}_size": len(getattr(data, name).x) for name in ("train", "validation", "test")}
-    summary = {
-        **results,
-        **sizes,
-        "seconds": time.perf_counter() - started,
-        "settings": dataclasses.asdict(settings),
-    }
+    summary = {**results, **sizes, "seconds": time.perf_counter() - started, "settings": dataclasses.asdict(settings)}
     write_json(folder / "summary.json", summary)
     return summary
 

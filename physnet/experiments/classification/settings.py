@@ -56,10 +56,7 @@ PRESETS: dict[str, dict[str, Any]] = {"best": {"hidden": (4096,), "gain": 1000.0
 
 def resolve(preset: str | None = None, **given: Any) -> Settings:
     """Fill in what was not given, from the preset and the defaults for the model."""
-    given = {
-        **PRESETS.get(preset or "", {}),
-        **{name: value for name, value in given.items() if value is not None},
-    }
+    given = {**PRESETS.get(preset or "", {}), **{name: value for name, value in given.items() if value is not None}}
     digits = given.setdefault("digits", tuple(range(10)) if preset else Settings.digits)
     model = given.setdefault("model", "layered" if len(digits) == 10 or "hidden" in given else "flow")
     for name in ("hidden",) if model == "flow" else ("nodes", "components"):

@@ -42,12 +42,7 @@ def _flow(study: Study, result: Result) -> None:
     )
     cosines = _along_training(study, [study.flow(seed) for seed in seeds], steps // 8, FLOW_RATE)
     result.panel(
-        "Flow: alignment in training",
-        np.arange(9) * (steps // 8),
-        {"10 targets": cosines},
-        "step",
-        "cosine",
-        "lin-lin",
+        "Flow: alignment in training", np.arange(9) * (steps // 8), {"10 targets": cosines}, "step", "cosine", "lin-lin"
     )
     result.claim(
         "Their alignment stays high (above 0.8) in training.",
@@ -107,9 +102,7 @@ def _springs(study: Study, result: Result) -> None:
             min(np.median(start), np.median(end)) > 0.7,
         )
         result.claim(
-            f"That alignment falls in training (by 0.01 or more), by {name}.",
-            measured,
-            np.median(start - end) >= 0.01,
+            f"That alignment falls in training (by 0.01 or more), by {name}.", measured, np.median(start - end) >= 0.01
         )
     result.panel("Springs: alignment in training", np.arange(9) * (steps // 8), in_time, "step", "cosine", "lin-lin")
 

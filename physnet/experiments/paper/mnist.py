@@ -14,17 +14,10 @@ RATE = 1.0
 
 
 def run(study: Study) -> Result:
-    images, epochs, wanted = (
-        datasets.mnist(study.data),
-        study.pick(30, 3),
-        torch.eye(2, device=study.device).double(),
-    )
+    images, epochs, wanted = (datasets.mnist(study.data), study.pick(30, 3), torch.eye(2, device=study.device).double())
     scores: dict[tuple[str, str], list[list[float]]] = {}
     for seed in reversed(study.repeats(10)):  # The first seed comes last, and is the one drawn.
-        data, graph = (
-            prepare(images, resolve(seed=seed, gain=1.0, validation=0), study.device),
-            study.graph(seed),
-        )
+        data, graph = (prepare(images, resolve(seed=seed, gain=1.0, validation=0), study.device), study.graph(seed))
         task = datasets.flow_task(graph, 25, 2, seed=seed)
         net, own = (
             FlowNetwork(graph, task.sources, task.targets, device=study.device),
@@ -47,11 +40,7 @@ def run(study: Study) -> Result:
                     0.5 * (outputs - wanted[labels]).square().sum(1),
                     (outputs.argmax(1) == labels).double(),
                 )
-                for group, chosen in {
-                    f"{name} 0": labels == 0,
-                    f"{name} 1": labels == 1,
-                    name: labels >= 0,
-                }.items():
+                for group, chosen in {f"{name} 0": labels == 0, f"{name} 1": labels == 1, name: labels >= 0}.items():
                     own.setdefault(("error", group), []).append(error[chosen].mean().item())
                     own.setdefault(("accuracy", group), []).append(right[chosen].mean().item())
         for key, values in own.items():

@@ -24,12 +24,7 @@ def run(study: Study) -> Result:
         result.curves(f"{physics}: training", {f"nudge {ETAS[i]:g}": ratios[:, i] for i in (0, 2, 5, 7)})
         final = finals[physics] = ratios[:, :, -1]
         result.panel(
-            f"{physics}: after {steps:,} steps",
-            ETAS,
-            {"error": final},
-            "nudge",
-            "error / first error",
-            "log-log",
+            f"{physics}: after {steps:,} steps", ETAS, {"error": final}, "nudge", "error / first error", "log-log"
         )
         result.claim(
             f"{physics}: a small nudge learns better than a nudge of 1 (by a factor of 2 or more).",

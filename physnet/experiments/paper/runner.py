@@ -12,18 +12,7 @@ from physnet import datasets
 from physnet._checks import require_choice
 from physnet.errors import FileError
 from physnet.experiments.output import require_unused, write_json
-from physnet.experiments.paper import (
-    aging,
-    floor,
-    flow,
-    gradient,
-    mnist,
-    noise,
-    nudge,
-    one_sided,
-    relaxation,
-    springs,
-)
+from physnet.experiments.paper import aging, floor, flow, gradient, mnist, noise, nudge, one_sided, relaxation, springs
 from physnet.experiments.paper.study import Result, Study
 
 _MODULES = (flow, springs, mnist, one_sided, noise, gradient, nudge, floor, aging, relaxation)
@@ -85,8 +74,7 @@ def run(names: list[str], study: Study, folder: Path) -> str:
     (folder / "verdicts.md").write_text(table + "\n", encoding="utf-8")
     seconds = sum(entry["seconds"] for entry in finished.values())
     write_json(
-        folder / "summary.json",
-        {**_identity(study), "seconds": seconds, "experiments": finished, "not_run": skipped},
+        folder / "summary.json", {**_identity(study), "seconds": seconds, "experiments": finished, "not_run": skipped}
     )
     return table
 

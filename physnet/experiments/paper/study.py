@@ -65,13 +65,7 @@ class Study:
         return _jammed(nodes or self.nodes, seed=seed, **options)
 
     def flow(
-        self,
-        seed: int,
-        targets: int = 10,
-        *,
-        nodes: int | None = None,
-        distribution: str = "narrow",
-        **options: Any,
+        self, seed: int, targets: int = 10, *, nodes: int | None = None, distribution: str = "narrow", **options: Any
     ) -> Member:
         graph = self.graph(seed, nodes)
         task = flow_task(graph, 10, targets, seed=seed, distribution=distribution)
