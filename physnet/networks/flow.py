@@ -21,6 +21,7 @@ from physnet.solvers.base import Factor
 from physnet.solvers.dense import require_dense_fits
 
 REFINE_BELOW = 1e-4  # A factor with a weaker pivot has lost digits that refinement must win back.
+SINGULAR_BELOW = 4e-15  # A weaker pivot is all rounding, and refinement would only seem to converge.
 REFINED = 1e-13
 MAX_REFINEMENTS = 30
 TOO_WIDE = "the conductances span too wide a range for float64. Raise the floor, or lower the learning rate."
@@ -104,7 +105,7 @@ class FlowNetwork(Network[FlowEquilibrium]):
         lowest, _ = require_physical(k[:, 0], "conductance")
         circuit = self._circuit(None if lowest > 0 else k[:, 0] > 0)
         factor = circuit.solver.factor(circuit.assemble(k)[:, 0])
-        if factor is None:
+        if factor is None or _weakest(factor, k) < SINGULAR_BELOW:
             raise SolveError(f"The network is singular: {TOO_WIDE}")
         self._cache["factor"] = cached = (self.solver, k.device), circuit, k.clone(), factor
         return cached[1:]
@@ -116,6 +117,13 @@ class FlowNetwork(Network[FlowEquilibrium]):
 
     def extra_repr(self) -> str:
         return f"{self.graph}, {self.num_sources} sources, {self.num_targets} targets"
+
+
+def _weakest(factor: Factor, k: Tensor) -> float:
+    """Without pivots, the conductances' span stands in. The matrix may have rounded the weak ones away."""
+    if factor.weakest is not None:
+        return factor.weakest
+    return (k[k > 0].min() / k.max()).item() if k.any() else 1.0
 
 
 class FlowState(FreeState[Tensor]):
@@ -136,7 +144,7 @@ class FlowState(FreeState[Tensor]):
         circuit = self.circuit
         if not math.isfinite(z.sum().item()):
             raise SolveError("The pressures overflowed. Scale the inputs down, or lower the learning rate.")
-        if self.factor.weakest >= REFINE_BELOW or not z.numel():
+        if _weakest(self.factor, self.k) >= REFINE_BELOW or not z.numel():
             return z
         drop = circuit.change if len(z) == circuit.size else circuit.drop
         for _ in range(MAX_REFINEMENTS):

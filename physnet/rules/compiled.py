@@ -14,7 +14,7 @@ from torch import Tensor
 from physnet._jit import kernel
 from physnet.networks.base import Network
 from physnet.networks.circuit import Circuit
-from physnet.networks.flow import MAX_REFINEMENTS, REFINE_BELOW, REFINED, FlowNetwork
+from physnet.networks.flow import MAX_REFINEMENTS, REFINE_BELOW, REFINED, SINGULAR_BELOW, FlowNetwork
 from physnet.rules.base import Rule
 from physnet.rules.local import Centered, Coupled, EquilibriumPropagation, Gradient
 from physnet.solvers.base import Floats, Ints
@@ -165,7 +165,8 @@ def contrast(
     for t in range(len(place)):
         store(lower, place[t], load(lower, place[t]) + share[t] * load(k, edge[t]))
     factorize(plan, lower, pivots)
-    refine = pivots.reshape(pivots.size)[size * members :].min() < REFINE_BELOW
+    weakest = pivots.reshape(pivots.size)[size * members :]
+    refine = weakest.min() < REFINE_BELOW
 
     midpoint, penalty = load(settings, MIDPOINT), 0.5 * load(settings, PENALTY)
     held, wanted, total = free.reshape(free.size), error.reshape(error.size), zero_like(free)
@@ -216,7 +217,7 @@ def contrast(
     store(error, 0, total * (0.5 / batch))
     loss[:] = 0.0
     for lane in range(lanes):
-        loss[lane % members] += wanted[lane]
+        loss[lane % members] += wanted[lane] if weakest[lane % members] >= SINGULAR_BELOW else np.nan
     if lanes > members:
         apart = signal.reshape(signal.size)
         for e in range(len(k)):

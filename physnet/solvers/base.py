@@ -44,8 +44,8 @@ class Pattern:
 class Factor(ABC):
     """A positive definite matrix, ready to solve with. It never changes, so states may share it."""
 
-    # The smallest pivot as a share of its diagonal entry, or an estimate: a solve loses that many digits.
-    weakest: float
+    # The smallest pivot as a share of its diagonal entry, if there are pivots: a solve loses that many digits.
+    weakest: float | None = None
 
     @abstractmethod
     def solve(self, rhs: Tensor) -> Tensor:

@@ -15,10 +15,8 @@ TOLERANCE = 1e-14
 class IterativeFactor(Factor):
     """Conjugate gradients on the whole matrix, or on its leading block."""
 
-    def __init__(self, values: Tensor, pattern: Pattern) -> None:
+    def __init__(self, pattern: Pattern) -> None:
         self.size, self.lead = pattern.size, pattern.size - pattern.tail
-        sizes = values.abs()
-        self.weakest = (sizes[sizes > 0].min() / sizes.max()).item()
         self._block = functools.cache(self.block)
 
     @abstractmethod
@@ -79,7 +77,7 @@ class CGSolver(Solver):
 
 class CGFactor(IterativeFactor):
     def __init__(self, solver: CGSolver, values: Tensor) -> None:
-        super().__init__(values, solver.pattern)
+        super().__init__(solver.pattern)
         self.entries = solver.rows, solver.cols, values[solver.slots]
 
     def block(self, size: int) -> tuple[Operator, Operator]:

@@ -29,7 +29,7 @@ class MultigridSolver(HostSolver):
 
 class MultigridFactor(IterativeFactor):
     def __init__(self, solver: MultigridSolver, values: Tensor) -> None:
-        super().__init__(values, solver.pattern)
+        super().__init__(solver.pattern)
         slots, self.order = solver.slots, torch.from_numpy(solver.order)
         self.matrix = sp.csr_matrix((values.numpy()[slots.data - 1], slots.indices, slots.indptr), slots.shape)
 

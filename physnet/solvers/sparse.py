@@ -26,7 +26,7 @@ class SparseSolver(HostSolver):
 
 
 class SparseFactor(Factor):
-    def __init__(self, plan: Plan, lower: Floats, weakest: float) -> None:
+    def __init__(self, plan: Plan, lower: Floats, weakest: float | None) -> None:
         self.plan, self.lower, self.weakest = plan, lower, weakest
 
     def solve(self, rhs: Tensor) -> Tensor:

@@ -103,6 +103,22 @@ def test_conductances_that_span_twelve_decades_match_exact_arithmetic(solver):
 
 
 @each_solver
+def test_a_span_beyond_float64_is_refused_or_right(solver):
+    """A tight triangle hangs between two weak pipes, so it must sit at 3/4."""
+    graph = Graph([[0, 1], [1, 2], [2, 3], [3, 1], [3, 4]])
+    for strong in 10 ** np.random.default_rng(0).uniform(4, 40, (60, 1)) * [1, 1.37, 0.71]:
+        net = FlowNetwork(graph, [0], [2], ground=[4], conductance=[3e-6, *strong, 1e-6], solver=solver)
+        try:
+            close(net([1.0]), [0.75], 1e-10)
+        except PhysnetError:
+            assert strong[0] > 1e6
+        try:
+            close(physnet.train(net, [1.0], [0.0], steps=1, lr=0).loss, [0.5 * 0.75**2], 1e-10)
+        except PhysnetError:
+            assert strong[0] > 1e6
+
+
+@each_solver
 def test_conductances_follow_the_baseline(solver):
     graph = jammed(64)
     task = physnet.datasets.flow_task(graph)

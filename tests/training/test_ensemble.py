@@ -14,7 +14,7 @@ def members(kinds):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"rule": "equilibrium_propagation", "batch_size": 3, "noise": 1e-5, "drift": 1e-4}, {"tolerance": 0.19}],
+    [{}, {"rule": "equilibrium_propagation", "batch_size": 3, "noise": 1e-5, "drift": 1e-4}, {"tolerance": 0.5}],
 )
 def test_lanes_equal_training_one_by_one(options, monkeypatch):
     (nets, xs, ys), widths = members(["flow"] * 12), []
