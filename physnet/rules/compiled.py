@@ -5,7 +5,7 @@ rule comes down to three numbers (`coefficients`). Lanes hold eight samples, or 
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import torch
@@ -62,6 +62,11 @@ def coefficients(rule: Rule, eta: float) -> tuple[float, float, bool] | None:
     return None
 
 
+def may_compile(net: Network) -> TypeGuard[FlowNetwork]:
+    """Whether `net` is a plain flow network that may use the sparse solver. It analyses nothing."""
+    return type(net) is FlowNetwork and net.conductance.is_cpu and net.solver in ("auto", "sparse")
+
+
 class CompiledFlow:
     """What the kernels need to know about one circuit."""
 
@@ -85,7 +90,7 @@ class CompiledFlow:
     @classmethod
     def of(cls, net: Network) -> "CompiledFlow | None":
         """`None` unless `net` is a plain flow network on the sparse solver."""
-        if type(net) is not FlowNetwork or not net.conductance.is_cpu or net.solver not in ("auto", "sparse"):
+        if not may_compile(net):
             return None
         circuit = net._circuit()
         compiled = net._cache.get("compiled")

@@ -8,9 +8,9 @@ import torch
 
 from physnet._jit import kernel
 from physnet.errors import SolveError
-from physnet.networks.flow import TOO_WIDE, FlowNetwork
+from physnet.networks.flow import TOO_WIDE
 from physnet.rules.base import reading_error
-from physnet.rules.compiled import Buffers, CompiledFlow, Pipes, coefficients, contrast
+from physnet.rules.compiled import Buffers, CompiledFlow, Pipes, coefficients, contrast, may_compile
 from physnet.solvers.base import Floats, Ints
 from physnet.solvers.lanes import WIDTH, aligned_zeros, larger, load, smaller, store, zero_like
 from physnet.solvers.symbolic import Plan
@@ -24,12 +24,10 @@ def lane_key(run: Run) -> Hashable | None:
     """Runs with equal keys can share lanes. `None` says that `run` needs the plain loop."""
     net, supervisor = run.net, run.supervisor
     rule = coefficients(supervisor.rule, supervisor.eta)
-    if type(net) is not FlowNetwork or rule is None or not run.plain_sgd or (supervisor.noise and rule[1]):
+    if not may_compile(net) or rule is None or not run.plain_sgd or (supervisor.noise and rule[1]):
         return None
     k = net.conductance
-    if not (
-        k.is_cpu and k.is_leaf and k.requires_grad and k.dtype == torch.float64 and net.solver in ("auto", "sparse")
-    ):
+    if not (k.is_leaf and k.requires_grad and k.dtype == torch.float64):
         return None
     # A conductance of zero may change which nodes are connected.
     if k.shape != (net.graph.num_edges,) or not (
