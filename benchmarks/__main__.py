@@ -2,9 +2,16 @@
 
 import argparse
 
-from benchmarks import flow, footprint, layered, scale, springs
+from benchmarks import derived, flow, footprint, layered, scale, springs
 
-SUITES = {"flow": flow, "springs": springs, "layered": layered, "scale": scale, "footprint": footprint}
+SUITES = {
+    "flow": flow,
+    "derived": derived,
+    "springs": springs,
+    "layered": layered,
+    "scale": scale,
+    "footprint": footprint,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
@@ -12,6 +19,6 @@ if __name__ == "__main__":
     names = parser.parse_args().suites or list(SUITES)
     if unknown := set(names) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()!r}")
-    print("| Measure | Result (range) | Goal | Times a step, or detail |\n|---|---|---|---|")
+    print("| Measure | Result (range) | Times a step, or detail |\n|---|---|---|")
     for name in names:
         SUITES[name].main()

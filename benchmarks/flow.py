@@ -9,10 +9,11 @@ import torch
 import physnet
 from benchmarks.baseline import FlowBaseline
 from benchmarks.timing import Work, in_turns, optimizer_step, repeated, report
-from physnet.solvers.cholesky import backward, factorize, forward
+from physnet.solvers.linear.cholesky import backward, factorize, forward
+from physnet.solvers.linear.symbolic import Plan
 
 RATE = 0.05  # Slow enough that no run converges while it is timed.
-GOALS = {64: ("", "≥ 100", ""), 512: ("≥ 10", "≥ 25", "≥ 120"), 2048: ("≥ 8", "≥ 15", "")}
+STEPS = {64: 5000, 512: 1000, 2048: 200}
 
 
 def problem(graph: physnet.Graph, solver: str = "auto") -> tuple[physnet.FlowNetwork, torch.Tensor, torch.Tensor]:
@@ -33,7 +34,7 @@ def floor(net: physnet.FlowNetwork, steps: int) -> Work:
     matrix[circuit.solver.places] = circuit.assembly @ net.conductance.detach().numpy()
 
     @numba.njit
-    def run(plan: tuple, matrix: np.ndarray) -> None:
+    def run(plan: Plan, matrix: np.ndarray) -> None:
         lower, work = np.empty_like(matrix), np.empty(size + 1)
         for _ in range(steps):
             for i in range(len(matrix)):
@@ -48,7 +49,7 @@ def floor(net: physnet.FlowNetwork, steps: int) -> Work:
 
 def measure(nodes: int) -> None:
     net, x, y = problem(physnet.graphs.jammed(nodes))
-    steps = {64: 5000, 512: 1000, 2048: 200}[nodes]
+    steps = STEPS[nodes]
     nets = [copy.deepcopy(net) for _ in range(35)]
     draws = torch.Generator().manual_seed(0)
     xs, ys = (values + 0.1 * torch.randn(64, 10, generator=draws) for values in (x, y))
@@ -60,14 +61,13 @@ def measure(nodes: int) -> None:
         "floor": floor(nets.pop(), steps),
         "ensemble": (lambda: physnet.train_ensemble(nets, xs[:32], ys[:32], steps=steps, lr=RATE), 32 * steps),
     })  # fmt: skip
-    loop, train, ensemble = GOALS[nodes]
-    report(f"Baseline / optimizer loop, {nodes:,} nodes", times["baseline"], times["loop"], loop)
-    report(f"Batch of 64 / one sample, {nodes:,} nodes", times["batch"], times["loop"], "< 8")
-    report(f"Baseline / `train`, {nodes:,} nodes", times["baseline"], times["train"], train)
+    report(f"Baseline / optimizer loop, {nodes:,} nodes", times["baseline"], times["loop"])
+    report(f"Batch of 64 / one sample, {nodes:,} nodes", times["batch"], times["loop"])
+    report(f"Baseline / `train`, {nodes:,} nodes", times["baseline"], times["train"])
     report(f"`train` / floor, {nodes:,} nodes", times["train"], times["floor"])
-    report(f"Baseline / `train_ensemble`, 32 members, {nodes:,} nodes", times["baseline"], times["ensemble"], ensemble)
+    report(f"Baseline / `train_ensemble`, 32 members, {nodes:,} nodes", times["baseline"], times["ensemble"])
 
 
 def main() -> None:
-    for nodes in GOALS:
+    for nodes in STEPS:
         measure(nodes)

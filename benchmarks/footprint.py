@@ -28,17 +28,16 @@ RESIDENT = "import psutil; print(psutil.Process().memory_info().rss / 1e6)\n"
 
 
 def main() -> None:
-    for name, code, goal in [
-        ("First step of `train`", SET_UP + TRAIN.format(1), "< 2 s"),
-        ("First step of the optimizer loop", SET_UP + LOOP.format(1), "< 2 s"),
-        ("First step of a bare `torch.optim.SGD`", TORCH_ALONE, ""),
+    for name, code in [
+        ("First step of `train`", SET_UP + TRAIN.format(1)),
+        ("First step of the optimizer loop", SET_UP + LOOP.format(1)),
+        ("First step of a bare `torch.optim.SGD`", TORCH_ALONE),
     ]:
         seconds = [in_new_process(code + CLOCK)[0] for _ in range(4)][1:]
         row(
             f"{name}, after `import torch`",
             f"{statistics.median(seconds):.2f} s ({min(seconds):.2f} to {max(seconds):.2f})",
-            goal,
         )
     for name, steps in {"`train`": TRAIN, "the optimizer loop": LOOP}.items():
         before, after = in_new_process(SET_UP + steps.format(1000) + RESIDENT + steps.format(100_000) + RESIDENT)
-        row(f"Memory gained over 100,000 steps of {name}", f"{after - before:.1f} MB", "flat")
+        row(f"Memory gained over 100,000 steps of {name}", f"{after - before:.1f} MB")

@@ -27,10 +27,10 @@ def main() -> None:
             works[f"SciPy baseline:{nodes}"] = baseline(net, x, y, max(1, 5000 // nodes))
         works[f"physnet:{nodes}"] = repeated(optimizer_step(net, x, y, RATE), max(2, min(200, 1_000_000 // nodes)))
     times = in_turns(works, rounds=5)
-    report("Baseline / step, 100,000 nodes", times["SciPy baseline:100000"], times["physnet:100000"], "≥ 5")
-    report("Step at 1,000,000 nodes / at 100,000", times["physnet:1000000"], times["physnet:100000"], "< 20")
+    report("Baseline / step, 100,000 nodes", times["SciPy baseline:100000"], times["physnet:100000"])
+    report("Step at 1,000,000 nodes / at 100,000", times["physnet:1000000"], times["physnet:100000"])
     del works, net
-    row("Peak memory at 1,000,000 nodes, whole process", f"{in_new_process(MILLION)[0]:.1f} GB", "< 4 GB")
+    row("Peak memory at 1,000,000 nodes, whole process", f"{in_new_process(MILLION)[0]:.1f} GB")
 
     graph = physnet.graphs.delaunay(100_000, dim=3)
     problems = {solver: problem(graph, solver) for solver in ("sparse", "multigrid", "auto")}

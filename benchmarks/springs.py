@@ -7,21 +7,48 @@ import torch
 
 import physnet
 from benchmarks.baseline import SpringBaseline
-from benchmarks.timing import duration, in_turns, optimizer_step, repeated, report, row
+from benchmarks.timing import duration, in_turns, optimizer_step, repeated, report, row, training
 
 
 def speed(learn: str, lr: float) -> None:
-    """Both take the same 96 steps, early in training, when each step has most to do."""
-    graph = physnet.graphs.jammed(512)
+    """All take the first 96 steps of training, when each step has most to do, from a cold start."""
+    graph, steps = physnet.graphs.jammed(512), 96
     task = physnet.datasets.spring_task(graph)
-    net = physnet.SpringNetwork(graph, task.sources, task.targets, learn=learn)
     edges = [np.array([graph.find_edges([pair]).item() for pair in pairs]) for pairs in task[:2]]
-    plain = SpringBaseline(graph.positions.numpy(), graph.edges.numpy(), graph.box.numpy(), *edges)
-    times = in_turns({
-        "baseline": repeated(lambda: plain.step(task.x.numpy(), task.y.numpy(), lr, 1e-3, learn), 12),
-        "loop": repeated(optimizer_step(net, task.x, task.y, lr), 12),
-    })  # fmt: skip
-    report(f"Baseline / spring step by `{learn}`, 512 nodes", times["baseline"], times["loop"], "≥ 12")
+    draws = torch.Generator().manual_seed(0)
+    xs, ys = (values + 0.005 * torch.randn(32, len(values), generator=draws) for values in task[2:])
+
+    def springs() -> physnet.SpringNetwork:
+        return physnet.SpringNetwork(graph, task.sources, task.targets, learn=learn)
+
+    def baseline() -> None:
+        plain = SpringBaseline(graph.positions.numpy(), graph.edges.numpy(), graph.box.numpy(), *edges)
+        for _ in range(steps):
+            plain.step(task.x.numpy(), task.y.numpy(), lr, 1e-3, learn)
+
+    def loop() -> None:
+        looped.load_state_dict(springs().state_dict())
+        repeated(optimizer_step(looped, task.x, task.y, lr), steps)[0]()
+
+    term = physnet.Term(spring, stiffness=1.0, rest_length=graph.vectors().norm(dim=1))
+    written = physnet.EnergyNetwork(graph, task.sources, task.targets, term, field="position", learn=learn)
+    looped = springs()
+    works = {
+        "baseline": (baseline, steps),
+        "train": training(springs(), task.x, task.y, steps, lr),
+        "loop": (loop, steps),
+        "written": training(written, task.x, task.y, steps, lr),
+        "batch": training(springs(), xs, ys, steps, lr),
+    }
+    times = in_turns(works, rounds=5)
+    report(f"Baseline / `train`, springs by `{learn}`, 512 nodes", times["baseline"], times["train"])
+    report(f"Baseline / optimizer loop, springs by `{learn}`", times["baseline"], times["loop"])
+    report(f"Batch of 32 / one sample, springs by `{learn}`", times["batch"], times["train"])
+    report(f"Springs as an `EnergyNetwork` / `SpringNetwork`, by `{learn}`", times["written"], times["train"])
+
+
+def spring(a: torch.Tensor, b: torch.Tensor, stiffness: torch.Tensor, rest_length: torch.Tensor) -> torch.Tensor:
+    return 0.5 * stiffness * ((a - b).norm(dim=-1) - rest_length) ** 2
 
 
 def hard_task(seed: int, nodes: int) -> tuple[physnet.SpringNetwork, torch.Tensor, torch.Tensor]:
@@ -49,20 +76,20 @@ def robustness() -> None:
         converged, residual = converged + 1, max(residual, net.solve(x).residual.item())
         softest = min(softest, physnet.analysis.soft_modes(net, x, count=1)[0].item())
     detail = f"worst force {residual:.0e}, lowest eigenvalue {softest:.0e}"
-    row("Hard spring tasks that converge, 256 nodes", f"{converged} of 200", "≥ 198", detail)
+    row("Hard spring tasks that converge, 256 nodes", f"{converged} of 200", detail)
 
 
 def large() -> None:
     start = time.perf_counter()
     physnet.graphs.jammed(10_000)
-    row("`graphs.jammed(10_000)`", duration(time.perf_counter() - start), "< 60 s")
+    row("`graphs.jammed(10_000)`", duration(time.perf_counter() - start))
     graph = physnet.graphs.jammed(20_100)
     task = physnet.datasets.spring_task(graph)
     net = physnet.SpringNetwork(graph, task.sources, task.targets, learn="rest_length")
     start = time.perf_counter()
     loss = physnet.train(net, task.x, task.y, steps=30, lr=0.3).loss
     detail = f"{duration((time.perf_counter() - start) / 30)} a step"
-    row(f"Error ratio after 30 steps, {graph.num_nodes:,} spring nodes", f"{loss[-1] / loss[0]:.0e}", "", detail)
+    row(f"Error ratio after 30 steps, {graph.num_nodes:,} spring nodes", f"{loss[-1] / loss[0]:.0e}", detail)
 
 
 def main() -> None:

@@ -1,11 +1,13 @@
 """Ratios of times, taken in turns so that a busy machine slows both sides alike."""
 
+import copy
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -33,6 +35,17 @@ def optimizer_step(net: torch.nn.Module, x: torch.Tensor, y: torch.Tensor, lr: f
     return step
 
 
+def training(net: torch.nn.Module, x: torch.Tensor, y: torch.Tensor, steps: int, lr: float, **options: Any) -> Work:
+    """`train`, from the same parameters each time."""
+    start = copy.deepcopy(net.state_dict())
+
+    def run() -> None:
+        net.load_state_dict(start)
+        physnet.train(net, x, y, steps=steps, lr=lr, **options)
+
+    return run, steps
+
+
 def in_turns(works: dict[str, Work], rounds: int = 7) -> dict[str, list[float]]:
     """Seconds a step, for each round. One more round comes first, to compile and to warm the caches."""
     times: dict[str, list[float]] = {name: [] for name in works}
@@ -49,15 +62,15 @@ def duration(seconds: float) -> str:
     return f"{seconds * scale:.3g} {unit}"
 
 
-def report(what: str, top: list[float], bottom: list[float], goal: str = "") -> None:
+def report(what: str, top: list[float], bottom: list[float]) -> None:
     """A row of the table: both median times, then the ratio's median and range over rounds."""
     ratios = [a / b for a, b in zip(top, bottom)]
     times = " / ".join(duration(statistics.median(values)) for values in (top, bottom))
-    row(what, f"{statistics.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})", goal, times)
+    row(what, f"{statistics.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})", times)
 
 
-def row(what: str, result: str, goal: str = "", detail: str = "") -> None:
-    print(f"| {what} | {result} | {goal} | {detail} |", flush=True)
+def row(what: str, result: str, detail: str = "") -> None:
+    print(f"| {what} | {result} | {detail} |", flush=True)
 
 
 def in_new_process(code: str) -> list[float]:

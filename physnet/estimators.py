@@ -14,8 +14,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from physnet._checks import as_count
-from physnet.networks.base import FLOOR
 from physnet.networks.layered import LayeredNetwork
+from physnet.networks.weights import FLOOR
 from physnet.optim import CoupledLearningOptimizer
 
 __all__ = ["CoupledLearningClassifier", "CoupledLearningRegressor"]

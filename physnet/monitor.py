@@ -22,6 +22,7 @@ class Monitor:
 
     def __init__(self, net: Network, log_dir: str | os.PathLike[str], *, resume_at: int | None = None) -> None:
         """`resume_at` hides what an interrupted run in `log_dir` logged from that step on."""
+        from tensorboard.compat.proto.event_pb2 import Event, SessionLog
         from torch.utils.tensorboard import SummaryWriter
 
         if not isinstance(net, Network):
@@ -29,7 +30,14 @@ class Monitor:
                 f"Monitor takes a physical network, not a {type(net).__name__}; pass the one inside it."
             )
         self.net, self.writer = net, SummaryWriter(os.fspath(log_dir), purge_step=resume_at)
+        if resume_at is not None:
+            # TensorBoard takes the first such mark for the run's start, and only a later one for a restart.
+            self._events.add_event(Event(session_log=SessionLog(status=SessionLog.START)), resume_at)
         self._last = resume_at or 0, self._values()
+
+    @property
+    def _events(self) -> Any:
+        return self.writer._get_file_writer()  # noqa: SLF001
 
     def _values(self) -> torch.Tensor:
         return torch.cat([values.detach().flatten() for values in self.net.parameters()])
@@ -56,7 +64,7 @@ class Monitor:
 
         for name, values in self.net.named_parameters():
             self.writer.add_histogram(name, values.detach(), step)
-        if not hasattr(self.net, "graph") or len(self.net._first) <= LARGEST_DRAWN:
+        if not hasattr(self.net, "graph") or self.net.graph.num_edges <= LARGEST_DRAWN:
             self.writer.add_figure("network", plot.network(self.net), step)
 
     def confusion(self, step: int, labels: Any, predictions: Any, names: Sequence[Any]) -> None:
@@ -67,11 +75,18 @@ class Monitor:
 
     def hyperparameters(self, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:
         """Record a run's settings and its final figures, for the HParams tab."""
+        from torch.utils.tensorboard.summary import hparams
+
         plain = {}
         for name, value in settings.items():  # A dict, such as rates by name, gets a column for each entry.
             entries = {f"{name}/{k}": v for k, v in value.items()} if isinstance(value, Mapping) else {name: value}
             plain.update({k: v if isinstance(v, int | float | str) else str(v) for k, v in entries.items()})
-        self.writer.add_hparams(plain, {f"result/{k}": v for k, v in results.items()}, run_name=".")
+        # `add_hparams` would start a newer file, and a live viewer would then stop reading this one.
+        figures = {f"result/{name}": value for name, value in results.items()}
+        for summary in hparams(plain, figures):
+            self._events.add_summary(summary)
+        for name, value in figures.items():
+            self.writer.add_scalar(name, value)
 
     def close(self) -> None:
         self.writer.close()

@@ -42,6 +42,11 @@ def numbers(word: str) -> list[float]:
     return [float(part) for part in word.split(",")]
 
 
+def bound(word: str) -> list[tuple[str, float]]:
+    kind, _, value = word.rpartition("=")
+    return [(kind, float(value))]
+
+
 def _list_of(kind: Any, metavar: str) -> dict[str, Any]:
     return {"type": kind, "nargs": "+", "action": _Flatten, "metavar": metavar}
 
@@ -69,6 +74,9 @@ def _learning(command: argparse.ArgumentParser) -> None:
     command.add_argument("--optimizer", choices=("adam", "sgd"), help="takes the step that the rule asks for")
     command.add_argument("--lr", type=float, help="the learning rate")
     command.add_argument("--eta", type=float, help="the nudge")
+    for name, default in ("floor", "a millionth of their typical value"), ("ceiling", "none"):
+        summary = f"of the parameters that learn, or of one kind (default {default})"
+        command.add_argument(f"--{name}", **_list_of(bound, "[KIND=]VALUE"), help=summary)
 
 
 def _data(command: argparse.ArgumentParser) -> None:

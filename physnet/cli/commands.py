@@ -72,9 +72,10 @@ def mnist(
     else:
         require_unused(out, "Choose another --out, or add --resume.")
         settings = resolve(**options)
-    learner = Learner(settings, prepare(datasets.mnist(data, dataset=settings.dataset), settings, where), where)
+    prepared = prepare(datasets.mnist(data, dataset=settings.dataset), settings, where)
+    learner = Learner(settings, prepared, where, checkpoint and checkpoint.get("wiring"))
     if checkpoint:
-        learner.load_state_dict(checkpoint["learner"])
+        classification.restore(learner, checkpoint)
     folder = make_folder(out, "mnist")
     with _resumable(f"physnet mnist --resume {shlex.quote(str(folder))}"):
         _report_accuracy(

@@ -58,7 +58,18 @@ def mnist(data: str | os.PathLike[str] | None = None, *, dataset: str = "mnist")
     """
     require_choice(dataset, "dataset", SETS)
     name, sums = SETS[dataset]
-    root = _download(name) if data is None else Path(data).expanduser()
+    if data is not None:
+        return _load(Path(data).expanduser(), name, sums)
+    root = _download(name)
+    try:
+        return _load(root, name, sums)
+    except FileError:  # torchvision takes a file that was only half unpacked for a whole one.
+        for file in FILES:
+            (root / name / "raw" / file).unlink(missing_ok=True)
+        return _load(_download(name), name, sums)
+
+
+def _load(root: Path, name: str, sums: tuple[str, ...]) -> Images:
     paths = [_find(root, name, file) for file in FILES]
     images = Images(*(_read(path, name, md5, "images" in file) for path, md5, file in zip(paths, sums, FILES)))
     for path, pictures, labels in zip(paths[1::2], images[::2], images[1::2]):

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from physnet._checks import as_count, as_number, as_seed, require_choice
 from physnet.errors import InputError
-from physnet.graphs.graph import Graph
-from physnet.networks.circuit import components
-from physnet.solvers.base import Ints
+from physnet.graphs.graph import Graph, components
+from physnet.kernels.lanes import Ints
 
 
 class Task(NamedTuple):

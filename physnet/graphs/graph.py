@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse as sp
 import torch
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from physnet._checks import as_count, as_indices, as_tensor, require_finite, require_memory
@@ -180,6 +181,11 @@ class Graph:
 
 
 _NOT_PER_EDGE = ("radius", "source_lengths", "source_phases", "target_lengths", "target_phases")
+
+
+def components(size: int, edges: Any) -> Any:
+    """The number of each node's connected piece."""
+    return connected_components(sp.coo_matrix((np.ones(len(edges), bool), edges.T), (size, size)), directed=False)[1]
 
 
 def require_graph(graph: Any) -> Graph:

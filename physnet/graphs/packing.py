@@ -3,15 +3,12 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from physnet._checks import as_count, as_number, as_seed, require_choice, require_memory
-from physnet._jit import kernel
 from physnet.errors import InputError, SolveError
 from physnet.graphs.graph import Graph
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+from physnet.kernels.jit import kernel
+from physnet.kernels.lanes import Floats, Ints
 
 RADII = (0.5, 0.7)
 JAMMING_POINT = {2: 0.842, 3: 0.645}

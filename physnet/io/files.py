@@ -1,6 +1,8 @@
 """Writing a file whole or not at all, and reading one back without trusting it."""
 
+import collections
 import contextlib
+import copy
 import os
 import shutil
 import uuid
@@ -9,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import torch
 
 from physnet.errors import FileError, InputTypeError, MissingFileError, PhysnetError
@@ -39,7 +42,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
+        with contextlib.suppress(OSError):  # There is no earlier file, or this file system has no modes.
             shutil.copymode(target, partial)
         os.replace(partial, target)
     except PhysnetError:
@@ -53,8 +56,31 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def write_record(path: PathLike, kind: str, version: int, contents: dict[str, Any]) -> None:
-    with replacing(path) as file:
-        torch.save({"format": kind, "version": version, **contents}, file)
+    record, summed = _plain({"format": kind, "version": version, **contents}), torch.serialization.get_crc32_options()
+    torch.serialization.set_crc32_options(True)
+    try:
+        with replacing(path) as file:
+            torch.save(record, file)
+    finally:
+        torch.serialization.set_crc32_options(summed)
+
+
+def _plain(value: Any) -> Any:
+    """`value` in the types that can be read back without running code."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, dict):
+        made = copy.copy(value) if isinstance(value, collections.OrderedDict) else {}  # A state_dict has metadata.
+        made.update({_plain(key): _plain(item) for key, item in value.items()})
+        return made
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    if value is None or type(value) in (bool, int, float, str, bytes) or isinstance(value, torch.Tensor):
+        return value
+    for kind in (int, float, str):  # Such as a member of an enum.
+        if isinstance(value, kind):
+            return getattr(kind, f"__{kind.__name__}__")(value)
+    raise InputTypeError(f"A {type(value).__name__} cannot be saved; use numbers, text, tensors and lists of those.")
 
 
 def read_record(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
@@ -62,13 +88,15 @@ def read_record(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
     path = existing_file(path)
     try:
         with zipfile.ZipFile(path) as archive:
-            # torch.load does not check these sums, so a flipped bit would change a parameter silently.
-            if (
-                any(entry.compress_type or entry.external_attr & 0x10 for entry in archive.infolist())
-                or archive.testzip()
-            ):
+            entries = archive.infolist()
+            # torch.load does not check these sums, so a flipped bit would change a parameter silently. Version 0.1
+            # wrote none if torch's were switched off, and left NumPy's scalars in.
+            unsummed = not any(entry.CRC for entry in entries)
+            if any(e.compress_type or e.external_attr & 0x10 for e in entries) or (not unsummed and archive.testzip()):
                 raise ValueError("a checksum is wrong")
-        record = torch.load(path, map_location="cpu", weights_only=True)
+        scalars = [np.float64(0).__reduce__()[0], np.dtype, *(type(np.dtype(code)) for code in "?ilqfdU")]
+        with torch.serialization.safe_globals(scalars):
+            record = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:
         raise FileError(
             f"{path} is damaged, unreadable, or not a {kind} file ({type(error).__name__}). Restore it from a copy."

@@ -7,49 +7,41 @@ from physnet._checks import as_device
 from physnet.errors import FileError, InputError, InputTypeError
 from physnet.graphs.graph import Graph
 from physnet.io.files import PathLike, read_record, write_record
-from physnet.networks.base import Network
-from physnet.networks.energy import EnergyNetwork, Term
-from physnet.networks.flow import FlowNetwork
-from physnet.networks.layered import LayeredNetwork
-from physnet.networks.spring import SpringNetwork
+from physnet.networks.base import SAVED_KINDS, Network
 
-FORMAT, VERSION = "physnet network", 1
+FORMAT, VERSION = "physnet network", 2
 
-# For each kind of network: its class, and the attributes that are also its constructor's arguments.
-_NONLINEAR = ("sources", "targets", "pinned", "solver", "warm_start")
-KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "flow": (FlowNetwork, ("sources", "targets", "ground", "solver")),
-    "spring": (SpringNetwork, _NONLINEAR),
-    "energy": (EnergyNetwork, (*_NONLINEAR, "field")),
-    "layered": (LayeredNetwork, ("sizes", "gain", "tolerance")),
-}
-_GRAPH = ("edges", "num_nodes", "positions", "box", "names", "data")
+
+def graph_record(graph: Graph) -> dict[str, Any]:
+    """The arguments from which `Graph` builds it again."""
+    return {name: getattr(graph, name) for name in ("edges", "num_nodes", "positions", "box", "names", "data")}
 
 
 def save(net: Network, path: PathLike) -> None:
     """Write `net`: its graph, terminals, parameters, bounds and frozen edges.
 
     An earlier file at `path` stays whole until the new one is complete. The rule is the optimizer's,
-    and is not saved. Nor is code: `load` must be given an `EnergyNetwork`'s functions.
+    and is not saved. Nor is code: `load` must be given the functions of any terms or elements.
     """
-    kind = next((kind for kind, (cls, _) in KINDS.items() if type(net) is cls), None)
-    if kind is None or {name for name, _ in net.named_parameters()} != set(net._names):
+    kind = next((kind for kind, cls in SAVED_KINDS.items() if type(net) is cls), None)
+    if kind is None or {name for name, _ in net.named_parameters()} != set(net.named_weights()):
         raise InputTypeError(
             f"save(net, path) takes one of physnet's own networks, unaltered, not this {type(net).__name__}. "
             "Use torch.save(model.state_dict(), path)."
         )
+    weights, options = net.named_weights(), net.saved_arguments()
     record: dict[str, Any] = {
         "kind": kind,
-        "options": {name: getattr(net, name) for name in KINDS[kind][1]},
+        "options": options,
+        "functions": net.saved_functions(),
         "state": {name: values.detach().cpu().clone() for name, values in net.state_dict().items()},
-        "bounds": {name: net._limits(name) for name in net.bounds},
-        "learn": sorted(set(net.bounds) - net._unlearned),
-        "requires_grad": {name: values.requires_grad for name, values in net._weights().items()},
+        "bounds": {weight.kind: weight.limits for weight in weights.values()},
+        "default_floors": sorted({weight.kind for weight in weights.values() if weight.floor_yields}),
+        "learn": net.learned_kinds(),
+        "requires_grad": {name: weight.learns for name, weight in weights.items()},
     }
-    if kind != "layered":
-        record["graph"] = {name: getattr(net.graph, name) for name in _GRAPH}
-    if isinstance(net, EnergyNetwork):
-        record["terms"] = [(getattr(f, "__name__", "energy"), nodes, names) for f, nodes, names in net._terms]
+    if (graph := options.pop("graph", None)) is not None:
+        record["graph"] = graph_record(graph)
     write_record(path, FORMAT, VERSION, record)
 
 
@@ -59,13 +51,15 @@ def load(
     """Read a network that `save` wrote. No code from the file runs.
 
     Args:
-        energies: For an `EnergyNetwork`, each term's function, in order.
+        energies: The user's own functions, in order: those of an `EnergyNetwork`'s terms, or of a circuit's elements.
     """
     record, device = read_record(path, FORMAT, VERSION), as_device(device)
     functions = [energies] if callable(energies) else list(energies)
+    if isinstance(kind := record.get("kind"), str) and kind not in SAVED_KINDS:
+        raise FileError(f"{path} holds a network of the kind {kind!r}. Import the code that defines it, then load it.")
     try:
-        terms = record.get("terms", [])
-        needed = [name for name, _, _ in terms]
+        record = _from_version_1(record) if record["version"] == 1 else record
+        needed = record["functions"]
         if len(functions) == len(needed):
             return _rebuild(record, functions).to(device)
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, StopIteration) as error:
@@ -75,19 +69,24 @@ def load(
     )
 
 
-def _rebuild(record: dict[str, Any], energies: list[Callable[..., Any]]) -> Network:
+def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
+    terms = record.get("terms", [])
+    options = record["options"] | ({"terms": [term[1:] for term in terms]} if terms else {})
+    return record | {"options": options, "functions": [term[0] for term in terms], "default_floors": []}
+
+
+def _rebuild(record: dict[str, Any], functions: list[Callable[..., Any]]) -> Network:
     options, state = dict(record["options"]), record["state"]
     if "graph" in record:
         options["graph"] = Graph(**record["graph"])
-    if "terms" in record:
-        options["terms"] = [
-            Term(f, nodes, **dict.fromkeys(names, 1.0)) for f, (_, nodes, names) in zip(energies, record["terms"])
-        ]
-    dtype = state[next(iter(record["requires_grad"]))].dtype
-    net: Network = KINDS[record["kind"]][0](**options, dtype=dtype)
+    net = (
+        SAVED_KINDS[record["kind"]].from_saved(options, functions).to(state[next(iter(record["requires_grad"]))].dtype)
+    )
     net.load_state_dict(state)
     net.bounds.update(record["bounds"])
-    net._learn_only(record["learn"])
-    for name, values in net._weights().items():
-        values.requires_grad_(record["requires_grad"][name])
+    net.learn_only(record["learn"])
+    for name, weight in net.named_weights().items():
+        weight.values.requires_grad_(record["requires_grad"][name])
+        if weight.kind in record["default_floors"]:
+            weight.reset_floor(weight.limits[0])
     return net

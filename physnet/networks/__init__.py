@@ -1,1 +1,6 @@
-"""One physics a file. The public classes are exported by `physnet` itself."""
+"""One physics a file or a folder, behind the protocol of `Network` and `FreeState`."""
+
+from physnet.networks.base import Network
+from physnet.networks.state import Equilibrium, FreeState
+
+__all__ = ["Equilibrium", "FreeState", "Network"]

@@ -1,63 +1,31 @@
-"""What every physics shares: the module, its bounds and frozen edges, and its place in autograd."""
+"""What every physics shares, and the protocol through which the rest of the package sees one."""
 
-import contextlib
-import functools
 import math
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast, runtime_checkable
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from physnet._checks import as_device, as_indices, as_tensor, require_choice, require_finite
+from physnet._checks import as_indices, as_tensor, require_choice, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
-from physnet.networks.state import INPUTS, Equilibrium, FreeState
+from physnet.kernels.lanes import Floats
+from physnet.networks.autograd import AttachedRule, Equilibrate, eager, refuse_transforms, solving
+from physnet.networks.rig import Recipe
+from physnet.networks.state import Equilibrium, FreeState
+from physnet.networks.warm import WarmStarts
+from physnet.networks.weights import Weight, default_floor, kind_of
 
-FLOOR = 1e-6
 Report = TypeVar("Report", bound=Equilibrium)
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-@runtime_checkable
-class AttachedRule(Protocol):
-    """What `net.rule` holds while an optimizer supervises the network."""
-
-    def gradients(self, free: FreeState[Any], grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]: ...
-
-
-def eager(function: Function) -> Function:
-    """Hide `function` from `torch.compile`, without importing the compiler for those who never use it."""
-    hidden: list[Callable[..., Any]] = []  # Not `functools.cache`, which the compiler warns about.
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        if not hidden and "torch._dynamo" in sys.modules:
-            hidden.append(torch.compiler.disable(function))
-        return (hidden[0] if hidden else function)(*args, **kwargs)
-
-    return cast(Function, call)
-
-
-def solving(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Physics runs off the tape, in full precision, and on tensors that may outlive inference mode."""
-    if not (torch.is_inference_mode_enabled() or torch.is_autocast_enabled(device.type)):
-        return torch.set_grad_enabled(False)
-    stack = contextlib.ExitStack()
-    stack.enter_context(torch.inference_mode(False))
-    stack.enter_context(torch.autocast(device.type, enabled=False))
-    stack.enter_context(torch.set_grad_enabled(False))
-    return stack
-
-
-def kind_of(name: str) -> str:
-    """`"conductance.0"` is of the kind `"conductance"`."""
-    return name.partition(".")[0]
+SAVED_KINDS: dict[str, type["Network"]] = {}
 
 
 class Network(nn.Module, ABC, Generic[Report]):
-    """An energy with sources and targets, whose forward pass finds the minimum.
+    """A physics with sources and targets, whose forward pass finds the steady state.
+
+    A subclass calls `add_weight` for each parameter, and writes `settle`. The methods under "Optional" open up
+    compiled training, export and analysis. To be saved, it names itself: `class Mine(Network, kind="mine")`.
 
     Attributes:
         rule: What `backward` does. `None` gives the exact gradient; `CoupledLearningOptimizer` sets it.
@@ -65,10 +33,16 @@ class Network(nn.Module, ABC, Generic[Report]):
         num_sources, num_targets: The last dimension of inputs and of outputs.
     """
 
-    # The kinds of parameter whose edges feel one drop or extension, which some rules need.
-    _DROP_KINDS: ClassVar[tuple[str, ...]] = ()
+    DROP_KINDS: ClassVar[tuple[str, ...]] = ()  # The kinds of parameter whose edges feel one drop or extension.
+    SAVED: ClassVar[tuple[str, ...]] = ()  # The attributes that are also the constructor's arguments.
+    is_linear = False  # Whether the outputs are a matrix times the inputs.
 
-    def __init__(self, num_sources: int, num_targets: int, dtype: torch.dtype) -> None:
+    def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if kind is not None:
+            SAVED_KINDS[kind] = cls
+
+    def __init__(self, num_sources: int, num_targets: int, dtype: torch.dtype = torch.float64) -> None:
         super().__init__()
         require_choice(dtype, "dtype", (torch.float64, torch.float32))
         self.num_sources, self.num_targets = num_sources, num_targets
@@ -76,23 +50,28 @@ class Network(nn.Module, ABC, Generic[Report]):
         self.bounds: dict[str, tuple[float, float]] = {}
         self._names: list[str] = []
         self._unlearned: set[str] = set()
+        self._default_floors: dict[str, float] = {}
         self._cache: dict[str, Any] = {}
 
-    @abstractmethod
-    def _settle(self, inputs: Tensor, warm: Any = None) -> FreeState[Any]:
-        """The free state for checked `inputs` of shape `(batch, sources)`."""
+    # For users.
 
+    @eager
     def forward(self, x: Any) -> Tensor:
         """The targets' values, `(..., targets)`, with the sources held at `x`, `(..., sources)`."""
-        return _forward(self, x)
+        refuse_transforms()
+        x = self.checked_inputs(x)
+        weights = [weight.values for weight in self.named_weights().values()]
+        outputs = Equilibrate.apply(self, x.reshape(-1, self.num_sources), *weights)
+        return outputs.reshape(*x.shape[:-1], self.num_targets)
 
     @eager
     def solve(self, x: Any) -> Report:
         """The whole equilibrium for `x`, `(..., sources)`, detached and in the network's dtype."""
-        x = self._checked(x, "x", self.num_sources, "source")
+        refuse_transforms()
+        x = self.checked_inputs(x)
         with solving(x.device):
-            state = self._settle(x.detach().reshape(-1, self.num_sources)).equilibrium()
-            return cast(Report, state.reshaped(x.shape[:-1], self._first.dtype))
+            state = self.settle(x.detach().reshape(-1, self.num_sources)).equilibrium()
+            return cast(Report, state.reshaped(x.shape[:-1], self.first_weight.dtype))
 
     def freeze(self, edges: Any = None, parameter: str | None = None) -> None:
         """Stop `edges` (indices or a mask; by default all) from changing, in one parameter or in all."""
@@ -105,27 +84,79 @@ class Network(nn.Module, ABC, Generic[Report]):
     def frozen(self, parameter: str) -> Tensor:
         """The mask of the frozen edges of `parameter`."""
         require_choice(parameter, "parameter", self._names)
-        return cast(Tensor, self._buffers[_mask_name(parameter)])
+        return self._mask(parameter)
 
+    @torch.no_grad()
     def clip_(self) -> None:
         """Move the parameters that learn into their bounds. Call it after a `torch.optim` step."""
-        with torch.no_grad():
-            for name, values in self._weights().items():
-                if values.requires_grad:
-                    frozen = self._held(name)
-                    kept = None if frozen is None else values[frozen]
-                    values.clamp_(*self._limits(name))
-                    if kept is not None:
-                        values[frozen] = kept
+        for weight in self.named_weights().values():
+            if weight.learns:
+                weight.survey(warn=False)
+                values = weight.values if weight.direct is None else weight.direct
+                kept = weight.frozen | (values == 0) if weight.floor_yields else weight.frozen
+                weight.assign(values.where(kept, values.clamp(*weight.limits)))
 
-    def _held(self, name: str) -> Tensor | None:
-        """The frozen mask, if any edge is frozen."""
-        mask = cast(Tensor, self._buffers[_mask_name(name)])
-        # On a large mask, `any` is 30 times slower than `max`.
-        return mask if (mask.any() if mask.numel() < 2048 else mask.view(torch.uint8).max()) else None
+    # What a physics must write.
 
-    def _add_weight(self, name: str, values: Tensor, bounds: tuple[float, float] = (FLOOR, math.inf)) -> None:
-        """Register a learning degree of freedom. `"kind.N"` goes into a list of that kind."""
+    @abstractmethod
+    def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
+        """The free state for checked `inputs` of shape `(batch, sources)`. It may start from `warm`."""
+
+    # Optional.
+
+    def rig_recipe(self) -> Recipe | None:
+        """How to train the network, as it is now, inside a kernel."""
+        return None
+
+    def saved_arguments(self) -> dict[str, Any]:
+        """Numbers, text, tensors, lists of those, and a `graph`, from which `from_saved` builds the network."""
+        return {name: getattr(self, name) for name in self.SAVED}
+
+    @classmethod
+    def from_saved(cls, arguments: dict[str, Any], functions: Sequence[Callable[..., Any]]) -> Self:
+        """`functions` stand for those that `saved_functions` named. The parameters are loaded afterwards."""
+        return cls(**arguments)
+
+    def saved_functions(self) -> list[str]:
+        """The names of the user's functions, which a file cannot hold."""
+        return []
+
+    def edge_columns(self) -> dict[str, Tensor]:
+        """The parameters, each with a value for each of `graph.edges`."""
+        graph, columns = getattr(self, "graph", None), self.weight_values()
+        if graph is None or any(values.shape != (graph.num_edges,) for values in columns.values()):
+            raise UnsupportedError(f"A {type(self).__name__} has no list of edges to export. Use physnet.save.")
+        return columns
+
+    def weight_image(self) -> tuple[Tensor, str] | None:
+        """For a network with no graph to draw: tiles, `(count, height, width)`, and a title."""
+        return None
+
+    def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
+        """The lines of a netlist for one sample, and an expression for each target."""
+        raise UnsupportedError(
+            f"A netlist needs a circuit, such as a FlowNetwork, not a {type(self).__name__}. Use physnet.save."
+        )
+
+    def energy_hessian(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The dense Hessian in one sample's free state, and a row for each direction in which it cannot move."""
+        raise UnsupportedError(
+            f"A {type(self).__name__} has no smooth energy on a graph, so it has no physical Hessian."
+        )
+
+    def out_of_range(self, x: Tensor, y: Tensor) -> Tensor:
+        """Which desired values no parameters could give."""
+        raise UnsupportedError(
+            f"The range of the sources bounds a FlowNetwork's targets, not a {type(self).__name__}'s."
+        )
+
+    # For a physics to call, and for the rest of the package.
+
+    def add_weight(self, name: str, values: Tensor, bounds: tuple[float, float] | None = None) -> None:
+        """Register a learning degree of freedom. `"kind.N"` goes into a list of that kind.
+
+        By default it has a positive floor on its own scale, and no ceiling.
+        """
         kind, parameter = kind_of(name), nn.Parameter(values)
         if kind == name:
             self.register_parameter(name, parameter)
@@ -133,37 +164,79 @@ class Network(nn.Module, ABC, Generic[Report]):
             if not hasattr(self, kind):
                 self.add_module(kind, nn.ParameterList())
             getattr(self, kind).append(parameter)
-        self.register_buffer(_mask_name(name), torch.zeros_like(values, dtype=torch.bool))
-        self.bounds[kind] = bounds
+        # Bytes, because torch's weight averaging does arithmetic on every buffer.
+        self.register_buffer(_mask_name(name), torch.zeros_like(values, dtype=torch.uint8))
+        self.bounds[kind] = bounds or (default_floor(values), math.inf)
+        if bounds is None or bounds[0] <= 0:
+            self._default_floors[kind] = self.bounds[kind][0]
         self._names.append(name)
 
-    def _learn_only(self, kinds: str | Sequence[str]) -> None:
+    def learn_only(self, kinds: str | Sequence[str]) -> None:
         kinds = [kinds] if isinstance(kinds, str) else list(kinds)
         for kind in kinds:
             require_choice(kind, "learn", self.bounds)
         self._unlearned = set(self.bounds) - set(kinds)
-        for name, values in self._weights().items():
-            values.requires_grad_(kind_of(name) in kinds)
+        for weight in self.named_weights().values():
+            weight.values.requires_grad_(weight.kind in kinds)
 
-    def _weights(self) -> dict[str, Tensor]:
-        return {name: self._weight(name) for name in self._names}
+    def learned_kinds(self) -> list[str]:
+        """Those that the network was built to learn."""
+        return [kind for kind in self.bounds if kind not in self._unlearned]
 
-    def _weight(self, name: str) -> Tensor:
-        found = self._parameters.get(name)  # Much quicker than `Module.__getattr__`.
-        return functools.reduce(getattr, name.split("."), cast(Any, self)) if found is None else found
+    def named_weights(self) -> dict[str, Weight]:
+        return {name: Weight(self, name, self._mask(name), self._default_floors) for name in self._names}
+
+    def weight_values(self) -> dict[str, Tensor]:
+        """Each parameter's physical values, detached."""
+        found = {name: (weight.values.detach(), weight.frozen) for name, weight in self.named_weights().items()}
+        for name, (values, mask) in found.items():
+            if values.shape != mask.shape:
+                raise InputError(f"{name} has shape {tuple(values.shape)}, but its edges have {tuple(mask.shape)}.")
+        return {name: values for name, (values, _) in found.items()}
 
     @property
-    def _first(self) -> Tensor:
-        """A parameter, which tells the network's dtype and device."""
-        return self._weight(self._names[0])
+    def first_weight(self) -> Tensor:
+        """It tells the network's dtype and device."""
+        found = self._parameters.get(self._names[0])
+        return next(iter(self.named_weights().values())).values if found is None else found
 
-    def _limits(self, name: str) -> tuple[float, float]:
-        bounds = self.bounds[kind_of(name)]
-        with contextlib.suppress(TypeError, ValueError):
-            floor, ceiling = map(float, bounds)
-            if floor <= ceiling:
-                return floor, ceiling
-        raise InputError(f"bounds[{kind_of(name)!r}] is {bounds!r}; set it to (floor, ceiling), in that order.")
+    def checked_inputs(self, x: Any) -> Tensor:
+        """`x` as a finite, floating tensor of shape `(..., sources)` on the network's device."""
+        return self._checked(x, "x", self.num_sources, "source")
+
+    def checked_sample(self, x: Any, what: str) -> Tensor:
+        """Likewise, for `what` needs just one sample."""
+        x = self.checked_inputs(x)
+        if x.numel() != self.num_sources:
+            raise InputError(f"x has shape {tuple(x.shape)}, but {what} belongs to one sample; pass x[0].")
+        return x.detach().flatten()
+
+    def checked_examples(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+        """Inputs and desired outputs, checked against the network and each other."""
+        x, y = self.checked_inputs(x), self._checked(y, "y", self.num_targets, "target")
+        if x.shape[:-1] != y.shape[:-1]:
+            raise InputError(f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}; give one row of y for each of x.")
+        if not x.numel():
+            raise InputError("x is empty; give at least one sample.")
+        return x, y
+
+    def admits(self, x: Floats, y: Floats) -> bool:
+        """A quick test that `checked_examples` would pass arrays of the right shape."""
+        return math.isfinite(x.sum())  # The loss shows what is wrong with `y`.
+
+    def is_unaltered(self) -> bool:
+        """Whether nothing would notice if the module's call and autograd were skipped."""
+        hooks = nn.modules.module
+        hooked = self._forward_hooks or self._forward_pre_hooks or self._backward_hooks or self._backward_pre_hooks
+        if hooked or hooks._has_any_global_hook() or type(self).forward is not Network.forward:  # noqa: SLF001
+            return False
+        return "forward" not in vars(self) and not any(
+            values is None or not values.is_leaf or values._backward_hooks or values._post_accumulate_grad_hooks  # noqa: SLF001
+            for values in (weight.plain for weight in self.named_weights().values())
+        )
+
+    def _mask(self, name: str) -> Tensor:
+        return cast(Tensor, self._buffers[_mask_name(name)]).view(torch.bool)
 
     def _set_frozen(self, edges: Any, parameter: str | None, value: bool) -> None:
         choices = []
@@ -181,8 +254,7 @@ class Network(nn.Module, ABC, Generic[Report]):
             mask[chosen] = value
 
     def _checked(self, values: Any, name: str, width: int, terminal: str) -> Tensor:
-        """`values` as a finite, floating tensor of shape `(..., width)` on the network's device."""
-        first = self._first
+        first = self.first_weight
         if not isinstance(values, Tensor):
             values = as_tensor(values, name).to(first.device)
         elif as_tensor(values, name).device != first.device:
@@ -196,27 +268,7 @@ class Network(nn.Module, ABC, Generic[Report]):
         require_finite(values.detach(), name)
         return values
 
-    def _examples(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
-        """Inputs and desired outputs, checked against the network and each other."""
-        x = self._checked(x, "x", self.num_sources, "source")
-        y = self._checked(y, "y", self.num_targets, "target")
-        if x.shape[:-1] != y.shape[:-1]:
-            raise InputError(f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}; give one row of y for each of x.")
-        if not x.numel():
-            raise InputError("x is empty; give at least one sample.")
-        return x, y
-
-    def _gradients(
-        self, rule: AttachedRule | None, free: FreeState[Any], grad: Tensor, names: Sequence[str]
-    ) -> dict[str, Tensor]:
-        """What goes into `.grad` for each of `names`, given the loss's slope `grad` at the targets."""
-        grad = grad.to(free.outputs.dtype)
-        require_finite(grad, "The loss's gradient at outputs", "Check the loss and the desired values.")
-        found = free.gradients(grad, names) if rule is None else rule.gradients(free, grad, names)
-        for name in names:
-            if name != INPUTS and (frozen := self._held(name)) is not None:
-                found[name] = found[name].masked_fill(frozen, 0.0)
-        return found
+    # Torch's own hooks.
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "rule" and value is not None and not isinstance(value, AttachedRule):
@@ -226,57 +278,37 @@ class Network(nn.Module, ABC, Generic[Report]):
             )
         super().__setattr__(name, value)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + _mask_name(name): self._mask(name) for name in self._names})
+        # Values that are loaded into another network bring their scale with them.
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["floors"] = dict(self._default_floors)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: Any, *args: Any) -> None:
         # A dict of parameters alone is a fair thing to load; it leaves the frozen edges as they are.
         for name in self._names:
-            state_dict.setdefault(prefix + _mask_name(name), self.frozen(name))
-        super()._load_from_state_dict(state_dict, prefix, *args)
+            key = prefix + _mask_name(name)
+            state_dict[key] = torch.as_tensor(state_dict.get(key, self._mask(name))).bool().byte()
+        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
+        for weight in self.named_weights().values():
+            if weight.floor_yields and weight.direct is not None:
+                floor, fitting = weight.limits[0], default_floor(weight.direct)
+                foreign = fitting >= 1e3 * floor or ((weight.direct > 0) & (weight.direct < floor)).any()
+                saved = metadata.get("floors", {}).get(weight.kind, 0.0)
+                weight.reset_floor(saved if saved > 0 else fitting if foreign else floor)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_cache": {}}
+        state = {**super().__getstate__(), "_cache": {}}
+        # Pruning leaves a computed tensor here, which torch would refuse to copy.
+        return state | {name: state[name].detach() for name in self._names if name in state}
 
-
-def per_edge(value: Any, name: str, count: int, dtype: torch.dtype, device: Any) -> Tensor:
-    """One number, or one for each edge, as a fresh tensor of `count` values."""
-    values = as_tensor(value, name).detach()
-    if values.shape not in ((), (count,)):
-        raise InputError(f"{name} has shape {tuple(values.shape)}; give one number, or {count}: one an edge.")
-    return values.to(as_device(device), dtype).expand(count).clone()
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Version 0.1 had boolean masks, and floors that took no account of scale.
+        state.setdefault("_default_floors", {})
+        masks = {name: state["_buffers"][name] for name in map(_mask_name, state["_names"])}
+        state["_buffers"].update({name: mask.byte() for name, mask in masks.items()})
+        super().__setstate__(state)
 
 
 def _mask_name(name: str) -> str:
     return "frozen_" + name.replace(".", "_")
-
-
-@eager
-def _forward(net: Network, x: Any) -> Tensor:
-    x = net._checked(x, "x", net.num_sources, "source")
-    weights = net._weights()
-    outputs = _Equilibrate.apply(net, x.reshape(-1, net.num_sources), *weights.values())
-    return outputs.reshape(*x.shape[:-1], net.num_targets)
-
-
-class _Equilibrate(torch.autograd.Function):
-    """Forward is the free solve. Backward is the rule's nudged solve, or the adjoint one."""
-
-    @staticmethod
-    def forward(ctx: Any, net: Network, inputs: Tensor, *weights: Tensor) -> Tensor:
-        with solving(inputs.device):
-            ctx.net, ctx.rule, ctx.free = net, net.rule, net._settle(inputs.detach())
-        ctx.save_for_backward(*weights)
-        return ctx.free.outputs.to(inputs.dtype, copy=True)
-
-    @staticmethod
-    @eager
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise UnsupportedError(
-                "A physical network has no double backward: drop create_graph=True. "
-                "For curvature, see physnet.analysis.cost_hessian."
-            )
-        _ = ctx.saved_tensors  # Lets torch refuse parameters that were stepped since the forward pass.
-        names = [INPUTS, *ctx.net._names]
-        wanted = [name for name, needed in zip(names, ctx.needs_input_grad[1:]) if needed]
-        with solving(grad.device):
-            found = ctx.net._gradients(ctx.rule, ctx.free, grad, wanted) if len(grad) else {}
-        return None, *(found.get(name) for name in names)

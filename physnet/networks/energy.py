@@ -1,21 +1,22 @@
 """Any physics that can be written as a sum of local energies."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from physnet._checks import as_indices, require_choice, require_finite
-from physnet.errors import InputError, InputTypeError
+from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.graphs.graph import Graph
-from physnet.networks.base import FLOOR, per_edge
 from physnet.networks.nonlinear import NonlinearNetwork, NonlinearState
 from physnet.networks.state import Equilibrium
-from physnet.solvers.newton import Point
-from physnet.solvers.terms import TermLandscape
+from physnet.networks.weights import per_edge
+from physnet.solvers.nonlinear.autodiff import derivative
+from physnet.solvers.nonlinear.layout import Terms
 
 
 class Term:
@@ -42,8 +43,8 @@ class EnergyEquilibrium(Equilibrium):
     terms: tuple[Tensor, ...]
 
 
-class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium]):
-    """A network whose energy is a sum of `Term`s. Automatic differentiation does the rest.
+class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
+    """A network whose energy is a sum of `Term`s. Their derivatives and kernels are derived from them.
 
     Each parameter becomes an attribute. One that starts positive everywhere gets the usual floor,
     and any other is unbounded; change that in `bounds`.
@@ -56,6 +57,8 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium]):
         pinned: Nodes held at zero, or in place.
         solver, warm_start: As for `SpringNetwork`.
     """
+
+    SAVED = ("graph", "sources", "targets", "pinned", "solver", "warm_start", "field")
 
     def __init__(
         self,
@@ -91,99 +94,79 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium]):
                     raise InputError(f"The parameter name {name!r} is taken, or is not an identifier; choose another.")
                 values = per_edge(value, name, len(nodes), dtype, device)
                 require_finite(values, name)
-                self._add_weight(name, values, (FLOOR if (values > 0).all() else -math.inf, math.inf))
+                self.add_weight(name, values, None if (values > 0).all() else (-math.inf, math.inf))
         if not self._names:
             raise InputError("No term has a parameter; give one as Term(energy, name=value).")
-        self._learn_only(self._names if learn is None else learn)
+        self.learn_only(self._names if learn is None else learn)
 
-    def _groups(self) -> list[Tensor]:
-        return [nodes for _, nodes, _ in self._terms]
+    def _make_terms(self, device: torch.device) -> list[Terms]:
+        weights, terms = self.weight_values(), []
+        for function, nodes, names in self._terms:
+            origin = self._origin(nodes)
+            energy = functools.partial(_energy, function, None if origin is None else origin.to(device), names)
+            shape = (*nodes.shape, 1 if origin is None else origin.shape[2])
+            terms.append(Terms(energy, nodes, names, f"The energy {_name(function)}"))
+            _require_independent(terms[-1], shape, self._length, [weights[name].double() for name in names], device)
+        return terms
 
     def _origin(self, nodes: Tensor) -> Tensor | None:
         """Each group's starting positions, with every node at its image nearest to the first."""
         if not self._elastic or self.graph.positions is None:
             return None
         spans = self.graph.vectors(torch.stack([nodes[:, :1].expand_as(nodes), nodes], -1))
-        return (self.graph.positions[nodes[:, :1]] + spans.view(*nodes.shape, -1)).to(self._first.device)
+        return self.graph.positions[nodes[:, :1]] + spans.view(*nodes.shape, -1)
 
-    def _settle(self, inputs: Tensor, warm: Any = None) -> "EnergyState":
-        layout = self._layout()
-        if "origins" not in self._cache:
-            self._cache["origins"] = [self._origin(nodes) for nodes in self._groups()]
-        weights = {name: w.detach().to(torch.float64, copy=True) for name, w in self._weights().items()}
-        for name, values in weights.items():
-            require_finite(values, name)
+    def _describe(self, state: NonlinearState) -> EnergyEquilibrium:
+        u, positions = state.minima.u, self.graph.positions
+        nodes = positions.to(u) + u.unflatten(1, positions.shape) if self._elastic and positions is not None else u
+        return EnergyEquilibrium(nodes, state.outputs, state.energy, state.residual, tuple(state.term_values()))
+
+    def saved_arguments(self) -> dict[str, Any]:
+        return {**super().saved_arguments(), "terms": [(nodes, names) for _, nodes, names in self._terms]}
+
+    def saved_functions(self) -> list[str]:
+        return [_name(function) for function, _, _ in self._terms]
+
+    @classmethod
+    def from_saved(cls, arguments: dict[str, Any], functions: Sequence[Callable[..., Any]]) -> Self:
         terms = [
-            _Differentiated(energy, origin, {name: weights[name] for name in names})
-            for (energy, _, names), origin in zip(self._terms, self._cache["origins"])
+            Term(f, nodes, **dict.fromkeys(names, 1.0)) for f, (nodes, names) in zip(functions, arguments["terms"])
         ]
-        return EnergyState(self, terms, TermLandscape(layout, terms, self._length), inputs, warm)
+        return cls(**{**arguments, "terms": terms})
+
+    def edge_columns(self) -> dict[str, Tensor]:
+        for _, nodes, names in self._terms:
+            if names and not nodes.equal(self.graph.edges):
+                raise UnsupportedError(
+                    f"{names[0]} does not lie on the graph's edges, so it has no column. Use physnet.save."
+                )
+        return super().edge_columns()
 
 
-@dataclasses.dataclass
-class _Differentiated:
-    """A term at fixed parameters. Groups are independent, so one backward pass serves them all."""
-
-    function: Callable[..., Tensor]
-    origin: Tensor | None
-    parameters: dict[str, Tensor]
-
-    def energy(self, local: Tensor, **changed: Tensor) -> Tensor:
-        nodes = local[:, :, 0] if self.origin is None else self.origin + local
-        energy = self.function(*nodes.unbind(1), **{**self.parameters, **changed})
-        if not isinstance(energy, Tensor) or energy.shape != (len(local),):
-            found = f"shape {tuple(energy.shape)}" if isinstance(energy, Tensor) else repr(energy)
-            raise InputError(f"An energy returned {found}; it must return a tensor of {len(local)}: one a group.")
-        return energy
-
-    @torch.enable_grad()
-    def gradient(self, local: Tensor) -> tuple[Tensor, Tensor]:
-        local = local.detach().requires_grad_()
-        energy = self.energy(local)
-        return energy.detach(), _derivative(energy, local).detach()
-
-    @torch.enable_grad()
-    def hessian(self, local: Tensor) -> Tensor:
-        local = local.detach().requires_grad_()
-        gradient = _derivative(self.energy(local), local, again=True).flatten(1)
-        return torch.stack([_derivative(column, local).flatten(1) for column in gradient.unbind(1)], 1)
-
-    @torch.enable_grad()
-    def slope(self, name: str, local: Tensor, move: Tensor | None = None) -> Tensor:
-        """dE/dw, or its derivative along `move`."""
-        local, values = local.detach().requires_grad_(), self.parameters[name].detach().requires_grad_()
-        energy = self.energy(local, **{name: values})
-        return _derivative(energy if move is None else _derivative(energy, local, again=True) * move, values)
+def _name(function: Callable[..., Tensor]) -> str:
+    return getattr(function, "__name__", "energy")
 
 
-def _derivative(values: Tensor, variable: Tensor, *, again: bool = False) -> Tensor:
-    if not values.requires_grad:
-        return torch.zeros_like(variable)
-    (found,) = torch.autograd.grad(values.sum(), variable, retain_graph=True, create_graph=again, allow_unused=True)
-    return torch.zeros_like(variable) if found is None else found
+def _energy(
+    function: Callable[..., Tensor], origin: Tensor | None, names: tuple[str, ...], local: Tensor, *parameters: Tensor
+) -> Tensor:
+    nodes = local[:, :, 0] if origin is None else origin + local
+    energy = function(*nodes.unbind(1), **dict(zip(names, parameters)))
+    if not isinstance(energy, Tensor) or energy.shape != (len(local),):
+        found = f"shape {tuple(energy.shape)}" if isinstance(energy, Tensor) else repr(energy)
+        raise InputError(f"An energy returned {found}; it must return a tensor of {len(local)}: one a group.")
+    return energy
 
 
-class EnergyState(NonlinearState):
-    def __init__(self, net: EnergyNetwork, terms: list[_Differentiated], *args: Any) -> None:
-        self.terms, self.positions = terms, net.graph.positions if net._elastic else None
-        super().__init__(net, *args)
-
-    def _owner(self, name: str) -> tuple[_Differentiated, Tensor]:
-        return next(pair for pair in zip(self.terms, self.landscape.layout.unknowns) if name in pair[0].parameters)
-
-    def slope_at(self, name: str, point: Point) -> Tensor:
-        term, unknowns = self._owner(name)
-        return term.slope(name, point.u[:, 0][unknowns])
-
-    def slope_change(self, name: str, point: Point, move: Tensor) -> Tensor:
-        term, unknowns = self._owner(name)
-        return term.slope(name, point.u[:, 0][unknowns], move[:, 0][unknowns])
-
-    def equilibrium(self) -> EnergyEquilibrium:
-        u, energy, residual = self.summary()
-        terms = tuple(
-            self.stack([term.energy(point.u[:, 0][unknowns]) for point in self.points], len(unknowns))
-            for term, unknowns in zip(self.terms, self.landscape.layout.unknowns)
-        )
-        nodes = u[:, :, 0] if self.positions is None else self.positions.to(u) + u
-        return EnergyEquilibrium(nodes, self.outputs, energy, residual, terms)
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _require_independent(
+    term: Terms, shape: tuple[int, ...], length: float, parameters: list[Tensor], device: torch.device
+) -> None:
+    """If groups feel each other, the Hessian has entries that the solver never sees."""
+    draws = torch.Generator().manual_seed(0)
+    local = (0.01 * length * torch.randn(shape, generator=draws, dtype=torch.float64, device="cpu")).to(device)
+    energy = term.function(local.requires_grad_(), *parameters)
+    stray = derivative(energy[1::2], local)[::2], derivative(energy[::2], local)[1::2]
+    if any((slopes.abs() > 0).any() for slopes in stray):
+        raise InputError(f"{term.label} mixes groups. Each must depend on its own nodes alone: one energy a group.")

@@ -13,7 +13,8 @@ from torch import Tensor
 from physnet._checks import as_count, as_device, as_number, as_seed, require_finite, require_memory, require_physical
 from physnet.errors import InputError, SolveError
 from physnet.networks.base import Network
-from physnet.networks.state import INPUTS, Equilibrium, FreeState
+from physnet.networks.state import Equilibrium, FreeState
+from physnet.networks.warm import WarmStarts
 
 Layers = list[Tensor]  # A `(batch, width)` tensor for each layer after the inputs.
 Limits = list[tuple[Tensor, Tensor]]  # The lowest and highest voltage in each hidden layer.
@@ -21,7 +22,7 @@ Limits = list[tuple[Tensor, Tensor]]  # The lowest and highest voltage in each h
 MAX_SWEEPS = 10_000
 
 
-class LayeredNetwork(Network[Equilibrium]):
+class LayeredNetwork(Network[Equilibrium], kind="layered"):
     """Fully joined layers of resistors, with an ideal diode from each hidden node to ground.
 
     The energy is `0.5 * sum(g_ij * (v_i - v_j)**2) - sum(b_j * v_j)`. Inputs are held at
@@ -39,6 +40,7 @@ class LayeredNetwork(Network[Equilibrium]):
         bias: The currents fed into each layer after the inputs.
     """
 
+    SAVED = ("sizes", "gain", "tolerance")
     conductance: torch.nn.ParameterList
     bias: torch.nn.ParameterList
 
@@ -64,11 +66,18 @@ class LayeredNetwork(Network[Equilibrium]):
         for layer, (fan_in, width) in enumerate(shapes):
             start = rng.uniform(-1, 1, (fan_in, width)).clip(min=0) / math.sqrt(fan_in)
             start[0, ~start.any(0)] = 1 / math.sqrt(fan_in)  # In a narrow layer, a node could float.
-            self._add_weight(f"conductance.{layer}", torch.from_numpy(start).to(device, dtype), (0.0, math.inf))
-            self._add_weight(f"bias.{layer}", torch.zeros(width, dtype=dtype, device=device), (-math.inf, math.inf))
+            self.add_weight(f"conductance.{layer}", torch.from_numpy(start).to(device, dtype), (0.0, math.inf))
+            self.add_weight(f"bias.{layer}", torch.zeros(width, dtype=dtype, device=device), (-math.inf, math.inf))
 
-    def _settle(self, inputs: Tensor, warm: Any = None) -> "LayeredState":
+    def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> "LayeredState":
         return LayeredState(self, inputs)
+
+    def weight_image(self) -> tuple[Tensor, str]:
+        plus, minus = self.weight_values()["conductance.0"].chunk(2)
+        weights, side = (plus - minus).T[:64], math.isqrt(self.num_sources)
+        weights = weights / weights.abs().amax(1, keepdim=True).clamp(min=1e-30)
+        tiles = weights.unflatten(1, (side, side)) if side**2 == self.num_sources else weights[None]
+        return tiles, "net input conductance of each hidden node"
 
     def extra_repr(self) -> str:
         return f"sizes={self.sizes}, gain={self.gain:g}"
@@ -78,8 +87,8 @@ class LayeredState(FreeState[Layers]):
     """The voltages of a layered network. Nothing here has the size batch by edges."""
 
     def __init__(self, net: LayeredNetwork, inputs: Tensor) -> None:
-        self.g = [matrix.detach() for matrix in net.conductance]
-        self.bias = [current.detach() for current in net.bias]
+        weights = list(net.weight_values().values())
+        self.g, self.bias = weights[::2], weights[1::2]
         self.gain, self.held = net.gain, net.gain * inputs.to(self.g[0].dtype)
         self.tolerance = net.tolerance or (1e-12 if self.held.dtype == torch.float64 else 1e-5)
         self.total = self._total_conductance()
@@ -215,20 +224,16 @@ class LayeredState(FreeState[Layers]):
         u = [torch.cat([self.held, -self.held], 1), *state][int(index)][samples]
         return 0.5 * (u.square().sum(0)[:, None] + v.square().sum(0)) - u.T @ v
 
-    def source_contrast(self, first: Layers | None, second: Layers | None) -> Tensor:
-        a, b = (torch.zeros_like(self.voltage[0]) if state is None else state[0] for state in (first, second))
-        return -self.gain * (a - b) @ self.feed.T
-
-    def gradients(self, grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
-        # The adjoint is the response of the linear circuit in which each blocked node is grounded.
+    def respond(self, force: Tensor) -> Layers:
+        # This is the linear circuit in which each blocked node is grounded.
         room = [torch.zeros_like(v).masked_fill_(u == v, math.inf) for u, v in zip(self.unclipped[:-1], self.voltage)]
-        change = self._relax([*[None] * len(room), -grad], [(-r, r) for r in room])[0]
-        return {
-            name: self.source_contrast(change, None)
-            if name == INPUTS
-            else self._bilinear(name, self.voltage, change, slice(None))
-            for name in names
-        }
+        return self._relax([*[None] * len(room), force], [(-r, r) for r in room])[0]
+
+    def slope_change(self, name: str, response: Layers) -> Tensor:
+        return self._bilinear(name, self.voltage, response, slice(None))
+
+    def reaction(self, response: Layers) -> Tensor:
+        return -self.gain * response[0] @ self.feed.T
 
     def equilibrium(self) -> Equilibrium:
         layers = [torch.cat([self.held, -self.held], 1), *self.voltage]

@@ -11,13 +11,19 @@ from torch import Tensor
 from physnet._checks import require_physical
 from physnet.errors import InputError
 from physnet.graphs.graph import Graph
-from physnet.networks.base import per_edge
 from physnet.networks.nonlinear import NonlinearNetwork, NonlinearState, distances
+from physnet.networks.nonlinear.model import separation
 from physnet.networks.state import Equilibrium
-from physnet.solvers.newton import Point
-from physnet.solvers.sparse import SparseSolver
-from physnet.solvers.springs import CompiledSprings, Pairs, Springs
-from physnet.solvers.terms import TermLandscape, stretch
+from physnet.networks.weights import per_edge
+from physnet.solvers.nonlinear.layout import Terms
+
+
+def _extension(spans: Tensor, local: Tensor, stiffness: Tensor, rest_length: Tensor) -> Tensor:
+    return separation(spans, local) - rest_length
+
+
+def _energy(spans: Tensor, local: Tensor, stiffness: Tensor, rest_length: Tensor) -> Tensor:
+    return 0.5 * stiffness * _extension(spans, local, stiffness, rest_length) ** 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +36,7 @@ class SpringEquilibrium(Equilibrium):
     tension: Tensor
 
 
-class SpringNetwork(NonlinearNetwork[SpringEquilibrium]):
+class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
     """Positions that minimise `0.5 * sum(stiffness * (length - rest_length)**2)`, in 2D or 3D.
 
     Args:
@@ -40,11 +46,13 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium]):
         pinned: Nodes that cannot move.
         stiffness, rest_length: One value, or one for each edge. By default, springs start unstressed.
         solver: `"sparse"`, `"dense"` (pure torch), or `"auto"` to choose by device.
-        warm_start: Let `optimizer.backward` and `train` start from their last equilibrium, if the inputs are the
-            same. That can follow another minimum than `net(x)`, which always starts from the graph's positions.
+        warm_start: Let `optimizer.backward` and `train` start each sample from its last equilibrium.
+            That can follow another minimum than `net(x)`, which always starts from the graph's positions.
     """
 
-    _DROP_KINDS = ("stiffness",)
+    DROP_KINDS = ("stiffness",)
+    SAVED = ("graph", "sources", "targets", "pinned", "solver", "warm_start")
+    PHYSICAL = True
     stiffness: torch.nn.Parameter
     rest_length: torch.nn.Parameter
 
@@ -72,72 +80,22 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium]):
         for name, value in {"stiffness": stiffness, "rest_length": rest_length}.items():
             values = per_edge(value, name, graph.num_edges, dtype, device)
             require_physical(values, name)
-            self._add_weight(name, values)
-        self._learn_only(learn)
+            self.add_weight(name, values)
+        self.learn_only(learn)
         self._braced = all(len(graph.find_edges([target])) for target in self.targets)
 
-    def _groups(self) -> list[Tensor]:
-        return [self.graph.edges]
+    def _make_terms(self, device: torch.device) -> list[Terms]:
+        energy, drop = (functools.partial(f, self.graph.vectors().to(device)) for f in (_energy, _extension))
+        return [Terms(energy, self.graph.edges, ("stiffness", "rest_length"), drop=drop)]
 
-    def _settle(self, inputs: Tensor, warm: Any = None) -> "SpringState":
-        layout, cache = self._layout(), self._cache
-        k, rest = (w.detach().to(torch.float64, copy=True).contiguous() for w in (self.stiffness, self.rest_length))
-        softest, stiffest = require_physical(k, "stiffness")
-        require_physical(rest, "rest_length")
-        for name, values in {"stiffness": k, "rest_length": rest}.items():
-            if values.shape != (self.graph.num_edges,):
-                raise InputError(f"{name} has shape {tuple(values.shape)}, but there are {self.graph.num_edges} edges.")
-        if "spans" not in cache:
-            cache["spans"] = self.graph.vectors().to(k.device)
-            cache["pairs"] = Pairs.of(layout, cache["spans"]) if isinstance(layout.solver, SparseSolver) else None
-        springs = Springs(cache["spans"], k, rest)
-        if cache["pairs"] is None:
-            landscape = TermLandscape(layout, [springs], self._length, stiffest or 1.0)
-        else:
-            landscape = CompiledSprings(layout, springs, self._length, stiffest or 1.0, cache["pairs"])
-        return SpringState(self, springs, landscape, inputs, warm, braced=self._braced and softest > 0)
-
-
-class SpringState(NonlinearState):
-    def __init__(self, net: SpringNetwork, springs: Springs, *args: Any, braced: bool) -> None:
-        self.springs, self.graph, self.floating = springs, net.graph, not net.pinned
-        super().__init__(net, *args, braced=braced)
-
-    def _local(self, u: Tensor) -> Tensor:
-        return u[:, 0][self.landscape.layout.unknowns[0]]
-
-    def _length(self, point: Point) -> Tensor:
-        return stretch(self.springs.spans, self._local(point.u))[0] if point.lengths is None else point.lengths
-
-    def slope_at(self, name: str, point: Point) -> Tensor:
-        extension = self._length(point) - self.springs.rest_length
-        return 0.5 * extension.square() if name == "stiffness" else -self.springs.stiffness * extension
-
-    def contrast(self, name: str, first: list[Point] | None, second: list[Point] | None, samples: slice) -> Tensor:
-        _, k, rest = self.springs
-        terms = []
-        for one, other in zip((first or self.points)[samples], (second or self.points)[samples]):
-            a, b = self._length(one), self._length(other)
-            terms.append((a - b) * (a.lerp(b, 0.5) - rest) if name == "stiffness" else k * (b - a))
-        return functools.reduce(torch.add, terms)
-
-    def slope_change(self, name: str, point: Point, move: Tensor) -> Tensor:
-        (length, unit), local = stretch(self.springs.spans, self._local(point.u)), self._local(move)
-        lengthening = (unit * (local[:, 1] - local[:, 0])).sum(1)
-        return lengthening * (length - self.springs.rest_length if name == "stiffness" else -self.springs.stiffness)
-
-    def drop(self, name: str, at: list[Point] | None, samples: slice) -> Tensor:
-        extensions = (self._length(point) - self.springs.rest_length for point in (at or self.points)[samples])
-        return functools.reduce(torch.add, extensions)
-
-    def equilibrium(self) -> SpringEquilibrium:
-        u, energy, residual = self.summary()
-        if self.floating:
-            u = u - u.mean(1, keepdim=True)
-        spans, k, rest = self.springs
-        length = self.stack([self._length(point) for point in self.points], len(k))
+    def _describe(self, state: NonlinearState) -> SpringEquilibrium:
         assert self.graph.positions is not None
+        u = state.minima.u.unflatten(1, self.graph.positions.shape)
+        if not self.pinned:
+            u = u - u.mean(1, keepdim=True)
+        spans = self.graph.vectors().to(u)
+        length = separation(spans, u[:, self.graph.edges.to(u.device)])
+        strain = length / spans.norm(dim=1) - 1
+        tension = state.weights["stiffness"] * (length - state.weights["rest_length"])
         nodes = self.graph.positions.to(u) + u
-        return SpringEquilibrium(
-            nodes, self.outputs, energy, residual, u, length, length / spans.norm(dim=1) - 1, k * (length - rest)
-        )
+        return SpringEquilibrium(nodes, state.outputs, state.energy, state.residual, u, length, strain, tension)

@@ -47,7 +47,7 @@ class FreeState(ABC, Generic[Response]):
     """
 
     outputs: Tensor  # (batch, targets)
-    warm: Any = None  # What the next training step may start from.
+    unknowns: Tensor | None = None  # A row for each sample, from which its next solve may start.
 
     @abstractmethod
     def clamp(self, shift: Tensor) -> Response:
@@ -66,16 +66,27 @@ class FreeState(ABC, Generic[Response]):
         return self.slope(name, first, samples) - self.slope(name, second, samples)
 
     def drop(self, name: str, at: Response | None, samples: slice) -> Tensor:
-        """Each edge's drop or extension, summed over `samples`, for the network's `_DROP_KINDS`."""
+        """Each edge's drop or extension, summed over `samples`, for the network's `DROP_KINDS`."""
         raise NotImplementedError
 
     @abstractmethod
-    def source_contrast(self, first: Response | None, second: Response | None) -> Tensor:
-        """dE/dx in the first state minus the second, `(batch, sources)`."""
+    def respond(self, force: Tensor) -> Response:
+        """The limit of `push(epsilon * force) / epsilon`. Where the physics is not reciprocal, it is the adjoint."""
 
     @abstractmethod
+    def slope_change(self, name: str, response: Response) -> Tensor:
+        """The change in `slope` under what `respond` returned, summed over all samples."""
+
+    @abstractmethod
+    def reaction(self, response: Response) -> Tensor:
+        """Likewise the change in dE/dx: what each source must supply, `(batch, sources)`."""
+
     def gradients(self, grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
         """The exact gradient of `sum(grad * outputs)`, by implicit differentiation."""
+        response = self.respond(-grad)
+        return {
+            name: self.reaction(response) if name == INPUTS else self.slope_change(name, response) for name in names
+        }
 
     @abstractmethod
     def equilibrium(self) -> Equilibrium:

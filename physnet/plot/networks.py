@@ -1,5 +1,6 @@
 """Drawings of networks. Three-dimensional ones are seen from above."""
 
+import math
 import os
 from typing import Any
 
@@ -13,8 +14,6 @@ from matplotlib.lines import Line2D
 from physnet.errors import InputError, UnsupportedError
 from physnet.graphs.graph import Graph
 from physnet.networks.base import Network
-from physnet.networks.layered import LayeredNetwork
-from physnet.networks.spring import SpringNetwork
 from physnet.networks.terminals import ends
 from physnet.plot.charts import as_array, canvas
 
@@ -30,31 +29,35 @@ def network(net: Network, *, color: Any = None, label: str = "", ax: Any = None)
         color: One value for each edge, such as `net.solve(x).power`, with `label` on its colour bar.
     """
     ax = canvas(ax, 6, 5.6)
-    if isinstance(net, LayeredNetwork):
-        _receptive_fields(ax, net)
+    if (image := net.weight_image()) is not None:
+        _tiles(ax, *image)
     else:
         _draw(ax, net, color=color, label=label)
     return ax.figure
 
 
-def strain(net: SpringNetwork, x: Any, *, ax: Any = None) -> Figure:
+def strain(net: Network, x: Any, *, ax: Any = None) -> Figure:
     """The network deformed by one sample `x`, coloured by each edge's strain."""
     ax, state = canvas(ax, 6.4, 5.6), _deformed(net, x)
     _draw(ax, net, as_array(state.displacement), state.strain, "strain")
     return ax.figure
 
 
-def displacement(net: SpringNetwork, x: Any, *, ax: Any = None) -> Figure:
+def displacement(net: Network, x: Any, *, ax: Any = None) -> Figure:
     """How each node moves under one sample `x`. The arrows are magnified."""
     ax, moves = canvas(ax, 6, 5.8), as_array(_deformed(net, x).displacement)[:, :2]
     _draw(ax, net, faint=True)
-    gain = 1.2 * net._length / max(np.linalg.norm(moves, axis=1).max(), 1e-12)
+    gain = (
+        1.2
+        * (length := net.graph.vectors().norm(dim=1).median().item())
+        / (np.linalg.norm(moves, axis=1).max() or length)
+    )
     ax.quiver(*_places(net.graph).T, *(gain * moves).T, angles="xy", scale_units="xy", scale=1, width=0.003, zorder=4)
     ax.set_title(f"displacement, magnified {gain:.3g} times", fontsize=10)
     return ax.figure
 
 
-def animate(net: SpringNetwork, x: Any, path: str | os.PathLike[str], *, frames: int = 10) -> None:
+def animate(net: Network, x: Any, path: str | os.PathLike[str], *, frames: int = 10) -> None:
     """Write a GIF in which the sources are pulled from rest to `x`, and released."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
@@ -63,7 +66,7 @@ def animate(net: SpringNetwork, x: Any, path: str | os.PathLike[str], *, frames:
     for share in (0.5 - 0.5 * np.cos(np.linspace(0, np.pi, max(frames, 2)))).tolist():
         figure = Figure((5.6, 5), dpi=90)
         ax = figure.subplots(gridspec_kw={"left": 0.02, "right": 0.94, "bottom": 0.08, "top": 0.93})
-        state = _deformed(net, share * torch.as_tensor(x, device=net._first.device))
+        state = _deformed(net, share * torch.as_tensor(x, device=net.first_weight.device))
         _draw(ax, net, as_array(state.displacement), state.strain, "strain", limit)
         shown = ", ".join(f"{value:+.3f}" for value in state.outputs.tolist()[:3])
         ax.set_title(f"pulled to {share:4.0%}; target strain {shown}", fontsize=9)
@@ -72,10 +75,10 @@ def animate(net: SpringNetwork, x: Any, path: str | os.PathLike[str], *, frames:
     pictures[0].save(path, "GIF", save_all=True, append_images=pictures[1:] + pictures[-2:0:-1], duration=110, loop=0)
 
 
-def _deformed(net: SpringNetwork, x: Any) -> Any:
-    if not isinstance(net, SpringNetwork):
-        raise UnsupportedError(f"Only a SpringNetwork deforms; draw a {type(net).__name__} with plot.network.")
+def _deformed(net: Network, x: Any) -> Any:
     state = net.solve(x)
+    if not hasattr(state, "displacement"):
+        raise UnsupportedError(f"A {type(net).__name__} has no springs that deform; draw it with plot.network.")
     if state.energy.dim():
         raise InputError("A picture shows one sample; pass x[0].")
     return state
@@ -115,7 +118,9 @@ def _draw(
     graph, places = net.graph, _places(net.graph)
     moves = np.zeros_like(places) if moves is None else moves[:, :2]
     lines, edge = _segments(graph, places, moves, graph.edges.numpy())
-    weights = np.abs(as_array(net._first)) if net._first.shape == (graph.num_edges,) else np.ones(graph.num_edges)
+    weights = (
+        np.abs(as_array(net.first_weight)) if net.first_weight.shape == (graph.num_edges,) else np.ones(graph.num_edges)
+    )
     scale = float(np.clip(45 / np.sqrt(graph.num_edges + 1), 0.2, 2.5))
     # The weakest edges often carry the most strain, so a coloured one stays wide enough to see.
     widths = scale * np.clip(weights / max(weights.mean(), 1e-300), 0.05 if color is None else 0.5, 4)
@@ -161,12 +166,10 @@ def _draw(
     ax.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
 
 
-def _receptive_fields(ax: Any, net: LayeredNetwork) -> None:
-    plus, minus = np.split(as_array(net.conductance[0]), 2)
-    weights, side = (plus - minus).T[:64], round(net.num_sources**0.5)
-    weights = weights / np.abs(weights).max(1, keepdims=True).clip(1e-30)
-    if side**2 == net.num_sources and len(weights) == 64:
-        tiles = np.pad(weights.reshape(8, 8, side, side), [(0, 0), (0, 0), (0, 1), (0, 1)], constant_values=np.nan)
-        weights = tiles.transpose(0, 2, 1, 3).reshape(8 * side + 8, -1)
-    ax.imshow(weights, cmap="coolwarm", vmin=-1, vmax=1, aspect="auto")
-    ax.set(xticks=[], yticks=[], frame_on=False, title="net input conductance of each hidden node")
+def _tiles(ax: Any, tiles: Any, title: str) -> None:
+    columns = math.ceil(math.sqrt(len(tiles)))
+    gaps = [(0, -len(tiles) % columns), *[(0, int(len(tiles) > 1))] * 2]
+    tiles = np.pad(as_array(tiles), gaps, constant_values=np.nan)
+    sheet = np.block([list(row) for row in tiles.reshape(-1, columns, *tiles.shape[1:])])
+    ax.imshow(sheet, cmap="coolwarm", vmin=-1, vmax=1, aspect="auto")
+    ax.set(xticks=[], yticks=[], frame_on=False, title=title)

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from physnet.errors import UnsupportedError
-from physnet.networks.base import Network, kind_of
+from physnet.errors import InputError, UnsupportedError
+from physnet.networks.base import Network
+from physnet.networks.rig import CONTRAST, DROP, SLOPE
 from physnet.networks.state import FreeState
-from physnet.solvers.base import Floats
+from physnet.networks.weights import kind_of
 
 
 class Trial:
@@ -44,42 +45,45 @@ class Probe:
 
     def __init__(self, trial: Trial, name: str, samples: slice, noise: float, rng: np.random.Generator) -> None:
         self.eta, self.step, self.parameter = trial.eta, trial.step, kind_of(name)
-        self._trial, self._name, self._samples = trial, name, samples
+        self._trial, self._net, self._name, self._samples = trial, trial.net, name, samples
         self._count, self._noise, self._rng = samples.stop - samples.start, noise, rng
 
-    def slope(self, nudge: float, *, force: bool = False) -> Tensor:
+    def slope(self, nudge: float | Tensor, *, force: bool = False) -> Tensor:
         """dE/dw in one state. For a pipe that is `drop**2 / 2`."""
-        state = self._trial.state(nudge, force)
-        return self.measure(self._mean(self._trial.free.slope(self._name, state, self._samples)))
+        return self.measure(self._read(SLOPE, force, nudge))
 
-    def contrast(self, first: float, second: float, *, force: bool = False) -> Tensor:
+    def contrast(self, first: float | Tensor, second: float | Tensor, *, force: bool = False) -> Tensor:
         """`slope(first) - slope(second)`, taken as one reading and without cancellation."""
-        a, b = self._trial.state(first, force), self._trial.state(second, force)
-        return self.measure(self._mean(self._trial.free.contrast(self._name, a, b, self._samples)))
+        return self.measure(self._read(CONTRAST, force, first, second))
 
-    def drop(self, nudge: float, *, force: bool = False) -> Tensor:
+    def drop(self, nudge: float | Tensor, *, force: bool = False) -> Tensor:
         """A pipe's pressure drop or a spring's extension, without noise."""
-        require_drop(self._trial.net, self.parameter)
-        return self._mean(self._trial.free.drop(self._name, self._trial.state(nudge, force), self._samples))
+        require_drop(self._net, self.parameter)
+        return self._read(DROP, force, nudge)
 
     def measure(self, reading: Tensor) -> Tensor:
         """Add measurement noise. `slope` and `contrast` already do."""
         if not self._noise:
             return reading
-        error = reading_error(self._rng, self._noise, self._count, reading.shape)
-        return reading + torch.from_numpy(error).to(reading)
+        # The paper adds its noise to `drop**2`, which is twice the slope.
+        return reading + self._draw("standard_normal", reading) * (0.5 * self._noise / math.sqrt(self._count))
 
-    def _mean(self, total: Tensor) -> Tensor:
+    def chance(self, like: Tensor) -> Tensor:
+        """A random number from 0 to 1 for each edge, from the optimizer's seeded stream."""
+        return self._draw("random", like)
+
+    def _read(self, kind: int, force: bool, *nudges: float | Tensor) -> Tensor:
+        free, states = self._trial.free, [self._trial.state(float(nudge), force) for nudge in nudges]
+        read: Any = {SLOPE: free.slope, CONTRAST: free.contrast, DROP: free.drop}[kind]
+        total = read(self._name, *states, self._samples)
         return total if self._count == 1 else total.div_(self._count)
 
-
-def reading_error(rng: np.random.Generator, noise: float, samples: int, shape: tuple[int, ...]) -> Floats:
-    """The error in a mean of readings. The paper adds its noise to `drop**2`, which is twice the slope."""
-    return rng.standard_normal(shape) * (0.5 * noise / math.sqrt(samples))
+    def _draw(self, distribution: str, like: Tensor) -> Tensor:
+        return torch.from_numpy(getattr(self._rng, distribution)(like.shape)).to(like)
 
 
 def require_drop(net: Network, kind: str) -> None:
-    if kind not in net._DROP_KINDS:
+    if kind not in net.DROP_KINDS:
         raise UnsupportedError(
             f"This rule reads the drop across each edge, which makes sense for a pipe's conductance and a "
             f"spring's stiffness, but not for {type(net).__name__}'s {kind}. Use rule='coupled'."
@@ -91,7 +95,7 @@ class Rule(ABC):
 
     Attributes:
         linear: Set it if `rate` is linear in its readings. The rule then sees their batch means at
-            once, which is much faster than seeing one sample at a time.
+            once, which is faster than seeing one sample at a time.
     """
 
     linear: ClassVar[bool] = False
@@ -107,9 +111,12 @@ class Rule(ABC):
         """The values that the hardware can hold, after a step and clipping."""
         return values
 
-    def _nudges(self) -> tuple[float, float, bool]:
-        """Two nudges, in units of `eta`, and whether they are forces: the states that upstream layers compare."""
-        return 0.0, 1.0, False
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+
+
+def checked_rate(rule: Rule, probe: Probe, shape: tuple[int, ...]) -> Tensor:
+    rate = rule.rate(probe)
+    if not isinstance(rate, Tensor) or rate.shape != shape:
+        raise InputError(f"{type(rule).__name__}.rate must return a tensor of shape {tuple(shape)}.")
+    return rate

@@ -1,272 +1,268 @@
-"""The contrastive rules on a CPU flow network, fused into one kernel.
+"""A rule's script, run on a network's rig: what `Supervisor.lesson` does, in kernels."""
 
-A flow network is linear, so every nudged state is the free one plus a multiple of one response, and a
-rule comes down to three numbers (`coefficients`). Lanes hold eight samples, or eight networks.
-"""
-
+import functools
 import math
-from typing import NamedTuple, TypeGuard
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from physnet._jit import kernel
-from physnet.networks.base import Network
-from physnet.networks.circuit import Circuit
-from physnet.networks.flow import MAX_REFINEMENTS, REFINE_BELOW, REFINED, SINGULAR_BELOW, FlowNetwork
-from physnet.rules.base import Rule
-from physnet.rules.local import Centered, Coupled, EquilibriumPropagation, Gradient
-from physnet.solvers.base import Floats, Ints
-from physnet.solvers.cholesky import backward, factorize, forward
-from physnet.solvers.lanes import WIDTH, aligned_zeros, larger, load, store, zero_like
-from physnet.solvers.sparse import SparseSolver
-from physnet.solvers.symbolic import Index, Plan
+from physnet.kernels.bundle import Bundle, launch, method
+from physnet.kernels.lanes import (
+    WIDTH,
+    Floats,
+    aligned_zeros,
+    choose,
+    clear,
+    flat,
+    load,
+    padded,
+    put,
+    store,
+    take,
+    zero_like,
+)
+from physnet.kernels.threads import side_by_side
+from physnet.networks.rig import Bench, Reading, Recipe, Rig, blocks
+from physnet.rules.script import STEP, Script
+from physnet.tracing.derived import Derived
 
-MIDPOINT, PENALTY = 0, 1  # Rows of the kernel's `settings`.
-# Eight samples in lanes cost about three alone, and take eight times the memory.
-SMALLEST_BATCH_IN_LANES = 3
-
-
-class Pipes(NamedTuple):
-    """A circuit's matrices, with unknowns in the factor's order."""
-
-    start: Index  # Edge e's drop is the sum of sign * z[column] from start[e] to start[e + 1].
-    column: Index
-    sign: Floats
-    driven: Index  # The edges that touch a source.
-    place: Ints  # The matrix is the sum of share * k[edge] at each place.
-    edge: Index
-    share: Floats
-    targets: int
+MOST_SHARES = 8  # Of a batch, each for one thread. It is fixed, so that no result depends on the machine's cores.
+DRAWN_AHEAD = 2**19  # Numbers. They are drawn in bulk, from the plain path's own streams and in its order.
+MOST_WARM_NUMBERS = 2**28
 
 
-class Buffers(NamedTuple):
-    lower: Floats
-    pivots: Floats
-    update: Floats  # The result: the batch's sum of minus the rule's rate.
-    free: Floats
-    response: Floats
-    scratch: Floats
-    signal: Floats
-    error: Floats
+class NoRigError(Exception):
+    """A recipe that could not be built after all."""
 
 
-def coefficients(rule: Rule, eta: float) -> tuple[float, float, bool] | None:
-    """The nudge midway between the rule's two states, the weight of power, and whether the nudge is a force."""
-    if type(rule) is Gradient:  # In a linear network, the response to a force is the adjoint.
-        return 0.0, 0.0, True
-    if type(rule) is Coupled or type(rule) is Centered or type(rule) is EquilibriumPropagation:
-        first, second, force = rule._nudges()
-        return 0.5 * (first + second) * eta, rule.power_penalty / eta, force
-    return None
+class Course:
+    """The lessons of one network, or of eight in lanes, on a set of samples.
 
+    Args:
+        counts: The edges of each parameter. Those that learn come first, in the script's order.
+        shape: The number of samples, of sources and of targets.
+        steps: The most steps that will be prepared at once.
 
-def may_compile(net: Network) -> TypeGuard[FlowNetwork]:
-    """Whether `net` is a plain flow network that may use the sparse solver. It analyses nothing."""
-    return type(net) is FlowNetwork and net.conductance.is_cpu and net.solver in ("auto", "sparse")
-
-
-class CompiledFlow:
-    """What the kernels need to know about one circuit."""
-
-    def __init__(self, circuit: Circuit, solver: SparseSolver) -> None:
-        self.circuit, self.plan = circuit, solver.plan
-        drops, assembly = circuit.drops, circuit.assembly.tocoo()
-        rank = np.r_[np.argsort(self.plan.order), circuit.size : drops.shape[1]]
-        ranked = np.argsort(solver.places[assembly.row], kind="stable")
-        self.pipes = Pipes(
-            drops.indptr.astype(np.uint32),
-            rank[drops.indices].astype(np.uint32),
-            drops.data,
-            circuit.driven.numpy().astype(np.uint32),
-            solver.places[assembly.row[ranked]],
-            assembly.col[ranked].astype(np.uint32),
-            assembly.data[ranked],
-            circuit.tail,
-        )
-        self._kept: dict[bool, Buffers] = {}
-
-    @classmethod
-    def of(cls, net: Network) -> "CompiledFlow | None":
-        """`None` unless `net` is a plain flow network on the sparse solver."""
-        if not may_compile(net):
-            return None
-        circuit = net._circuit()
-        compiled = net._cache.get("compiled")
-        if compiled is None or compiled.circuit is not circuit:
-            if not isinstance(circuit.solver, SparseSolver):
-                return None
-            compiled = net._cache["compiled"] = cls(circuit, circuit.solver)
-        return compiled
-
-    def buffers(self, batch: int, *, ensemble: bool = False) -> Buffers:
-        edges, coordinates = self.circuit.drops.shape
-        members = (WIDTH,) if ensemble else ()
-        lanes = (WIDTH,) if ensemble or batch >= SMALLEST_BATCH_IN_LANES else ()
-        lower, pivots, update = (aligned_zeros(n, *members) for n in (self.plan.length, self.circuit.size + 1, edges))
-        free, response, scratch = (aligned_zeros(coordinates + 2, *lanes) for _ in range(3))
-        signal = update if lanes == members else aligned_zeros(edges, *lanes)
-        return Buffers(
-            lower, pivots, update, free, response, scratch, signal, aligned_zeros(self.circuit.tail + 1, *lanes)
-        )
-
-    def update(self, k: Tensor, rule: tuple[float, float, bool], x: Floats, y: Floats) -> tuple[float, Tensor] | None:
-        """The loss and `.grad` for one batch. `None` leaves anything unusual to the plain path, which can name it."""
-        wide = x.shape[1] >= SMALLEST_BATCH_IN_LANES
-        if wide not in self._kept:
-            self._kept[wide] = self.buffers(x.shape[1])
-        if k.shape != (len(self.pipes.start) - 1,):
-            return None
-        values = np.ascontiguousarray(k.detach().numpy(), np.float64)
-        loss, grad = _one_batch(self.plan, self.pipes, self._kept[wide], values, *rule, x, y)
-        return (loss, torch.from_numpy(grad)) if math.isfinite(loss) else None
-
-
-@kernel
-def _one_batch(
-    plan: Plan,
-    pipes: Pipes,
-    buffers: Buffers,
-    k: Floats,
-    midpoint: float,
-    penalty: float,
-    force: bool,
-    x: Floats,
-    y: Floats,
-) -> tuple[float, Floats]:
-    batch, loss = x.shape[1], np.zeros(1)
-    for value in k:
-        if not 0 < value < np.inf:
-            return np.nan, loss
-    picks = np.arange(batch).reshape(1, batch)
-    contrast(plan, pipes, buffers, k, np.array([midpoint, penalty]), force, x, y, picks, loss)
-    grad = buffers.update / batch
-    return loss[0] + 0.0 * (grad.sum() + x.sum()), grad  # A NaN anywhere reaches the loss.
-
-
-@kernel
-def contrast(
-    plan: Plan,
-    pipes: Pipes,
-    buffers: Buffers,
-    k: Floats,
-    settings: Floats,
-    force: bool,
-    x: Floats,
-    y: Floats,
-    picks: Ints,
-    loss: Floats,
-) -> None:
-    """Fill `buffers.update`, and `loss` with each member's batch mean. A failed solve leaves NaN in one of them.
-
-    `x` and `y` are `(members, samples, terminals)`, and `picks`, `(members, batch)`, chooses the samples.
+    Attributes:
+        weights, grad: A padded block for each parameter, or each that learns, with lanes if there are several networks.
+            `blocks` and `grads` list those.
+        x, y: `(networks, samples, terminals)`.
+        picks, draws: For each step that is prepared and each network, its samples and its random numbers.
+        clock: A strip of the number of steps so far.
+        loss: Each network's. Where a solve failed, it is NaN.
     """
-    lower, pivots, update, free, response, scratch, signal, error = buffers
-    start, column, sign, driven, place, edge, share, targets = pipes
-    size, (members, batch), lanes = len(plan.order), picks.shape, free.size // len(free)
-    lead = size - targets
-    _clear(lower)
-    for t in range(len(place)):
-        store(lower, place[t], load(lower, place[t]) + share[t] * load(k, edge[t]))
-    factorize(plan, lower, pivots)
-    weakest = pivots.reshape(pivots.size)[size * members :]
-    refine = weakest.min() < REFINE_BELOW
 
-    midpoint, penalty = load(settings, MIDPOINT), 0.5 * load(settings, PENALTY)
-    held, wanted, total = free.reshape(free.size), error.reshape(error.size), zero_like(free)
-    _clear(signal)
-    for first in range(0, batch, lanes // members):
-        _clear(free)
-        _clear(error)
-        for lane in range(lanes):
-            member, b = lane % members, first + lane // members
-            if b < batch:
-                for s in range(x.shape[2]):
-                    held[(size + s) * lanes + lane] = x[member, picks[member, b], s]
-                for t in range(targets):
-                    wanted[t * lanes + lane] = y[member, picks[member, b], t]
-        for e in driven:
-            drop = zero_like(free)
-            for p in range(start[e], start[e + 1]):
-                if column[p] >= size:
-                    drop += sign[p] * load(free, column[p])
-            for p in range(start[e], start[e + 1]):
-                if column[p] < size:
-                    store(free, column[p], load(free, column[p]) - sign[p] * load(k, e) * drop)
-        forward(plan, lower, free, size)
-        backward(plan, lower, free, size)
-        if refine:
-            _refine(plan, pipes, k, lower, free, scratch, error, size, 0)
+    def __init__(
+        self,
+        recipe: Recipe,
+        script: Script,
+        counts: Mapping[str, int],
+        shape: tuple[int, int, int],
+        batch: int,
+        *,
+        ensemble: bool = False,
+        steps: int = 1,
+    ) -> None:
+        self.key, self.counts, self.batch, self.script = (recipe.key, script.key), counts, batch, script
+        self.members, networks = (WIDTH,) * ensemble, WIDTH if ensemble else 1
+        self.lanes = (WIDTH,) * (ensemble or batch >= recipe.batch_in_lanes)
+        self.learning = [part.traced.groups for part in script.parts]
+        self.weights = aligned_zeros(sum(map(padded, counts.values())), *self.members)
+        self.grad = aligned_zeros(sum(map(padded, self.learning)), *self.members)
+        self.blocks, self.grads = blocks(self.weights, list(counts.values())), blocks(self.grad, self.learning)
+        self.x, self.y = (np.zeros((networks, shape[0], width)) for width in shape[1:])
+        kept = recipe.warm_size * (networks * shape[0] * recipe.warm_size <= MOST_WARM_NUMBERS)
+        self.warm = np.full((networks * shape[0], kept), math.nan)
 
-        _clear(response)
-        for t in range(targets):
-            miss = load(error, t) - load(free, lead + t)
-            store(error, t, miss)
-            store(response, lead + t, miss)
-            total += miss * miss
-        moving = size if force else lead
-        if force:
-            forward(plan, lower, response, size)
-        backward(plan, lower, response, moving)
-        if refine:
-            _refine(plan, pipes, k, lower, response, scratch, error, moving, targets if force else 0)
+        self.tosses = [
+            (kind, part.traced.groups)
+            for part in script.parts
+            for _ in range(1 if script.linear else batch)
+            for kind in part.variables
+            if isinstance(kind, str) and kind != STEP
+        ]
+        drawn = sum(count for _, count in self.tosses)
+        self.capacity = max(1, min(steps, DRAWN_AHEAD // (networks * (drawn + batch))))
+        self.draws = np.zeros((self.capacity, networks, drawn))
+        self.picks = np.tile(np.arange(batch, dtype=np.int64), (self.capacity, networks, 1))
+        self.sizes, (self.clock, self.loss) = aligned_zeros(len(script.nudges), WIDTH), aligned_zeros(2, WIDTH)
 
-        for e in range(np.uint32(len(k))):
-            drop = change = zero_like(free)
-            for p in range(start[e], start[e + 1]):
-                drop += sign[p] * load(free, column[p])
-                change += sign[p] * load(response, column[p])
-            store(signal, e, load(signal, e) + change * (drop + midpoint * change) + penalty * drop * drop)
+        together = math.prod(self.lanes) // networks
+        groups = np.arange(0, batch, together)
+        shares = np.array_split(groups, min(len(groups), MOST_SHARES) if recipe.threads and not ensemble else 1)
+        ranges = [range(share[0], min(share[-1] + together, batch)) for share in shares]
+        self.lessons = [Lesson(self, recipe, shape[1:], samples, lasting=steps > 1) for samples in ranges]
 
-    store(error, 0, total * (0.5 / batch))
-    loss[:] = 0.0
-    for lane in range(lanes):
-        loss[lane % members] += wanted[lane] if weakest[lane % members] >= SINGULAR_BELOW else np.nan
-    if lanes > members:
-        apart = signal.reshape(signal.size)
-        for e in range(len(k)):
-            summed = 0.0
-            for lane in range(WIDTH):
-                summed += apart[e * WIDTH + lane]
-            store(update, e, summed)
+    def load(self, recipe: Recipe, script: Script, lane: int | None = None) -> None:
+        """Take the numbers of a recipe and a script that have this course's key, for one network or for all."""
+        lane = lane if self.members else None
+        self.sizes[:, slice(None) if lane is None else [lane]] = np.array(script.sizes)[:, None]
+        for lesson in self.lessons:
+            recipe.load(lesson.rig, lane)
+            for derived, part in zip(lesson.derived, script.parts):
+                derived.refresh(part.traced, lane)
 
+    def draw(self, rng: np.random.Generator, steps: int, network: int = 0) -> None:
+        if len(kinds := {kind for kind, _ in self.tosses}) == 1:
+            self.draws[:steps, network] = getattr(rng, kinds.pop())((steps, self.draws.shape[2]))
+        elif kinds:
+            for step in range(steps):
+                self.draws[step, network] = np.concatenate([getattr(rng, kind)(n) for kind, n in self.tosses])
 
-@kernel
-def _clear(values: Floats) -> None:
-    for i in range(len(values)):
-        store(values, i, 0.0)
+    def teach(self, step: int) -> None:
+        """Fill `grad` and `loss`. With one lesson, a kernel can make the same two calls."""
+        first, *others = self.lessons
+        if others:
+            first.time()
+            side_by_side([functools.partial(lesson.attend, step) for lesson in self.lessons])
+            for lesson in others:
+                first.sums += lesson.sums
+                first.errors += lesson.errors
+            first.conclude(step)
+        else:
+            first.teach(step)
 
 
-@kernel
-def _refine(
-    plan: Plan, pipes: Pipes, k: Floats, lower: Floats, z: Floats, work: Floats, force: Floats, moving: int, pushed: int
-) -> None:
-    """`FlowState._refined`, for the first `moving` unknowns. A lane that does not converge becomes NaN."""
-    start, column, sign = pipes.start, pipes.column, pipes.sign
-    lanes, flat, spare = z.size // len(z), work.reshape(work.size), len(work) - 1
-    for _ in range(MAX_REFINEMENTS):
-        _clear(work)
-        for t in range(pushed):
-            store(work, moving - pushed + t, load(force, t))
-        for e in range(len(k)):
-            drop = zero_like(z)
-            for p in range(start[e], start[e + 1]):
-                drop += sign[p] * load(z, column[p])
-            for p in range(start[e], start[e + 1]):
-                store(work, column[p], load(work, column[p]) - sign[p] * load(k, e) * drop)
-        forward(plan, lower, work, moving)
-        for j in range(moving, len(work)):
-            store(work, j, 0.0)
-        backward(plan, lower, work, moving)
-        moved = scale = zero_like(z)
-        for j in range(len(z)):
-            value, correction = load(z, j) + load(work, j), load(work, j)
-            store(z, j, value)
-            moved, scale = larger(moved, correction * correction), larger(scale, value * value)
-        store(work, spare, moved - REFINED**2 * scale)
-        if not (flat[spare * lanes :] > 0).any():
-            return
-    for lane in range(lanes):
-        if flat[spare * lanes + lane] > 0:
-            z.reshape(z.size)[lane::lanes] = np.nan
+class Lesson(Bundle):
+    """A share of a course's batch. `sums` gathers its readings if the rule is linear, and otherwise its rates."""
+
+    def __init__(
+        self, course: Course, recipe: Recipe, terminals: tuple[int, int], samples: range, lasting: bool
+    ) -> None:
+        script, self.first, self.last = course.script, samples.start, samples.stop
+        self.x, self.y, self.picks, self.draws = course.x, course.y, course.picks, course.draws
+        self.grad, self.loss, self.batch, self.linear = course.grad, course.loss, course.batch, script.linear
+        readings = [each for part in script.parts for each in part.variables if isinstance(each, Reading)]
+        self.bench = Bench(
+            course.weights, course.counts, terminals, script.nudges, course.sizes, readings, course.warm, course.lanes
+        )
+        rig: Rig | None = recipe.build(self.bench, lasting=lasting)
+        if rig is None:
+            raise NoRigError
+        self.rig: Any = rig
+
+        lanes = course.members if script.linear else course.lanes  # Those of the rule's own kernel.
+        self.rates, self.errors = aligned_zeros(len(self.grad), *lanes), aligned_zeros(WIDTH)
+        self.totals = self.bench.readings if script.linear else aligned_zeros(*self.rates.shape)
+        self.sums = self.totals if course.lanes == course.members else aligned_zeros(len(self.totals))
+        self._bind(course, self.sums if script.linear else self.bench.readings, lanes)
+        self.seal()
+
+    def _bind(self, course: Course, readings: Floats, lanes: tuple[int, ...]) -> None:
+        """Make the rule's kernels. `tosses` says where in a step's draws each of their random columns is."""
+        parts, counts = course.script.parts, [course.counts[reading.name] for reading in self.bench.wanted]
+        drawn = [[v for v in part.variables if isinstance(v, str) and v != STEP] for part in parts]
+        heights = [count for count, kinds in zip(course.learning, drawn) for _ in kinds]
+        self.noise = aligned_zeros(sum(map(padded, heights)), *lanes)
+        columns = {Reading: iter(blocks(readings, counts)), str: iter(blocks(self.noise, heights))}
+        self.derived, kernels, timers, tosses, source, target = [], [], [], [], 0, 0
+        for part, rates, count, kinds in zip(parts, blocks(self.rates, course.learning), course.learning, drawn):
+            variables = [course.clock if v == STEP else next(columns[type(v)]) for v in part.variables]
+            self.derived.append(derived := Derived(part.traced, variables, lanes))
+            kernels.append(derived.kernel([(0,)], [rates]))
+            for i, state in enumerate(part.computed, 1):
+                timers.append(derived.kernel([(i,)], [course.sizes[state]], strips=True))
+            stride = 0 if self.linear else count * len(kinds)
+            tosses += [(source + i * count, stride, count, target + i * padded(count)) for i in range(len(kinds))]
+            source, target = source + (stride * self.batch or count * len(kinds)), target + padded(count) * len(kinds)
+        self.kernels, self.timers = np.array(kernels, np.int64), np.array(timers, np.int64)
+        self.tosses = np.array(tosses, np.int64).reshape(-1, 4)
+
+    @method
+    def teach(self, step: int) -> None:
+        self.time()
+        self.attend(step)
+        self.conclude(step)
+
+    @method
+    def time(self) -> None:
+        """Size the nudges that depend on the clock."""
+        for address in self.timers:
+            launch(address)
+
+    @method
+    def attend(self, step: int) -> None:
+        """Fill `sums` and `errors` from this share's samples."""
+        bench, errors = self.bench, zero_like(self.bench.outputs)
+        self.rig.prepare()
+        clear(self.totals)
+        for sample in range(self.first, self.last, len(bench.rows) // len(self.x)):
+            self._present(step, sample)
+            self.rig.settle()
+            for t in range(len(bench.outputs)):
+                miss = load(bench.direction, t) - load(bench.outputs, t)
+                store(bench.direction, t, miss)
+                errors += take(bench.live, bench.outputs) * miss * miss
+            for state in range(len(bench.nudges)):
+                self.rig.nudge(state)
+            if not self.linear:
+                clear(bench.readings)
+            for reading in range(len(bench.script)):
+                self.rig.read(reading)
+            if not self.linear:
+                self._vote(step, sample)
+        failed = take(bench.failed, bench.outputs)
+        put(self.errors, bench.outputs, choose(failed, math.nan, errors + 0.0 * failed))
+        self._fold()
+
+    @method
+    def _present(self, step: int, first: int) -> None:
+        """Give each lane its inputs, and in `direction` its desired outputs."""
+        bench, networks, width = self.bench, len(self.x), len(self.bench.rows)
+        inputs, desired = flat(bench.inputs), flat(bench.direction)
+        for lane in range(width):
+            network, sample = lane % networks, first + lane // networks
+            pick = self.picks[step, network, min(sample, self.last - 1)]
+            bench.live[lane], bench.rows[lane] = sample < self.last, network * self.x.shape[1] + pick
+            for s in range(self.x.shape[2]):
+                inputs[s * width + lane] = self.x[network, pick, s]
+            for t in range(self.y.shape[2]):
+                desired[t * width + lane] = self.y[network, pick, t]
+
+    @method
+    def _rate(self, step: int, first: int) -> None:
+        noise, networks = flat(self.noise), len(self.x)
+        width = 1 if self.noise.ndim == 1 else WIDTH
+        for toss in range(len(self.tosses)):
+            source, stride, count, target = self.tosses[toss]
+            for lane in range(width):
+                drawn = self.draws[
+                    step, lane % networks, source + stride * min(first + lane // networks, self.last - 1) :
+                ]
+                for e in range(count):
+                    noise[np.uint64((target + e) * width + lane)] = drawn[np.uint64(e)]
+        for address in self.kernels:
+            launch(address)
+
+    @method
+    def _vote(self, step: int, first: int) -> None:
+        self._rate(step, first)
+        totals, live = self.totals, take(self.bench.live, self.totals)
+        for i in range(len(totals)):
+            store(totals, i, load(totals, i) + choose(live, load(self.rates, i), 0.0))
+
+    @method
+    def _fold(self) -> None:
+        """Add up the lanes, if they are samples of one network."""
+        if self.sums.size < self.totals.size:
+            apart, summed = flat(self.totals), flat(self.sums)
+            for i in range(len(summed)):
+                total = 0.0
+                for lane in range(WIDTH):
+                    total += apart[i * WIDTH + lane]
+                summed[i] = total
+            self.errors[0] = self.errors.sum()
+
+    @method
+    def conclude(self, step: int) -> None:
+        """Turn the whole batch's `sums` and `errors` into `grad` and `loss`."""
+        grad, sums, rates, share = flat(self.grad), flat(self.sums), flat(self.rates), 1.0 / self.batch
+        for i in range(len(sums)):
+            sums[i] *= share
+        if self.linear:
+            self._rate(step, 0)
+        for i in range(len(grad)):
+            grad[i] = -rates[i] if self.linear else -sums[i]
+        for network in range(len(self.x)):
+            self.loss[network] = 0.5 * share * self.errors[network]

@@ -1,7 +1,7 @@
 """The rules of the paper, and of later work."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -13,13 +13,17 @@ from physnet.rules.base import Probe, Rule, require_drop
 
 
 class Contrastive(Rule):
-    """Compares dE/dw in two states. The compiled loop reads the same `_nudges`."""
+    """Compares dE/dw in two states."""
 
     linear: ClassVar[bool] = True
 
     def __init__(self, *, power_penalty: float = 0.0) -> None:
         """`power_penalty` weights the free term by `1 - power_penalty`, which favours low dissipation."""
         self.power_penalty = as_number(power_penalty, "power_penalty", high=1.0)
+
+    def _nudges(self) -> tuple[float, float, bool]:
+        """Two nudges, in units of `eta`, and whether they are forces."""
+        return 0.0, 1.0, False
 
     def rate(self, probe: Probe) -> Tensor:
         first, second, force = self._nudges()
@@ -84,7 +88,7 @@ class Sign(Rule):
         self.levels = None if levels is None else as_count(levels, "levels", 2)
 
     def check(self, net: Network, parameter: str) -> None:
-        floor, ceiling = net._limits(parameter)
+        floor, ceiling = net.bounds[parameter]
         if self.levels and not 0 < ceiling - floor < math.inf:
             raise InputError(f"Levels need a range: first set net.bounds[{parameter!r}] = (floor, ceiling).")
 
@@ -115,13 +119,16 @@ class Aging(Rule):
         self.period = None if period is None else as_number(period, "period", 2.0, above=True)
 
     def check(self, net: Network, parameter: str) -> None:
-        if net._limits(parameter)[0] == -math.inf:
+        if net.bounds[parameter][0] == -math.inf:
             raise UnsupportedError(
                 f"Aging would drive {parameter}, which has no floor, without end. Freeze it, or use rule='coupled'."
             )
 
     def rate(self, probe: Probe) -> Tensor:
-        return -probe.slope(1.0 if self.period is None else math.sin(2 * math.pi * probe.step / self.period))
+        if self.period is None:
+            return -probe.slope(1.0)
+        step = torch.as_tensor(probe.step, dtype=torch.float64, device="cpu")
+        return -probe.slope((2 * math.pi * step / self.period).sin())
 
 
 class Intermittent(Rule):
@@ -138,13 +145,10 @@ class Intermittent(Rule):
 
     def rate(self, probe: Probe) -> Tensor:
         rate = self.rule.rate(probe)
-        return rate * torch.from_numpy(probe._rng.random(rate.shape) < self.probability).to(rate)
+        return rate * (probe.chance(rate) < self.probability)
 
     def project(self, values: Tensor, floor: float, ceiling: float) -> Tensor:
         return self.rule.project(values, floor, ceiling)
-
-    def _nudges(self) -> tuple[float, float, bool]:
-        return self.rule._nudges()
 
 
 RULES: dict[str, type[Rule]] = {
@@ -157,6 +161,19 @@ RULES: dict[str, type[Rule]] = {
     "equilibrium_propagation": EquilibriumPropagation,
     "gradient": Gradient,
 }
+
+
+def settings_of(rule: Rule) -> tuple[Any, ...] | None:
+    """For one of the rules above, a key that fixes what it does. `None` says that a user's code is involved."""
+    if type(rule).__module__ != __name__:
+        return None
+    key: list[Any] = [type(rule), type(rule).rate, type(rule).project, rule.linear]
+    for value in vars(rule).values():
+        inner = settings_of(value) if isinstance(value, Rule) else None
+        if not (inner or value is None or isinstance(value, int | float)):
+            return None
+        key.append(inner or value)
+    return tuple(key)
 
 
 def as_rule(rule: str | Rule) -> Rule:

@@ -1,26 +1,47 @@
 """The paper's supervisor: it nudges one network's targets, and lets the rule and its imperfections act."""
 
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from physnet._checks import as_number, require_finite
+from physnet._checks import as_number
 from physnet.errors import InputError, UnsupportedError
-from physnet.networks.base import Network, kind_of, solving
+from physnet.networks.autograd import gradients, solving
+from physnet.networks.base import Network
+from physnet.networks.rig import Recipe
 from physnet.networks.state import INPUTS, FreeState
-from physnet.rules.base import Probe, Rule, Trial
-from physnet.rules.compiled import CompiledFlow, coefficients
+from physnet.networks.warm import WarmStarts
+from physnet.networks.weights import Weight
+from physnet.rules.base import Probe, Rule, Trial, checked_rate
+from physnet.rules.compiled import Course, NoRigError
 from physnet.rules.local import Contrastive, Gradient
+from physnet.rules.script import Script, write_script
+from physnet.tracing.derived import report_untraceable
+from physnet.tracing.program import UntraceableError
 
-Lesson = tuple[Tensor, list[tuple[Tensor, Tensor]]]
+Lesson = tuple[Tensor, dict[str, Tensor]]  # The squared error of a batch, and the update of each parameter that learns.
 _PLAIN_DTYPES = (torch.float64, torch.float32)
+_COURSES_KEPT = 3  # For batches of different sizes.
+
+
+class Syllabus(NamedTuple):
+    """What a `Course` needs to teach a network as it is now. The parameters that learn come first."""
+
+    recipe: Recipe
+    script: Script
+    weights: dict[str, Weight]
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {name: len(weight.frozen) for name, weight in self.weights.items()}
 
 
 def _is_plain(values: Any) -> bool:
-    return type(values) is Tensor and values.is_cpu and values.dtype in _PLAIN_DTYPES
+    return isinstance(values, Tensor) and values.is_cpu and values.dtype in _PLAIN_DTYPES
 
 
 def as_eta(eta: Any) -> float:
@@ -39,17 +60,18 @@ class Supervisor:
         self.groups: list[dict[str, Any]] = [{"eta": as_eta(eta)}]
         # Apart, so that the compiled loop can draw each stream in bulk and still get the same numbers.
         self.noise_rng, self.drift_rng = map(np.random.default_rng, seed.spawn(2))
-        self.step, self.warm = 0, None
+        self.step, self.warm, self.taught = 0, WarmStarts(), False
+        self.said: set[str] = set()
+        self._courses: dict[int, Course | None] = {}
         self.check(rule)
         self.rule = rule
 
     def check(self, rule: Rule) -> None:
         if self.noise and isinstance(rule, Gradient):
             raise UnsupportedError("The exact gradient measures nothing, so it has no noise. Use a local rule.")
-        for name, values in self.net._weights().items():
-            self.net._limits(name)
-            if values.requires_grad:
-                rule.check(self.net, kind_of(name))
+        for weight in self.net.named_weights().values():
+            if weight.limits and weight.learns:
+                rule.check(self.net, weight.kind)
 
     @property
     def eta(self) -> float:
@@ -59,81 +81,124 @@ class Supervisor:
         return as_eta(eta)
 
     def lesson(self, x: Any, y: Any) -> Lesson:
-        """The squared error of a batch, and the update for each parameter that learns."""
+        """By the plain path."""
         net = self.net
-        x, y = net._examples(x, y)
-        weights = {name: values for name, values in net._weights().items() if values.requires_grad}
+        x, y = net.checked_examples(x, y)
+        names = [name for name, weight in net.named_weights().items() if weight.learns]
         with solving(x.device):
-            free = net._settle(x.reshape(-1, net.num_sources), self.warm)
+            inputs = x.reshape(-1, net.num_sources)
+            free = net.settle(inputs, self.warm)
             error = free.outputs - y.reshape(-1, net.num_targets)
             grad = error / len(error)
-            updates = net._gradients(self, free, grad, list(weights))
-            self.warm = free.warm
-            return (0.5 * (error * grad).sum()).to(x.dtype), [(weights[name], updates[name]) for name in weights]
-
-    def compiled_lesson(self, x: Any, y: Any) -> Lesson | None:
-        """`lesson` in one kernel, for the networks, rules and well-formed batches that it covers."""
-        net, compiled = self.net, CompiledFlow.of(self.net)
-        if compiled is None or self.noise or not (_is_plain(x) and _is_plain(y)):
-            return None
-        inputs, desired = (np.array(values.detach().numpy(), np.float64, order="C") for values in (x, y))
-        batch = inputs.shape[:-1]
-        if inputs.shape != (*batch, net.num_sources) or desired.shape != (*batch, net.num_targets) or not inputs.size:
-            return None
-        k, rule = net._first, coefficients(self.rule, self.eta)
-        if rule is None or not k.requires_grad or k.dtype not in _PLAIN_DTYPES:
-            return None
-        found = compiled.update(
-            k, rule, inputs.reshape(1, -1, net.num_sources), desired.reshape(1, -1, net.num_targets)
-        )
-        if found is None:
-            return None
-        found[1].numpy()[net.frozen("conductance").numpy()] = 0.0
-        return torch.scalar_tensor(found[0], dtype=x.dtype, device=x.device), [(k, found[1])]
+            updates = gradients(net, self, free, grad, names)
+            if free.unknowns is not None:
+                self.warm.remember(inputs, free.unknowns)
+            return (0.5 * (error * grad).sum()).to(x.dtype), updates
 
     def gradients(self, free: FreeState[Any], grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
-        """Minus the batch mean of the rule's rate, for each of `names`."""
+        """Minus the batch mean of the rule's rate, for each of `names`.
+
+        The inputs are no part of the network, and their layers need the loss's gradient. They get the sources'
+        reaction to a vanishing push at the targets, which is that. No edge sees it.
+        """
+        self.taught = True
         if isinstance(self.rule, Gradient):
-            found = free.gradients(grad, names)
-        else:
-            trial = Trial(self.net, free, -len(grad) * grad, self.eta, self.step)
-            found = {name: self._upstream(trial) if name == INPUTS else self._local(trial, name) for name in names}
-        return found
+            return free.gradients(grad, names)
+        trial = Trial(self.net, free, -len(grad) * grad, self.eta, self.step)
+        return {n: free.reaction(free.respond(-grad)) if n == INPUTS else self._local(trial, n) for n in names}
 
     def _local(self, trial: Trial, name: str) -> Tensor:
         batch, shape = len(trial.direction), self.net.frozen(name).shape
         total = None
         for samples in [slice(0, batch)] if self.rule.linear else [slice(i, i + 1) for i in range(batch)]:
-            rate = self.rule.rate(Probe(trial, name, samples, self.noise, self.noise_rng))
-            if not isinstance(rate, Tensor) or rate.shape != shape:
-                raise InputError(f"{type(self.rule).__name__}.rate must return a tensor of shape {tuple(shape)}.")
+            rate = checked_rate(self.rule, Probe(trial, name, samples, self.noise, self.noise_rng), shape)
             total = rate if total is None else total + rate
         assert total is not None
         # A built-in rule's tensor is ours to overwrite; a user's rule might keep the one that it returns.
         return total.neg_() if type(self.rule).rate is Contrastive.rate else total / -(1 if self.rule.linear else batch)
 
-    def _upstream(self, trial: Trial) -> Tensor:
-        first, second, force = self.rule._nudges()
-        states = (trial.state(nudge * trial.eta, force) for nudge in (second, first))
-        return trial.free.source_contrast(*states) / ((second - first) * trial.eta * len(trial.direction))
+    def syllabus(self, batch: int) -> Syllabus | None:
+        """`None` says that the network or the rule needs the plain path."""
+        net, weights = self.net, self.net.named_weights()
+        if not all(_is_plain(w.plain) and w.values.shape == w.frozen.shape for w in weights.values()):
+            return None
+        # A subclass that settles in its own way must bring its own rig.
+        writers = [next(c for c in type(net).__mro__ if name in vars(c)) for name in ("rig_recipe", "settle")]
+        learning = {name: weight for name, weight in weights.items() if weight.values.requires_grad}
+        if not (learning and issubclass(*writers)) or (recipe := net.rig_recipe()) is None:
+            return None
+        counts = {name: len(weight.frozen) for name, weight in learning.items()}
+        try:
+            script = write_script(self.rule, net, counts, self.eta, self.noise, batch)
+        except UntraceableError as cause:
+            report_untraceable(f"The rule {type(self.rule).__name__}", cause, self.said)
+            return None
+        return Syllabus(recipe, script, learning | weights)
 
-    def finish(self, name: str, values: Tensor) -> None:
-        """After a step: let `values` drift, then bring them back to what the hardware can hold."""
-        if self.drift:
-            values += torch.from_numpy(self.drift * self.drift_rng.standard_normal(values.shape)).to(values)
-        floor, ceiling = self.net._limits(name)
-        held = self.rule.project(values.clamp_(floor, ceiling), floor, ceiling)
-        if held is not values:
-            require_finite(held, f"{type(self.rule).__name__}.project's {name}")
-            values.copy_(held)
+    def compiled_lesson(self, x: Any, y: Any) -> Lesson | None:
+        """`lesson` in kernels. `None` leaves anything unusual to the plain path, which can name it."""
+        net = self.net
+        if not (_is_plain(x) and _is_plain(y) and x.dim() and x.numel()) or torch.is_inference_mode_enabled():
+            return None
+        if x.shape[-1] != net.num_sources or y.shape != (*x.shape[:-1], net.num_targets):
+            return None
+        batch = x.numel() // net.num_sources
+        if (syllabus := self.syllabus(batch)) is None or (course := self._course(syllabus, batch)) is None:
+            return None
+        course.x[0], course.y[0] = (values.detach().numpy().reshape(batch, -1) for values in (x, y))
+        course.clock[:] = self.step
+        if not net.admits(course.x[0], course.y[0]):
+            return None
+        for weight, block in zip(syllabus.weights.values(), course.blocks):
+            block[: len(weight.frozen)] = weight.values.detach().numpy()
+        if course.warm.size:
+            states, known = self.warm.recall(inputs := torch.from_numpy(course.x[0]), course.warm.shape[1])
+            course.warm[:], course.warm[np.logical_not(known), 0] = states.numpy(), math.nan
+        stream = self.noise_rng.bit_generator.state if course.tosses else None
+        course.draw(self.noise_rng, 1)
+        course.teach(0)
+        if not math.isfinite(course.loss[0]):
+            self.noise_rng.bit_generator.state = stream or self.noise_rng.bit_generator.state
+            return None
+        if course.warm.size:
+            self.warm.remember(inputs, torch.from_numpy(course.warm))
+        self.taught, updates = True, {}
+        for weight, block in zip(syllabus.weights.values(), course.grads):
+            updates[weight.name] = torch.from_numpy(np.where(weight.frozen.numpy(), 0.0, block[: len(weight.frozen)]))
+        return torch.scalar_tensor(course.loss[0], dtype=x.dtype, device=x.device), updates
+
+    def _course(self, syllabus: Syllabus, batch: int) -> Course | None:
+        recipe, script, _ = syllabus
+        course = self._courses.get(batch)
+        if course is None or course.key != (recipe.key, script.key) or list(course.counts) != list(syllabus.weights):
+            if len(self._courses) >= _COURSES_KEPT:
+                self._courses.clear()
+            shape = batch, self.net.num_sources, self.net.num_targets
+            try:
+                course = self._courses[batch] = Course(recipe, script, syllabus.counts, shape, batch)
+            except NoRigError:
+                return None
+        course.load(recipe, script)
+        return course
+
+    def kick(self, like: Tensor) -> Tensor:
+        """One step's drift."""
+        return torch.from_numpy(self.drift * self.drift_rng.standard_normal(like.shape)).to(like)
 
     def state_dict(self) -> dict[str, Any]:
         streams = [rng.bit_generator.state for rng in (self.noise_rng, self.drift_rng)]
-        return {"step": self.step, "warm": self.warm and dict(self.warm), "streams": streams}
+        return {"step": self.step, "warm": self.warm.saved(), "streams": streams}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.step, self.warm = state["step"], state["warm"]
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self.step, self.warm = state["step"], WarmStarts(state["warm"])
         self.noise_rng.bit_generator.state, self.drift_rng.bit_generator.state = state["streams"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The groups hold the optimizer's whole model. An optimizer that is copied too hands them back.
+        return {**vars(self), "groups": [{"eta": self.groups[0]["eta"]}], "warm": self.warm.saved(), "_courses": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"taught": False, "said": set(), "_courses": {}, **state, "warm": WarmStarts(state["warm"])})
 
     def __repr__(self) -> str:
         return f"{self.rule!r} at eta={self.groups[0]['eta']}"

@@ -1,152 +1,182 @@
-"""Whole runs of steps on CPU flow networks inside one compiled call: one network, or eight in lanes."""
+"""Whole runs of steps inside one compiled call: for one network, or eight in lanes."""
 
 import math
+import time
 from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
-import numpy as np
 import torch
 
-from physnet._jit import kernel
-from physnet.errors import SolveError
-from physnet.networks.flow import TOO_WIDE
-from physnet.rules.base import reading_error
-from physnet.rules.compiled import Buffers, CompiledFlow, Pipes, coefficients, contrast, may_compile
-from physnet.solvers.base import Floats, Ints
-from physnet.solvers.lanes import WIDTH, aligned_zeros, larger, load, smaller, store, zero_like
-from physnet.solvers.symbolic import Plan
-from physnet.training.run import Run
+from physnet._checks import require_finite
+from physnet.errors import PhysnetError, SolveError, UnsupportedError
+from physnet.kernels.jit import uninterrupted
+from physnet.kernels.lanes import by_lane
+from physnet.rules.compiled import Course, NoRigError
+from physnet.rules.supervisor import Syllabus
+from physnet.tracing.derived import report_untraceable
+from physnet.tracing.program import UntraceableError
+from physnet.tracing.recorder import Trace
+from physnet.training.plain import PlainLoop
+from physnet.training.run import OVERFLOWED, Run
+from physnet.training.stepper import Stepper
+from physnet.training.stepping import method_of, trace_step
 
-RATE, FLOOR, CEILING = 2, 3, 4  # Rows of `settings`, after those that the rule reads.
-WORK_PER_CALL = 4e7  # Under a tenth of a second, so that Python sees Ctrl-C.
+SECONDS_A_CALL = 0.05  # So that Python sees Ctrl-C.
 
 
-def lane_key(run: Run) -> Hashable | None:
-    """Runs with equal keys can share lanes. `None` says that `run` needs the plain loop."""
-    net, supervisor = run.net, run.supervisor
-    rule = coefficients(supervisor.rule, supervisor.eta)
-    if not may_compile(net) or rule is None or not run.plain_sgd or (supervisor.noise and rule[1]):
+class Plan(NamedTuple):
+    """How to compile a run as it is now. Runs with equal keys can share lanes."""
+
+    syllabus: Syllabus
+    steps: list[Trace]  # For each parameter that learns.
+    key: Hashable
+
+
+def plan_for(run: Run) -> Plan | None:
+    """`None` says that `run` needs the plain loop."""
+    supervisor = run.supervisor
+    stepped = {id(values) for group in run.groups for values in group["params"] if values.requires_grad}
+    if not run.net.is_unaltered() or (syllabus := supervisor.syllabus(run.batch)) is None:
         return None
-    k = net.conductance
-    if not (k.is_leaf and k.requires_grad and k.dtype == torch.float64):
-        return None
-    # A conductance of zero may change which nodes are connected.
-    if k.shape != (net.graph.num_edges,) or not (
-        net._limits("conductance")[0] > 0 and bool(((k > 0) & k.isfinite()).all())
+    learning = list(syllabus.weights.values())[: len(syllabus.script.parts)]
+    if (
+        stepped != {id(weight.plain) for weight in learning}
+        or (method := method_of(run.base, run.base_options)) is None
     ):
         return None
-    wiring = net.graph.num_nodes, net.graph.edges.numpy().tobytes(), net.sources, net.targets, net.ground
-    return wiring, net.solver, rule[2], len(run.x), run.batch
+    try:
+        for weight in learning:
+            weight.survey(warn=False)
+        steps = [trace_step(method, supervisor.rule, weight, bool(supervisor.drift)) for weight in learning]
+    except UntraceableError as cause:
+        report_untraceable(f"{type(supervisor.rule).__name__}.project", cause, supervisor.said)
+        return None
+    shape = *syllabus.weights, len(run.x), run.batch
+    return Plan(syllabus, steps, (syllabus.recipe.key, syllabus.script.key, shape, *(each.program for each in steps)))
+
+
+def loops_for(runs: Sequence[Run]) -> "list[CompiledLoop | PlainLoop]":
+    """The fastest way to advance `runs`, whose plans share a key."""
+    if (plan := plan_for(runs[0])) is not None:
+        try:
+            return [CompiledLoop(runs, plan)]
+        except NoRigError:
+            pass
+    return [PlainLoop(run) for run in runs]
 
 
 class CompiledLoop:
-    """Advances runs of one `lane_key` together."""
+    """Each `advance` reads the networks and their rules anew, takes some steps, and writes the networks back."""
 
-    def __init__(self, runs: Sequence[Run], flow: CompiledFlow) -> None:
-        self.runs, self.flow, self.batch = runs, flow, runs[0].batch
-        self.members = 1 if len(runs) == 1 else WIDTH
-        self.buffers = flow.buffers(self.batch, ensemble=len(runs) > 1)
-        edges, lanes = len(self.buffers.update), self.buffers.update.shape[1:]
-        self.k, self.movable, self.settings = (aligned_zeros(rows, *lanes) for rows in (edges, edges, CEILING + 1))
-        self.x, self.y = (np.zeros((self.members, *values.shape)) for values in (runs[0].x, runs[0].y))
-        self.tolerance = np.full(self.members, -1.0)
-        for lane in range(self.members):
-            self._idle(lane)
-        for lane, run in enumerate(runs):
-            self.x[lane], self.y[lane], self.tolerance[lane] = run.x.numpy(), run.y.numpy(), run.tolerance
-            rule = coefficients(run.supervisor.rule, run.supervisor.eta)
-            assert rule is not None
-            self.force = rule[2]
-            _lane(self.settings, lane)[:] = *rule[:2], run.groups[0]["lr"], *run.net._limits("conductance")
-        work = 0.2 * np.square(np.diff(flow.plan.start), dtype=float).sum() + self.batch * (
-            flow.plan.length + 10 * edges
-        )
-        self.longest = max(1, int(WORK_PER_CALL / (work * self.members)))
+    def __init__(self, runs: Sequence[Run], plan: Plan) -> None:
+        self.runs, self.longest = runs, 1
+        self._build(plan)
+        for run in runs:
+            run.compiled = True
 
-    def _idle(self, lane: int) -> None:
-        """Give a lane a harmless problem that never moves."""
-        self.x[lane], self.y[lane], self.tolerance[lane] = 0.0, 0.0, -1.0
-        _lane(self.k, lane)[:], _lane(self.movable, lane)[:], _lane(self.settings, lane)[:] = 1.0, 0.0, 0.0
+    def _build(self, plan: Plan) -> None:
+        (recipe, script, _), first = plan.syllabus, self.runs[0]
+        shape = len(first.x), first.net.num_sources, first.net.num_targets
+        options = {"ensemble": len(self.runs) > 1, "steps": max(2, min(first.steps, 2**14))}
+        self.key, self.course = plan.key, Course(recipe, script, plan.syllabus.counts, shape, first.batch, **options)  # type: ignore[arg-type]
+        self.stepper = Stepper(self.course, plan.steps, any(run.supervisor.drift for run in self.runs))
+        for lane in range(len(self.course.x)):  # Spare lanes copy the first, and never move.
+            run = self.runs[lane if lane < len(self.runs) else 0]
+            self.course.x[lane], self.course.y[lane] = run.x.numpy(), run.y.numpy()
+        self._read(first, plan, None)
+
+    def _plan(self, run: Run) -> Plan:
+        """A callback, or what a function closes over, may have changed the program itself."""
+        plan = plan_for(run)
+        if plan is None or (plan.key != self.key and len(self.runs) > 1):
+            raise UnsupportedError("the network or its rule changed in a way that needs a new call to train.")
+        if plan.key != self.key:
+            old, warm = self.stepper, self.course.warm
+            self._build(plan)
+            self.stepper.inherit(old)
+            if warm.shape == self.course.warm.shape:
+                self.course.warm[:] = warm
+        return plan
+
+    def _read(self, run: Run, plan: Plan, lane: int | None) -> None:
+        course, weights, lanes = self.course, plan.syllabus.weights, slice(None) if lane is None else [lane]
+        course.load(*plan.syllabus[:2], lane)
+        for weight, block in zip(weights.values(), course.blocks):
+            by_lane(block)[: len(weight.frozen), lanes] = weight.values.detach().numpy()[:, None]
+        rates = {id(values): group["lr"] for group in run.groups for values in group["params"]}
+        for part, (weight, traced) in enumerate(zip(weights.values(), plan.steps)):
+            self.stepper.load(part, traced, rates[id(weight.plain)], weight.frozen.numpy(), lane)
 
     def advance(self, most: int) -> None:
-        """Take up to `most` steps, reading the networks first and writing them back after."""
-        live = {lane: run for lane, run in enumerate(self.runs) if not run.finished}
-        steps = min(most, self.longest, *(run.steps - run.done for run in live.values()))
-        picks = np.zeros((steps, self.members, self.batch), np.int64)
-        for lane, run in live.items():
-            picks[:, lane] = run.picks(steps)
-            _lane(self.k, lane)[:] = run.net._first.detach().numpy()
-            _lane(self.movable, lane)[:] = ~run.net.frozen("conductance").numpy()
-        kicks = self._kicks(live, steps)
-        record, step = np.empty((steps, 2, self.members)), 0
+        """Take up to `most` steps."""
+        live = {lane: (run, self._plan(run)) for lane, run in enumerate(self.runs) if not run.finished}
+        course, stepper = self.course, self.stepper
+        steps = min(most, self.longest, stepper.capacity, *(run.steps - run.done for run, _ in live.values()))
+        stepper.moving[:], streams = 0.0, {}
+        for lane, (run, plan) in live.items():
+            for weight in list(plan.syllabus.weights.values())[: len(plan.steps)]:
+                weight.survey()
+            self._read(run, plan, lane)
+            streams[lane] = run.supervisor.noise_rng.bit_generator.state
+            course.picks[:steps, lane], course.clock[:] = run.picks(steps), run.done
+            course.draw(run.supervisor.noise_rng, steps, lane)
+            stepper.draw(run.supervisor.drift_rng, run.supervisor.drift, steps, lane)
+            stepper.moving[lane], stepper.tolerance[lane] = 1.0, run.tolerance
+
+        started, step = time.perf_counter(), 0
         while live and step < steps:
             begin = step
-            step = _steps(
-                self.flow.plan, self.flow.pipes, self.buffers, self.k, self.movable, self.settings, self.force,
-                self.x, self.y, picks, kicks, self.tolerance, record, begin,
-            )  # fmt: skip
-            for lane, run in list(live.items()):
-                taken = record[begin:step, :, lane]
+            with uninterrupted():  # The networks and their histories must agree.
+                step = stepper.proceed(begin, steps)
+                self._write(live, begin, step)
+            if step == begin:
+                self._rescue(live, step, steps, streams)
+                step += 1
+            live = {lane: entry for lane, entry in live.items() if not entry[0].finished}
+            stepper.moving[[lane not in live for lane in range(len(stepper.moving))]] = 0.0
+        pace = (time.perf_counter() - started) / steps
+        self.longest = max(1, min(100 * steps, int(SECONDS_A_CALL / pace)))
+
+    def _write(self, live: dict[int, tuple[Run, Plan]], begin: int, end: int) -> None:
+        for lane, (run, plan) in live.items():
+            if run.failure is None and end > begin:
                 with torch.no_grad():
-                    run.net._first.copy_(torch.from_numpy(_lane(self.k, lane)))
-                run.loss[run.done : run.done + len(taken)], run.update[run.done : run.done + len(taken)] = taken.T
-                run.done += len(taken)
-                if not run.finished and step < steps and not math.isfinite(record[step, :, lane].sum()):
-                    run.failure = SolveError(f"At step {run.done}: the network is singular or overflowed: {TOO_WIDE}")
+                    for weight, block, _ in zip(plan.syllabus.weights.values(), self.course.blocks, plan.steps):
+                        weight.values.copy_(torch.from_numpy(by_lane(block)[: len(weight.frozen), lane]))
+                run.record(*self.stepper.record[begin:end, :, lane].T)
+                run.supervisor.step = run.done
                 if run.finished:
-                    self._idle(lane)
-                    del live[lane]
+                    self._share_warm_starts(run, lane)
 
-    def _kicks(self, live: dict[int, Run], steps: int) -> Floats:
-        """What noise and drift add to each conductance at each step, from the plain loop's own streams."""
-        imperfect = {lane: run for lane, run in live.items() if run.supervisor.noise or run.supervisor.drift}
-        kicks = np.zeros((steps * len(self.k) if imperfect else 0, *self.k.shape[1:]))
-        for lane, run in imperfect.items():
-            supervisor, column = run.supervisor, _lane(kicks, lane)
-            if supervisor.noise:
-                first, second, _ = supervisor.rule._nudges()
-                gain = run.groups[0]["lr"] / ((second - first) * supervisor.eta)
-                column += gain * reading_error(supervisor.noise_rng, supervisor.noise, run.batch, column.shape)
-            if supervisor.drift:
-                column += supervisor.drift * supervisor.drift_rng.standard_normal(len(column))
-        return kicks
+    def _share_warm_starts(self, run: Run, lane: int) -> None:
+        states = torch.from_numpy(self.course.warm).view(len(self.course.x), len(run.x), -1)[lane]
+        if states.numel() and (known := ~states[:, 0].isnan()).any():
+            run.supervisor.warm.remember(run.x[known], states[known])
 
-
-def _lane(values: Floats, lane: int) -> Floats:
-    return values if values.ndim == 1 else values[:, lane]
-
-
-@kernel
-def _steps(
-    plan: Plan, pipes: Pipes, buffers: Buffers, k: Floats, movable: Floats, settings: Floats, force: bool,
-    x: Floats, y: Floats, picks: Ints, kicks: Floats, tolerance: Floats, record: Floats, begin: int,
-) -> int:  # fmt: skip
-    """Step from `begin` until a member converges or fails, and return the first step not taken."""
-    edges, new, spare = len(k), buffers.update, buffers.pivots
-    rate, floor, ceiling = (load(settings, RATE) / picks.shape[2], load(settings, FLOOR), load(settings, CEILING))
-    for step in range(begin, len(picks)):
-        contrast(plan, pipes, buffers, k, settings, force, x, y, picks[step], record[step, 0])
-        moved = zero_like(k)
-        for e in range(edges):
-            old, moves = load(k, e), load(movable, e)
-            value = old - rate * load(new, e)
-            if len(kicks):
-                value += load(kicks, step * edges + e)
-            poison = 0.0 * value  # NaN if the step overflowed, which clipping would hide.
-            value = moves * smaller(larger(value, floor), ceiling) + (1.0 - moves) * old
-            store(new, e, value)
-            moved += (value - old) * (value - old) + poison
-        store(spare, 0, moved)
-        sound, converged = True, False
-        for member in range(len(tolerance)):
-            record[step, 1, member] = math.sqrt(spare.reshape(spare.size)[member])
-            sound &= math.isfinite(record[step, 0, member] + record[step, 1, member])
-            converged |= record[step, 0, member] <= tolerance[member]
-        if not sound:
-            return step
-        for e in range(edges):
-            store(k, e, load(new, e))
-        if converged:
-            if step + 1 < len(picks):
-                record[step + 1] = 0.0  # The caller reads the next row to tell failure from convergence.
-            return step + 1
-    return len(picks)
+    def _rescue(self, live: dict[int, tuple[Run, Plan]], step: int, steps: int, streams: dict[int, dict]) -> None:
+        """Finish a step that failed in some lane. The plain path names the cause, or gets past it."""
+        course, stepper = self.course, self.stepper
+        for lane, (run, _) in live.items():
+            if math.isfinite(course.loss[lane] + by_lane(course.grad)[:, lane].sum()):
+                continue
+            rng, chosen = run.supervisor.noise_rng, course.picks[step, lane].tolist()
+            rng.bit_generator.state = streams[lane]
+            course.draw(rng, step, lane)  # Up to where the plain loop's stream would be.
+            self._share_warm_starts(run, lane)
+            try:
+                loss, updates = run.supervisor.lesson(run.x[chosen], run.y[chosen])
+                for block, (name, update) in zip(course.grads, updates.items()):
+                    require_finite(update, f"{name}.grad", "Nothing was changed; check the loss and the rule.")
+                    by_lane(block)[: len(update), lane], course.loss[lane] = update.numpy(), loss.item()
+            except PhysnetError as error:
+                run.fail(error)
+                stepper.moving[lane] = 0.0
+            rng.bit_generator.state = streams[lane]
+            course.draw(rng, steps, lane)
+        with uninterrupted():
+            while not stepper.apply(step):
+                for lane, (run, _) in live.items():
+                    if run.failure is None and not math.isfinite(stepper.record[step, :, lane].sum()):
+                        run.fail(SolveError(OVERFLOWED))
+                        stepper.moving[lane] = 0.0
+            self._write(live, step, step + 1)

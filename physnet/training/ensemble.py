@@ -14,17 +14,15 @@ from torch import Tensor
 
 from physnet._checks import as_seed
 from physnet.errors import InputError, PhysnetError, SolveError
-from physnet.networks.base import Network, eager
-from physnet.solvers.lanes import WIDTH
-from physnet.training.compiled import lane_key
+from physnet.kernels.lanes import WIDTH
+from physnet.networks.autograd import eager
+from physnet.networks.base import Network
+from physnet.training.compiled import loops_for, plan_for
 from physnet.training.history import History
 from physnet.training.run import Run
-from physnet.training.single import loop_for, progress_bar
+from physnet.training.single import progress_bar
 
-Outcome = tuple[list[Tensor], History]  # A member's trained parameters, and its history.
-
-SMALLEST_GROUP = 3  # Fewer members are quicker one by one.
-LARGEST_IN_LANES = 50_000  # Edges. Beyond this, eight factors at once crowd the cache and the memory.
+Outcome = tuple[list[Tensor], History, str | None]  # A member's trained parameters, its history, and any warning.
 
 
 @eager
@@ -53,7 +51,7 @@ def train_ensemble(
         lr, eta, noise, drift: One value, or one for each network.
         n_jobs: Workers, or -1 for all cores. The results do not depend on it.
         seed: Member `i` trains as `train` would with `seed + i`.
-        options: `rule`, `batch_size`, `tolerance`, `base` and its options, as for `train`.
+        options: `rule`, `batch_size`, `repeat`, `tolerance`, `base` and its options, as for `train`.
     """
     nets, seed = list(nets), as_seed(seed)
     if len({id(net) for net in nets}) < len(nets):
@@ -75,8 +73,9 @@ def train_ensemble(
             raise type(error)(f"Member {i}: {error}") from None
 
     histories: dict[int, History] = {}
+    doubts: dict[int, str | None] = {}
     with progress_bar(len(nets), "network", progress) as bar, contextlib.closing(_dispatch(runs, n_jobs)) as results:
-        for i, (weights, histories[i]) in results:
+        for i, (weights, histories[i], doubts[i]) in results:
             with torch.no_grad():
                 for values, trained in zip(nets[i].parameters(), weights):
                     values.copy_(trained)
@@ -85,6 +84,8 @@ def train_ensemble(
     if failed := [i for i in range(len(nets)) if histories[i].failure]:
         first = histories[failed[0]].failure
         warnings.warn(f"Members {failed} failed; see history.failure. The first: {first}", RuntimeWarning, stacklevel=3)
+    if astray := sorted(i for i in doubts if doubts[i]):
+        warnings.warn(f"Members {astray} went astray. The first: {doubts[astray[0]]}", RuntimeWarning, stacklevel=3)
     return [histories[i] for i in range(len(nets))]
 
 
@@ -96,8 +97,10 @@ def _dispatch(runs: list[Run], n_jobs: int) -> Generator[tuple[int, Outcome], No
     returns = "generator" if joblib.parallel.get_active_backend()[0].supports_return_generator else "list"
     stop = _Stop()
     try:
-        # Compiled loops release the GIL, so threads will do; plain loops need processes.
-        for prefer, jobs in zip(("threads", "processes"), _jobs(runs)):
+        # Compiled loops release the GIL, so threads will do. Plain loops need processes, unless they are on a GPU,
+        # where each process would open a context of its own.
+        on_cpu = all(run.x.is_cpu for run in runs)
+        for prefer, jobs in zip(("threads", "processes" if on_cpu else "threads"), _jobs(runs)):
             workers = n_jobs if len(jobs) > 1 else 1
             parallel = joblib.Parallel(workers, prefer=prefer, max_nbytes=None, return_as=returns)
             outcomes = parallel(joblib.delayed(_work)([runs[i] for i in job], stop) for job in jobs)
@@ -119,33 +122,32 @@ def _stand_in(net: Any) -> Any:
     if not isinstance(net, Network):
         return net
     graph = getattr(net, "graph", None)
-    twin = copy.deepcopy(net, {id(graph): graph, id(net.rule): None})
-    if "circuit" in net._cache:
-        twin._cache["circuit"] = net._cache["circuit"]
-    return twin
+    return copy.deepcopy(net, {id(graph): graph, id(net.rule): None})
 
 
 def _jobs(runs: list[Run]) -> tuple[list[list[int]], list[list[int]]]:
     """Members for compiled loops, and for plain ones. The grouping never depends on the workers."""
     groups: dict[Hashable, list[int]] = collections.defaultdict(list)
-    for i, run in enumerate(runs):
-        groups[lane_key(run)].append(i)
+    plans = [plan_for(run) for run in runs]
+    for i, plan in enumerate(plans):
+        groups[plan and plan.key].append(i)
     plain, compiled = [[i] for i in groups.pop(None, [])], []
     for members in groups.values():
-        small = len(runs[members[0]].net._first) < LARGEST_IN_LANES
+        plan = plans[members[0]]
         for start in range(0, len(members), WIDTH):
             job = members[start : start + WIDTH]
-            compiled += [job] if small and len(job) >= SMALLEST_GROUP else [[i] for i in job]
+            compiled += [job] if plan and len(job) >= plan.syllabus.recipe.ensemble_in_lanes else [[i] for i in job]
     return compiled, plain
 
 
 def _work(runs: list[Run], stop: _Stop) -> list[Outcome]:
-    for loop in loop_for(runs):
+    for loop in loops_for(runs):
         try:
             while not (stop.is_set() or all(run.finished for run in loop.runs)):
                 loop.advance(runs[0].steps)
         except Exception as error:  # A user's own energy or rule may raise anything.
             for run in loop.runs:
                 if not run.finished:
-                    run.failure = SolveError(f"At step {run.done}: {type(error).__name__}: {error}")
-    return [([values.detach() for values in run.net.parameters()], run.history()) for run in runs]
+                    run.fail(SolveError(f"{type(error).__name__}: {error}"))
+    doubts = [None if run.failure or stop.is_set() else run.disagreement() for run in runs]
+    return [([v.detach() for v in run.net.parameters()], run.history(), doubt) for run, doubt in zip(runs, doubts)]

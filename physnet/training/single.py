@@ -1,24 +1,19 @@
 """Training one network."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 
 from physnet._checks import as_count
-from physnet.networks.base import Network, eager
+from physnet.networks.autograd import eager
+from physnet.networks.base import Network
 from physnet.rules.base import Rule
-from physnet.rules.compiled import CompiledFlow
-from physnet.training.compiled import CompiledLoop, lane_key
+from physnet.training.compiled import loops_for
 from physnet.training.history import History
-from physnet.training.run import PlainLoop, Run
-
-
-def loop_for(runs: Sequence[Run]) -> list[CompiledLoop | PlainLoop]:
-    """The fastest way to advance `runs`, which share a `lane_key`."""
-    flow = None if lane_key(runs[0]) is None else CompiledFlow.of(runs[0].net)
-    return [PlainLoop(run) for run in runs] if flow is None else [CompiledLoop(runs, flow)]
+from physnet.training.run import Run
 
 
 @eager
@@ -32,6 +27,7 @@ def train(
     eta: float = 1e-3,
     rule: str | Rule = "coupled",
     batch_size: int | None = None,
+    repeat: int | None = None,
     noise: float = 0.0,
     drift: float = 0.0,
     seed: int | None = None,
@@ -44,26 +40,37 @@ def train(
 ) -> History:
     """Train `net` in place: the `zero_grad`, `backward`, `step` loop, compiled where it can be.
 
-    After Ctrl-C or an error, `net` holds the last whole step. `net.rule` and `.grad` are left alone.
-    Arguments not listed here are those of `CoupledLearningOptimizer`.
+    After Ctrl-C or an error, `net` holds the last whole step, and the exception has the `history` so far.
+    `net.rule` and `.grad` are left alone. Arguments not listed here are those of `CoupledLearningOptimizer`.
 
     Args:
         x, y: `(..., sources)` and `(..., targets)`.
         batch_size: Samples a step, drawn from shuffled epochs. By default, all of them.
+        repeat: Instead, show the samples one at a time and in order, each for this many steps, over and over.
         tolerance: Stop after the first step whose loss is this small.
         progress: Show a progress bar.
         callback: Gets the history so far, each `every` steps and at the end.
     """
-    run = Run(
-        net, x, y, steps=steps, lr=lr, eta=eta, rule=rule, batch_size=batch_size, noise=noise, drift=drift,
-        seed=seed, tolerance=tolerance, base=base, **base_options,
-    )  # fmt: skip
+    schedule = {"steps": steps, "batch_size": batch_size, "repeat": repeat, "tolerance": tolerance}
+    flaws = {"noise": noise, "drift": drift, "seed": seed}
+    run = Run(net, x, y, lr=lr, eta=eta, rule=rule, base=base, **schedule, **flaws, **base_options)  # type: ignore[arg-type]
     every = as_count(every, "every")
-    (loop,) = loop_for([run])
-    with progress_bar(steps, "step", progress) as bar:
+    try:
+        _follow(run, progress, callback, every)
+        if warning := run.disagreement():
+            warnings.warn(warning, RuntimeWarning, stacklevel=3)
+    except BaseException as error:
+        error.history = run.history()  # type: ignore[attr-defined]
+        raise
+    return run.history()
+
+
+def _follow(run: Run, progress: bool, callback: Callable[[History], Any] | None, every: int) -> None:
+    (loop,) = loops_for([run])
+    with progress_bar(run.steps, "step", progress) as bar:
         while not run.finished:
             before = run.done
-            loop.advance(steps if callback is None else every - run.done % every)
+            loop.advance(run.steps if callback is None else every - run.done % every)
             if run.failure is not None:
                 raise run.failure
             if progress:
@@ -71,7 +78,6 @@ def train(
                 bar.update(run.done - before)
             if callback is not None and (run.done % every == 0 or run.finished):
                 callback(run.history())
-    return run.history()
 
 
 def progress_bar(total: int, unit: str, shown: bool) -> Any:

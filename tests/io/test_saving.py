@@ -84,7 +84,7 @@ def test_foreign_newer_and_code_bearing_files_are_refused(tmp_path):
 
     path, header = tmp_path / "net.pt", {"format": "physnet network", "version": 1}
     for contents, message in [
-        ({**header, "version": 2}, "Upgrade"),
+        ({**header, "version": 99}, "Upgrade"),
         (header, "damaged"),
         ({**header, "kind": Touch()}, "damaged"),
         ({}, "state_dict"),

@@ -8,7 +8,7 @@ import physnet
 from benchmarks.baseline import SpringBaseline
 from benchmarks.springs import hard_task
 from physnet import Graph, PhysnetError, SpringNetwork
-from physnet.solvers import newton
+from physnet.solvers.nonlinear import newton
 from tests.helpers import close, flat, jammed, make, needs, randn, run, update
 
 each_solver = pytest.mark.parametrize("solver", ["sparse", "dense"])

@@ -16,7 +16,8 @@ def test_the_fused_kernel_equals_the_plain_path(rule, batch, decades):
     net, x, y = make("flow", batch, conductance=k, ground=[20])
     net.freeze([3])
     physnet.CoupledLearningOptimizer(net, 0.1, 0.3, rule=rule)
-    (loss, [(_, fast)]), (expected, [(_, plain)]) = net.rule.compiled_lesson(x, y), net.rule.lesson(x, y)
+    (loss, fast), (expected, plain) = net.rule.compiled_lesson(x, y), net.rule.lesson(x, y)
+    fast, plain = fast["conductance"], plain["conductance"]
     close(loss, expected)
     close(fast, plain, 1e-11 * plain.abs().max().item())
     assert (net._factored()[2].weakest < 1e-9) == bool(decades)

@@ -117,24 +117,31 @@ def test_any_loss_sets_the_clamp():
     close(grads(net), expected)
 
 
-def test_upstream_layers_get_the_contrast_at_the_sources(kind):
-    net, x, y = divider()
-    CoupledLearningOptimizer(net, 0.1, 0.25)
-    squared(net(x.requires_grad_()), y).backward()
-    close(x.grad, [(2.5 - 3) / 0.25])
-
+@pytest.mark.parametrize("rule", ["coupled", "centered", "equilibrium_propagation", "sign"])
+@pytest.mark.parametrize("scale", [1e-12, 1.0, 100.0])
+def test_upstream_layers_get_the_gradient_of_the_loss(kind, rule, scale):
     net, x, y = make(kind)
-    (exact,) = torch.autograd.grad(squared(net(x.requires_grad_()), y), x)
-    CoupledLearningOptimizer(net, 0.1, 1e-5, rule="equilibrium_propagation")
-    close(torch.autograd.grad(squared(net(x), y), x)[0], exact, 1e-5)
+    for name, values in net.named_parameters():
+        values.data *= 1 if name == "rest_length" else scale
+    direction = 1e-6 * x.abs().max() * randn(*x.shape, seed=2)
+    expected = (squared(net(x + direction), y) - squared(net(x - direction), y)).item() / 2
+    CoupledLearningOptimizer(net, 0.1, 0.5, rule=rule)
+    (found,) = torch.autograd.grad(squared(net.requires_grad_(False)(x.requires_grad_()), y), x)
+    assert (found * direction).sum().item() == pytest.approx(expected, rel=1e-5)
 
 
-def test_local_rules_never_ask_for_the_gradient(kind, monkeypatch):
+def test_the_gradient_of_the_inputs_never_reaches_a_local_rule(kind, monkeypatch):
     net, x, y = make(kind)
-    monkeypatch.setattr(type(net._settle(x)), "gradients", lambda *_: pytest.fail("the adjoint was solved"))
+    state = type(net.settle(x))
+    monkeypatch.setattr(state, "slope_change", lambda *_: pytest.fail("an edge was given the adjoint"))
     CoupledLearningOptimizer(net, 0.1)
-    squared(net(x.requires_grad_()), y).backward()
+    squared(net(x.clone().requires_grad_()), y).backward()
+    beside = grads(net)
+    net.zero_grad()
+    monkeypatch.setattr(state, "respond", lambda *_: pytest.fail("the adjoint was solved"))
+    squared(net(x), y).backward()
     assert grads(net).any()
+    assert grads(net).equal(beside)
 
 
 def test_noise_drift_and_participation_have_the_stated_size_and_follow_the_seed():

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import physnet
-from physnet.solvers import cg, choose
-from physnet.solvers.base import Pattern
-from physnet.solvers.cholesky import add_rank_one
+from physnet.solvers.linear import cg, choose
+from physnet.solvers.linear.base import Pattern
+from physnet.solvers.linear.cholesky import add_rank_one
 from tests.helpers import close, make
 
 CPU = torch.device("cpu")

@@ -22,7 +22,7 @@ def test_lanes_equal_training_one_by_one(options, monkeypatch):
     lrs, etas = [0.05 * (i + 1) for i in range(12)], [0.5 ** (i + 1) for i in range(12)]
     start = compiled.CompiledLoop.__init__
     monkeypatch.setattr(
-        compiled.CompiledLoop, "__init__", lambda self, runs, flow: widths.append(len(runs)) or start(self, runs, flow)
+        compiled.CompiledLoop, "__init__", lambda self, runs, plan: widths.append(len(runs)) or start(self, runs, plan)
     )
     histories = physnet.train_ensemble(nets, xs, ys, steps=60, lr=lrs, eta=etas, seed=7, **options)
     assert sorted(widths) == [4, 8]

@@ -6,7 +6,7 @@ import torch
 
 import physnet
 from physnet import PhysnetError, rules
-from physnet.training import run as runs
+from physnet.training import plain as runs
 from tests.helpers import close, flat, make, run
 
 OPTIONS = [

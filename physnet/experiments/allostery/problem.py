@@ -11,7 +11,8 @@ import torch
 from physnet import graphs
 from physnet._checks import as_seed
 from physnet.datasets.tasks import Task, desired_pressures, flow_task, spring_task
-from physnet.errors import InputError
+from physnet.errors import FileError, InputError
+from physnet.experiments.bounds import Bounds, set_bounds
 from physnet.graphs import Graph
 from physnet.io.reading import load_graph
 from physnet.networks.flow import FlowNetwork
@@ -50,6 +51,8 @@ class Options:
     lr: float | None = None
     eta: float = 1e-3
     rule: str = "coupled"
+    floor: Bounds = ()
+    ceiling: Bounds = ()
     noise: float = 0.0
     drift: float = 0.0
     seed: int = 0
@@ -62,6 +65,14 @@ def build(options: Options, device: torch.device) -> tuple[FlowNetwork | SpringN
         graph = load_graph(options.graph, **{name: getattr(options, name) for name in _READING})
     task, held = _task(graph, options), _terminals(graph, options.ground or (), "--ground")
     data, weight = graph.data, graph.data.get("weight", 1.0)
+    own = ["conductance"] if options.physics == "flow" else ["stiffness", "rest_length"]
+    for name in data.keys() & {*own, *["weight"] * (own[0] not in data)}:
+        if (bad := ~(data[name].isfinite() & (data[name] >= 0))).any():
+            nodes = " and ".join(str(graph.names[i] if graph.names else i) for i in graph.edges[bad][0].tolist())
+            raise FileError(
+                f"In {options.graph}, the edge between {nodes} has a {name} of {data[name][bad][0]:g}. "
+                "It must be finite and not negative; correct the file."
+            )
     net: FlowNetwork | SpringNetwork
     if options.physics == "flow":
         if options.learn:
@@ -74,6 +85,7 @@ def build(options: Options, device: torch.device) -> tuple[FlowNetwork | SpringN
         net.freeze(data["trainable"] == 0)
     if options.freeze_terminals:
         net.freeze(graph.find_edges([t for t in (*task.sources, *task.targets) if isinstance(t, tuple)]))
+    set_bounds(net, options.floor, options.ceiling)
     return net.to(device), task
 
 

@@ -15,6 +15,7 @@ from physnet.io.saving import save
 from physnet.monitor import Monitor
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
+from physnet.networks.weights import decade
 from physnet.training.history import History
 from physnet.training.run import Run
 from physnet.training.single import train
@@ -38,7 +39,9 @@ class Experiment:
         steps = max(STEPS[kind] for kind in kinds) if options.steps is None else as_count(options.steps, "--steps")
         # Under plain steps, springs that have softened overshoot.
         self.optimizer = options.optimizer or ("adam" if "stiffness" in kinds else "sgd")
-        self.base: dict[str, Any] = {"base": torch.optim.Adam, "eps": 1e-12} if self.optimizer == "adam" else {}
+        self.base: dict[str, Any] = {}
+        if self.optimizer == "adam":
+            self.base = {"base": torch.optim.Adam, "eps": 1e-12 * min(decade(self._signal(kind)) for kind in kinds)}
         self.training: dict[str, Any] = {
             "steps": steps,
             "lr": {kind: self._rate(kind) if options.lr is None else options.lr for kind in kinds},
@@ -47,16 +50,24 @@ class Experiment:
         Run(self.net, self.x, self.y, **self.training, **self.base)  # For its checks alone.
         self.initial = self._error()
 
+    def _signal(self, kind: str) -> float:
+        """The units of the rule's rate."""
+        if isinstance(self.net, FlowNetwork):
+            return torch.cat([self.x, self.y]).square().mean().item() or 1.0
+        length = self.net.graph.vectors().norm(dim=1).median().item()
+        return length * (length if kind == "stiffness" else self._typical("stiffness"))
+
+    def _typical(self, kind: str) -> float:
+        return getattr(self.net, kind).median().item() or 1.0
+
     def _rate(self, kind: str) -> float:
         """Default rates are for unit parameters, lengths and pressures; a user's graph has its own units."""
-        rate, k = RATES[self.optimizer][kind], self.net._first.median().item() or 1.0
+        rate = RATES[self.optimizer][kind]
         if self.options.graph is None and self.options.inputs is None:
             return rate
         if self.optimizer == "adam":
-            return rate * self.net._weight(kind).median().item()
-        if isinstance(self.net, FlowNetwork):
-            return 0.25 * rate * k / (torch.cat([self.x, self.y]).square().mean().item() or 1.0)
-        return rate * k / self.net._length**2 if kind == "stiffness" else rate / k
+            return rate * self._typical(kind)
+        return rate * self._typical(kind) / self._signal(kind) * (0.25 if kind == "conductance" else 1)
 
     def _error(self) -> float:
         return 0.5 * (self.net.solve(self.x).outputs - self.y).square().sum().item()
@@ -64,7 +75,7 @@ class Experiment:
     def run(self, folder: Path) -> dict[str, Any]:
         net, x, started = self.net, self.x, time.perf_counter()
         settings = {**dataclasses.asdict(self.options), **self.training, "optimizer": self.optimizer}
-        settings = {name: str(v) if isinstance(v, Path) else v for name, v in settings.items() if v is not None}
+        settings = {name: str(v) if isinstance(v, Path) else v for name, v in settings.items() if v not in (None, ())}
         with Monitor(net, folder) as monitor:
             history = self._train(monitor)
             save(net, folder / "network.pt")

@@ -13,8 +13,10 @@ from torch.nn import functional
 
 from physnet import graphs
 from physnet.datasets import flow_task
+from physnet.experiments.bounds import set_bounds
 from physnet.experiments.classification.data import Data, Split, jitter
 from physnet.experiments.classification.settings import Settings
+from physnet.io.saving import graph_record
 from physnet.networks.base import Network
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.layered import LayeredNetwork
@@ -58,15 +60,21 @@ def _flow_network(settings: Settings, inputs: int, device: torch.device) -> Flow
 
 
 class Learner:
-    def __init__(self, settings: Settings, data: Data, device: torch.device) -> None:
+    def __init__(
+        self, settings: Settings, data: Data, device: torch.device, wiring: dict[str, Any] | None = None
+    ) -> None:
+        """`wiring` is a resumed flow network's. A seed gives another packing on a CPU that rounds otherwise."""
         self.settings, self.data, self.epochs_done = settings, data, 0
         count, inputs = data.train.x.shape
         self.net: Network
-        if settings.model == "flow":
+        if wiring:
+            self.net = FlowNetwork(graphs.Graph(**wiring["graph"]), wiring["sources"], wiring["targets"], device=device)
+        elif settings.model == "flow":
             self.net = _flow_network(settings, inputs, device)
         else:
             sizes = [inputs, *settings.hidden, len(settings.digits)]
             self.net = LayeredNetwork(sizes, gain=settings.gain, seed=settings.seed, dtype=torch.float32, device=device)
+        set_bounds(self.net, settings.floor, settings.ceiling)
         base: dict[str, Any] = {"base": torch.optim.Adam, "fused": True} if settings.optimizer == "adam" else {}
         self.optimizer = CoupledLearningOptimizer(
             self.net, settings.lr, settings.eta, rule=settings.rule, seed=settings.seed, **base
@@ -105,6 +113,11 @@ class Learner:
         outputs = self.outputs(split.x)
         right = outputs.argmax(1) == split.labels
         return LOSSES[self.settings.loss](outputs, split.labels).item(), right.double().mean().item()
+
+    def wiring(self) -> dict[str, Any] | None:
+        if not isinstance(net := self.net, FlowNetwork):
+            return None
+        return {"graph": graph_record(net.graph), "sources": net.sources, "targets": net.targets}
 
     def state_dict(self) -> dict[str, Any]:
         parts = {"net": self.net, "optimizer": self.optimizer, "schedule": self.schedule}

@@ -1,6 +1,7 @@
 """A whole classification run: progress, TensorBoard, checkpoints, figures and a summary."""
 
 import dataclasses
+import math
 import time
 import warnings
 from pathlib import Path
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
 from physnet import plot
+from physnet.errors import FileError
 from physnet.experiments.classification.data import Data, Split
 from physnet.experiments.classification.learner import Learner
 from physnet.experiments.output import write_json
@@ -18,13 +20,33 @@ from physnet.io.files import read_record, write_record
 from physnet.io.saving import save
 from physnet.monitor import Monitor
 
-CHECKPOINT, FORMAT, VERSION = "checkpoint.pt", "physnet checkpoint", 1
+CHECKPOINT, FORMAT, VERSION = "checkpoint.pt", "physnet checkpoint", 2
 FASHION = ("T-shirt", "trouser", "pullover", "dress", "coat", "sandal", "shirt", "sneaker", "bag", "boot")
 SAMPLE = 2000  # Training images scored after each epoch.
 
 
 def read_checkpoint(folder: Path) -> dict[str, Any]:
     return read_record(folder / CHECKPOINT, FORMAT, VERSION)
+
+
+def restore(learner: Learner, checkpoint: dict[str, Any]) -> None:
+    """A checkpoint of version 1 has no graph. The one from its seed must give the error that it recorded."""
+    rebuilt = learner.wiring() and not checkpoint.get("wiring")
+    same = not rebuilt or checkpoint["learner"]["net"]["conductance"].shape == learner.net.first_weight.shape
+    if same:
+        learner.load_state_dict(checkpoint["learner"])
+    if same and rebuilt and (errors := checkpoint["curves"].get("error/train")):
+        same = math.isclose(learner.score(_sample(learner.data.train))[0], errors[-1], rel_tol=1e-5)
+    if not same:
+        raise FileError(
+            "This checkpoint holds no graph, and here its seed gives another one (or the data differ). "
+            "Resume it on the machine that began it."
+        )
+
+
+def _sample(split: Split) -> Split:
+    stride = max(1, len(split.x) // SAMPLE)
+    return Split(split.x[::stride], split.labels[::stride])
 
 
 def classify(
@@ -36,14 +58,13 @@ def classify(
     curves: dict[str, list[float]] = resumed["curves"]
     started = time.perf_counter() - resumed["seconds"]
     names = [FASHION[digit] if settings.dataset == "fashion" else digit for digit in settings.digits]
-    stride = max(1, len(data.train.x) // SAMPLE)
-    watched = {"train": Split(data.train.x[::stride], data.train.labels[::stride]), "validation": data.validation}
+    watched = {"train": _sample(data.train), "validation": data.validation}
 
     def checkpoint() -> None:
         """Called only between epochs, so that whenever Ctrl-C comes, the file on disk resumes."""
         record = {"settings": dataclasses.asdict(settings), "data": source, "learner": learner.state_dict()}
         progress = {"curves": curves, "seconds": time.perf_counter() - started}
-        write_record(folder / CHECKPOINT, FORMAT, VERSION, {**record, **progress})
+        write_record(folder / CHECKPOINT, FORMAT, VERSION, {**record, **progress, "wiring": learner.wiring()})
 
     def finish_epoch() -> None:
         epoch, scores = learner.epochs_done, {}
@@ -52,7 +73,7 @@ def classify(
                 scores[f"error/{name}"], scores[f"accuracy/{name}"] = learner.score(split)
         for name, value in scores.items():
             curves.setdefault(name, []).append(value)
-        monitor.log(epoch, x=data.train.x[::stride][:64], **scores)
+        monitor.log(epoch, x=watched["train"].x[:64], **scores)
         if epoch % max(1, settings.epochs // 4) == 0 or epoch == settings.epochs:
             monitor.snapshot(epoch)
         bar.set_postfix({name[9:]: f"{value:.2%}" for name, value in scores.items() if name.startswith("accuracy/")})

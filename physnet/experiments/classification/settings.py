@@ -5,6 +5,7 @@ from typing import Any
 
 from physnet._checks import as_count, as_number
 from physnet.errors import InputError
+from physnet.experiments.bounds import Bounds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Settings:
     hidden: tuple[int, ...] = (1024,)  # The layered network's widths.
     nodes: int = 128  # The flow network's size, and its number of inputs.
     components: int = 25
+    floor: Bounds = ()
+    ceiling: Bounds = ()
 
     def __post_init__(self) -> None:
         for name in ("epochs", "batch_size", "nodes", "components"):

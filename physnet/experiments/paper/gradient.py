@@ -4,7 +4,7 @@ import numpy as np
 
 from physnet.analysis import alignment
 from physnet.experiments.paper.study import FLOW_RATE, SPRING_RATES, Member, Result, Study, spread
-from physnet.solvers.base import Floats
+from physnet.kernels.lanes import Floats
 
 ETAS = [1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0]
 # The rule weighs the error by the targets' stiffness, so gradient descent needs a rate this much larger to match.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from physnet.experiments.paper.study import Result, Study, spread
-from physnet.solvers.base import Floats
+from physnet.kernels.lanes import Floats
 
 
 def run(study: Study) -> Result:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from physnet.experiments.paper.study import SMALLEST, SPRING_RATES, Member, Result, Study, relative, spread
-from physnet.solvers.base import Floats
+from physnet.kernels.lanes import Floats
 
 Schedule = list[tuple[int, float]]  # Spells of steps, each at its own rate.
 

@@ -15,9 +15,9 @@ from torch import Tensor
 from physnet import graphs
 from physnet.datasets import flow_task, spring_task
 from physnet.errors import SolveError
+from physnet.kernels.lanes import Floats
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
-from physnet.solvers.base import Floats
 from physnet.training.ensemble import train_ensemble
 from physnet.training.history import History
 

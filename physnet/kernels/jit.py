@@ -1,0 +1,59 @@
+"""The one way in which code is compiled: serial, cached, and without the GIL.
+
+Numba's own thread pool would reset torch's and break forked workers, so callers thread from outside.
+"""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numba
+from numba.core.ccallback import CFunc
+
+from physnet.kernels.cache import cache_for
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` at its first call.
+
+    One that Python calls must not return arrays: Ctrl-C would become a `SystemError` as they are handed over.
+    """
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled._cache = cache_for(function)  # noqa: SLF001
+    compiled.compile = uninterrupted()(compiled.compile)
+    return compiled
+
+
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A piece of a kernel's inner loop, where even a call would cost too much."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def c_function(function: Callable[..., Any], arguments: tuple[Any, ...], result: Any, cache: Any) -> CFunc:
+    """Compile `function` now. Others call it by its `address`, and so do not compile it again as part of theirs."""
+    compiled = CFunc(function, (arguments, result), {}, _OPTIONS)
+    compiled._cache = cache  # noqa: SLF001
+    with uninterrupted():
+        compiled.compile()
+    return compiled
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends. LLVM calls back into Python, and would lose it there."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    held: list[tuple[Any, ...]] = []
+    signal.signal(signal.SIGINT, lambda *details: held.append(details))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])

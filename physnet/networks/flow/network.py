@@ -1,0 +1,149 @@
+"""The module."""
+
+import json
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from physnet._checks import require_choice, require_memory, require_physical
+from physnet.errors import SolveError
+from physnet.graphs.graph import Graph, require_graph
+from physnet.networks.base import Network
+from physnet.networks.flow.rig import FlowRecipe
+from physnet.networks.flow.state import SINGULAR_BELOW, TOO_WIDE, FlowEquilibrium, FlowState, weakest_pivot
+from physnet.networks.flow.wiring import Circuit, Wiring
+from physnet.networks.terminals import as_nodes, as_terminals, ends, require_distinct
+from physnet.networks.warm import WarmStarts
+from physnet.networks.weights import per_edge
+from physnet.solvers.linear import choose
+from physnet.solvers.linear.base import Factor
+from physnet.solvers.linear.dense import require_dense_fits
+
+
+class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
+    """Pressures that minimise `0.5 * sum(k * drop**2)`, which is Kirchhoff's law.
+
+    Args:
+        sources, targets: Terminals. A node `i` stands for its pressure, and a pair `(i, j)`, joined by
+            an edge or not, for `p[i] - p[j]`.
+        ground: Nodes held at zero. An island with no ground and no node source has one node set to zero.
+        conductance: One value, or one for each edge.
+        solver: `"sparse"`, `"dense"`, `"cg"`, `"multigrid"`, or `"auto"` to choose by size and device.
+        dtype: Of the parameter. Solves are in float64 either way.
+    """
+
+    DROP_KINDS = ("conductance",)
+    SAVED = ("graph", "sources", "targets", "ground", "solver")
+    is_linear = True
+    conductance: torch.nn.Parameter
+
+    def __init__(
+        self,
+        graph: Graph,
+        sources: Any,
+        targets: Any,
+        *,
+        ground: Any = (),
+        conductance: Any = 1.0,
+        solver: str = "auto",
+        dtype: torch.dtype = torch.float64,
+        device: Any = None,
+    ) -> None:
+        self.graph = require_graph(graph)
+        self.sources, self.targets = (as_terminals(sources, "sources", graph), as_terminals(targets, "targets", graph))
+        self.ground = as_nodes(ground, "ground", graph)
+        require_distinct(sources=self.sources, targets=self.targets, ground=self.ground)
+        require_choice(solver, "solver", choose.ALL)
+        super().__init__(len(self.sources), len(self.targets), dtype)
+        self.solver = solver
+        self.add_weight("conductance", per_edge(conductance, "conductance", graph.num_edges, dtype, device))
+        require_physical(self.conductance.detach(), "conductance")
+        wiring = self._wiring()
+        self._references = wiring.references
+        if solver == "dense":
+            require_dense_fits(wiring.size, self.conductance.device)
+
+    def _wiring(self, live: Tensor | None = None) -> Wiring:
+        return Wiring(self.graph, self.sources, self.targets, self.ground, None if live is None else live.cpu().numpy())
+
+    def _circuit(self, live: Tensor | None = None) -> Circuit:
+        """The analysed pattern. `live` marks the edges that conduct, if any do not."""
+        slot, wiring = "circuit", None if live is None else self._wiring(live)
+        key: tuple[Any, ...] = self.solver, self.first_weight.device
+        # Edges that do not conduct change the pattern only if they cut off new islands.
+        if wiring is not None and wiring.references != self._references:
+            slot, key = "cut circuit", (*key, wiring.references)
+        cached = self._cache.get(slot)
+        if cached is None or cached[0] != key:
+            require_choice(self.solver, "solver", choose.ALL)
+            cached = self._cache[slot] = key, Circuit(self.graph, wiring or self._wiring(), *key[:2])
+        return cached[1]
+
+    def _factored(self) -> tuple[Circuit, Tensor, Factor, float]:
+        k = self.weight_values()["conductance"][:, None].to(torch.float64)
+        # Values are compared because edits through `.data` leave no other trace.
+        cached = self._cache.get("factor")
+        if cached and cached[0] == (self.solver, k.device) and torch.equal(cached[2], k):
+            return cached[1:]
+        self._cache["factor"] = cached = None  # Frees the old factor before the new one is made.
+        lowest, _ = require_physical(k[:, 0], "conductance")
+        circuit = self._circuit(None if lowest > 0 else k[:, 0] > 0)
+        factor = circuit.solver.factor(circuit.assemble(k)[:, 0])
+        if factor is None or (weakest := weakest_pivot(factor, k)) < SINGULAR_BELOW:
+            raise SolveError(f"The network is singular: {TOO_WIDE}")
+        self._cache["factor"] = cached = (self.solver, k.device), circuit, k.clone(), factor, weakest
+        return cached[1:]
+
+    def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FlowState:
+        size = 32 * len(inputs) * (self.graph.num_edges + self.graph.num_nodes)
+        require_memory(size, "A batch this large", "Pass fewer samples at once.", inputs.device)
+        return FlowState(*self._factored(), inputs.T.to(torch.float64))
+
+    def rig_recipe(self) -> FlowRecipe | None:
+        if self.solver not in ("auto", "sparse"):
+            return None
+        recipe = self._cache.get("recipe")
+        if recipe is None or recipe.key[0] != self.solver:
+            edges = self.graph.num_nodes, self.graph.edges.numpy().tobytes()
+            key = self.solver, "flow", *edges, self.sources, self.targets, self.ground
+            recipe = self._cache["recipe"] = FlowRecipe(key, self.graph.num_edges, self._circuit)
+        return recipe
+
+    def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
+        k = self.weight_values()["conductance"]
+        require_physical(k, "conductance")
+        # JSON's escapes keep any name inside its comment.
+        lines = [f"* n{i} is {json.dumps(name)}" for i, name in enumerate(self.graph.names or ())]
+        for e, ((i, j), conductance) in enumerate(zip(self.graph.edges.tolist(), k.tolist())):
+            if conductance and i != j:
+                lines.append(f"R{e} n{i} n{j} {1 / conductance!r}")
+        zeros = [(node, 0.0) for node in (*self.ground, *self._wiring(k > 0).references)]
+        for v, (terminal, value) in enumerate([*zip(self.sources, x.tolist()), *zeros]):
+            lines.append(f"V{v} {' '.join([*(f'n{node}' for node in ends(terminal)), '0'][:2])} DC {value!r}")
+        return lines, [f"v({','.join(f'n{node}' for node in ends(target))})" for target in self.targets]
+
+    def energy_hessian(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        k, size = self.weight_values()["conductance"].double(), self.graph.num_nodes
+        require_memory(48 * size**2, f"A dense Hessian of {size:,} unknowns", "Use a smaller network.", k.device)
+        i, j = self.graph.edges.to(k.device).T
+        places = torch.cat([i, j, i, j]), torch.cat([i, j, j, i])
+        hessian = k.new_zeros(size, size).index_put_(places, torch.cat([k, k, -k, -k]), accumulate=True)
+        held = hessian.new_zeros(len(self.sources) + len(self.ground), size)
+        for row, terminal in zip(held, (*self.sources, *self.ground)):
+            for node, sign in zip(ends(terminal), (1, -1)):
+                row[node] = sign
+        return hessian, held
+
+    def out_of_range(self, x: Tensor, y: Tensor) -> Tensor:
+        roles = self.sources, self.targets
+        paired, across = (torch.tensor([len(ends(t)) == 2 for t in role], device=x.device) for role in roles)
+        held = x[..., ~paired]
+        if self.ground or not held.shape[-1]:
+            held = torch.nn.functional.pad(held, (0, 1))
+        lift = x[..., paired].abs().sum(-1, keepdim=True)
+        low, high = held.aminmax(dim=-1, keepdim=True)
+        return torch.where(across, y.abs() > high - low + lift, (y < low - lift) | (y > high + lift))
+
+    def extra_repr(self) -> str:
+        return f"{self.graph}, {self.num_sources} sources, {self.num_targets} targets"

@@ -1,0 +1,109 @@
+"""The compiled twin of `FreeState`: how a physics settles, nudges and reads inside a kernel."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physnet.kernels.bundle import Bundle
+from physnet.kernels.lanes import WIDTH, Floats, aligned_zeros, padded
+
+CLAMP, PUSH, RESPOND = range(3)  # How a state is nudged, as by those methods of `FreeState`.
+SLOPE, CONTRAST, DROP, SLOPE_CHANGE = range(4)  # What is read, likewise.
+FREE = -1  # The state that is not nudged.
+
+
+class Reading(NamedTuple):
+    kind: int
+    name: str  # The parameter's.
+    first: int  # States, by their number.
+    second: int = FREE
+
+
+def blocks(values: Floats, counts: Sequence[int]) -> list[Floats]:
+    """`values`, cut into a padded block for each of `counts`."""
+    return np.split(values, np.cumsum([padded(count) for count in counts]))[:-1]
+
+
+class Bench(Bundle):
+    """The arrays through which a lesson and a rig talk. A lane is a sample of one network, or one of eight networks.
+
+    Attributes:
+        weights: A padded block for each parameter, with lanes if there are eight networks. `spans` has the range of
+            each block's real rows.
+        inputs, outputs: A row for each source, and for each target.
+        direction: A row for each target. State `s` is nudged by `sizes[s]` times this, in the way `nudges[s]`.
+        script: For each reading: its kind, its two states, its parameter's first row in `weights`, its own first
+            row in `readings`, and its number of edges.
+        live: 1 for a lane that counts, and 0 for one that only fills up the last group of a batch.
+        failed: A rig sets a lane's entry when anything is amiss there. The plain path then names the cause.
+        warm, rows: Each lane's sample starts from the state `warm[rows[lane]]`, unless that begins with NaN.
+    """
+
+    def __init__(
+        self,
+        weights: Floats,
+        counts: Mapping[str, int],
+        terminals: tuple[int, int],
+        nudges: Sequence[int],
+        sizes: Floats,
+        readings: Sequence[Reading],
+        warm: Floats,
+        lanes: tuple[int, ...],
+    ) -> None:
+        self.weights, self.counts, self.warm, self.lanes, self.wanted = weights, counts, warm, lanes, readings
+        self.inputs, self.outputs, self.direction = (aligned_zeros(n, *lanes) for n in (*terminals, terminals[1]))
+        self.nudges, self.sizes = np.array(nudges, np.int64), sizes
+        firsts = dict(zip(counts, np.cumsum([0, *map(padded, counts.values())])))
+        self.spans = np.array([(first, first + counts[name]) for name, first in firsts.items()], np.int64)
+        rows = np.cumsum([0, *(padded(counts[reading.name]) for reading in readings)])
+        script = [(r.kind, r.first, r.second, firsts[r.name], row, counts[r.name]) for r, row in zip(readings, rows)]
+        self.script, self.readings = np.array(script, np.int64).reshape(-1, 6), aligned_zeros(rows[-1], *lanes)
+        self.live, self.failed = aligned_zeros(2, WIDTH)
+        self.rows = np.zeros(math.prod(lanes), np.int64)
+        self.seal()
+
+
+class Rig(Bundle, ABC):
+    """A physics on a bench. Subclasses mark these as `method`s, and have no other public ones."""
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """The weights have changed."""
+
+    @abstractmethod
+    def settle(self) -> None:
+        """Find the free state for the inputs, and write its outputs."""
+
+    @abstractmethod
+    def nudge(self, state: int) -> None: ...
+
+    @abstractmethod
+    def read(self, reading: int) -> None:
+        """Add one line of the script, times `live`, to its rows of `readings`."""
+
+
+class Recipe(ABC):
+    """How to build rigs for a network as it is now.
+
+    Attributes:
+        key: Networks with equal keys can share a rig, each in its own lane.
+        warm_size: The numbers in a warm start, or 0.
+        batch_in_lanes, ensemble_in_lanes: The fewest samples, or networks, that are quicker in lanes.
+        threads: Whether samples are each enough work to spread a batch over threads.
+    """
+
+    key: Hashable
+    warm_size = 0
+    batch_in_lanes: float = 3
+    ensemble_in_lanes: float = 3
+    threads = False
+
+    @abstractmethod
+    def build(self, bench: Bench, *, lasting: bool) -> Rig | None:
+        """`lasting` lets the rig carry more than warm starts from step to step, since no checkpoint will need it."""
+
+    def load(self, rig: Any, lane: int | None) -> None:  # noqa: B027
+        """Give one lane of a rig with this key, or all, whatever of this network is not in its weights."""

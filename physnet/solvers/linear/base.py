@@ -1,0 +1,115 @@
+"""The interface of every linear solver: analyse a pattern once, factor it often, solve more often."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from physnet.kernels.lanes import Ints
+
+Operator = Callable[[Tensor], Tensor]
+
+
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """Where the lower triangle of a symmetric matrix has entries. It includes the whole diagonal.
+
+    The last `tail` unknowns are those that a solve may hold fixed.
+    """
+
+    size: int
+    rows: Ints
+    cols: Ints
+    tail: int = 0
+
+    @classmethod
+    def collect(cls, size: int, rows: Ints, cols: Ints, tail: int = 0) -> tuple["Pattern", Ints]:
+        """The pattern of some entries, which may repeat, and the slot that each falls into."""
+        keys = np.maximum(rows, cols).astype(np.int64) * size + np.minimum(rows, cols)
+        unique, slots = np.unique(
+            np.concatenate([keys, np.arange(size, dtype=np.int64) * (size + 1)]), return_inverse=True
+        )
+        return cls(size, *np.divmod(unique, max(size, 1)), tail), slots[: len(keys)]
+
+    def mirrored(self) -> tuple[Ints, Ints, Ints]:
+        """Rows, columns and slots of both triangles."""
+        slots, off = np.arange(len(self.rows)), self.rows != self.cols
+        return np.r_[self.rows, self.cols[off]], np.r_[self.cols, self.rows[off]], np.r_[slots, slots[off]]
+
+
+class Factor(ABC):
+    """A positive definite matrix, ready to solve with. It never changes, so states may share it."""
+
+    # The smallest pivot as a share of its diagonal entry, if there are pivots: a solve loses that many digits.
+    weakest: float | None = None
+
+    @abstractmethod
+    def solve(self, rhs: Tensor) -> Tensor:
+        """The solution for `rhs`, `(size, batch)`."""
+
+    @abstractmethod
+    def solve_held(self, held: Tensor, rhs: Tensor | None = None) -> Tensor:
+        """The same with the tail fixed at `held`, `(tail, batch)`, and its equations ignored."""
+
+
+class Factors:
+    """A factor for each sample of a batch, made one by one."""
+
+    def __init__(self, solver: "Solver", count: int) -> None:
+        self.solver = solver
+        self._each: list[Factor | None] = [None] * count
+
+    def update(self, values: Tensor, chosen: Ints) -> list[bool]:
+        """Factor the `chosen` rows of `values`, and say which of those are positive definite."""
+        for sample in chosen:
+            self._each[sample] = self.solver.factor(values[sample])
+        return [self._each[sample] is not None for sample in chosen]
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """For `rhs` of shape `(batch, size, columns)`. A sample that has no factor gets nonsense."""
+        return torch.stack([own if factor is None else factor.solve(own) for factor, own in zip(self._each, rhs)])
+
+
+class Solver(ABC):
+    """Factors float64 matrices of one pattern."""
+
+    name: ClassVar[str]
+    factor_bytes = 1  # What one direct factorisation takes.
+
+    def __init__(self, pattern: Pattern, device: torch.device) -> None:
+        self.pattern, self.device = pattern, device
+
+    @abstractmethod
+    def factor(self, values: Tensor) -> Factor | None:
+        """Factor the matrix with `values` in its slots. `None` says that it is not positive definite."""
+
+    def factors(self, count: int) -> Factors:
+        return Factors(self, count)
+
+    def operator(self, matrix: sp.spmatrix) -> Operator:
+        """Multiplication by a fixed sparse `matrix`, where this solver computes."""
+        entries = matrix.tocoo()
+        rows, cols = (self.tensor(index.astype(np.int64)) for index in (entries.row, entries.col))
+        return product(matrix.shape[0], rows, cols, self.tensor(entries.data))
+
+    def tensor(self, array: NDArray) -> Tensor:
+        return torch.from_numpy(array).to(self.device)
+
+
+class HostSolver(Solver):
+    """A solver that works on NumPy's view of CPU tensors."""
+
+    def operator(self, matrix: sp.spmatrix) -> Operator:
+        matrix = matrix.tocsr()
+        return lambda x: torch.from_numpy(matrix @ x.numpy())
+
+
+def product(size: int, rows: Tensor, cols: Tensor, values: Tensor) -> Operator:
+    """A sparse matrix product in pure torch."""
+    return lambda x: x.new_zeros(size, x.shape[1]).index_add_(0, rows, x.index_select(0, cols) * values[:, None])

@@ -1,0 +1,36 @@
+"""Solvers by name."""
+
+import math
+
+import torch
+
+from physnet.errors import UnsupportedError
+from physnet.solvers.linear.base import Pattern, Solver
+from physnet.solvers.linear.cg import CGSolver
+from physnet.solvers.linear.dense import DenseSolver
+from physnet.solvers.linear.multigrid import MultigridSolver
+from physnet.solvers.linear.sparse import SparseSolver
+from physnet.solvers.linear.symbolic import analyse
+
+DIRECT = ("auto", "sparse", "dense")
+ALL = (*DIRECT, "cg", "multigrid")
+
+# Past this many multiplications an unknown, a factorisation costs more than a step's multigrid solves.
+WORK_PER_UNKNOWN = 2e5
+LARGEST_DENSE_ON_GPU = 4096
+
+
+def make_solver(name: str, pattern: Pattern, device: torch.device, *, direct: bool = False) -> Solver:
+    """With `direct`, `"auto"` keeps to solvers that can tell whether a matrix is positive definite."""
+    if device.type != "cpu":
+        if name in ("sparse", "multigrid"):
+            raise UnsupportedError(f"solver={name!r} runs on the CPU only; on {device}, use solver='auto'.")
+        if name == "auto":
+            name = "dense" if direct or pattern.size <= LARGEST_DENSE_ON_GPU else "cg"
+    if name in ("auto", "sparse"):
+        budget = WORK_PER_UNKNOWN * pattern.size if name == "auto" and not direct else math.inf
+        if analysis := analyse(pattern, budget):
+            return SparseSolver(pattern, device, *analysis)
+        name = "multigrid"
+    solvers: dict[str, type[Solver]] = {"dense": DenseSolver, "cg": CGSolver, "multigrid": MultigridSolver}
+    return solvers[name](pattern, device)

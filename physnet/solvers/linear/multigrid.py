@@ -1,0 +1,59 @@
+"""Conjugate gradients with PyAMG's multigrid, for networks whose factor would be too costly."""
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from torch import Tensor
+
+from physnet.solvers.linear.base import Factor, HostSolver, Operator, Pattern
+from physnet.solvers.linear.cg import IterativeFactor
+
+
+class MultigridSolver(HostSolver):
+    name = "multigrid"
+
+    def __init__(self, pattern: Pattern, device: torch.device) -> None:
+        super().__init__(pattern, device)
+        rows, cols, slots = pattern.mirrored()
+        whole = sp.csr_matrix((slots + 1, (rows, cols)), shape=(pattern.size, pattern.size))
+        lead = pattern.size - pattern.tail
+        # Numbering neighbours together keeps the smoother in cache.
+        near = reverse_cuthill_mckee(whole[:lead, :lead], symmetric_mode=True) if lead else np.arange(0)
+        self.order = np.r_[near, lead : pattern.size]
+        self.slots = whole[self.order][:, self.order].sorted_indices()
+
+    def factor(self, values: Tensor) -> Factor | None:
+        return MultigridFactor(self, values)
+
+
+class MultigridFactor(IterativeFactor):
+    def __init__(self, solver: MultigridSolver, values: Tensor) -> None:
+        super().__init__(solver.pattern)
+        slots, self.order = solver.slots, torch.from_numpy(solver.order)
+        self.matrix = sp.csr_matrix((values.numpy()[slots.data - 1], slots.indices, slots.indptr), slots.shape)
+
+    def block(self, size: int) -> tuple[Operator, Operator]:
+        import pyamg
+
+        matrix = self.matrix[:size, :size]
+        # Forward then backward Gauss-Seidel keeps the cycle symmetric, at half the default's cost.
+        before, after = (("gauss_seidel", {"sweep": sweep}) for sweep in ("forward", "backward"))
+        # Pair terminals put positive entries off the diagonal, on which classical interpolation divides by zero.
+        levels = pyamg.ruge_stuben_solver(
+            matrix, interpolation="direct", presmoother=before, postsmoother=after, coarse_solver="splu"
+        )
+        cycle = levels.aspreconditioner()
+
+        def precondition(residual: Tensor) -> Tensor:
+            columns = [cycle.matvec(np.ascontiguousarray(column)) for column in residual.numpy().T]
+            return torch.from_numpy(np.stack(columns, 1))
+
+        return lambda x: torch.from_numpy(matrix @ x.numpy()), precondition
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return torch.empty_like(rhs).index_copy_(0, self.order, super().solve(rhs[self.order]))
+
+    def solve_held(self, held: Tensor, rhs: Tensor | None = None) -> Tensor:
+        x = super().solve_held(held, None if rhs is None else rhs[self.order])
+        return torch.empty_like(x).index_copy_(0, self.order, x)

@@ -1,0 +1,48 @@
+"""An order of elimination that keeps a factor sparse."""
+
+import signal
+import threading
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from physnet.kernels.lanes import Ints
+from physnet.solvers.linear.base import Pattern
+
+_METIS = threading.Lock()  # It swaps the process's signal handlers while it runs.
+
+
+def fill_reducing_order(pattern: Pattern) -> Ints:
+    """An order for all but the tail, which stays last."""
+    lead = pattern.size - pattern.tail
+    rows, cols, _ = pattern.mirrored()
+    keep = (rows != cols) & (rows < lead) & (cols < lead)
+    if not keep.any():
+        return np.arange(lead)
+    graph = sp.csr_matrix((np.ones(keep.sum(), bool), (rows[keep], cols[keep])), shape=(lead, lead))
+    try:
+        import pymetis
+    except ImportError:  # It has no wheel for Windows or ARM Linux.
+        return _minimum_degree(graph)
+    return _nested_dissection(pymetis, graph)
+
+
+def _nested_dissection(pymetis: Any, graph: sp.csr_matrix) -> Ints:
+    index = pymetis.zero_copy_dtype()
+    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
+    with _METIS:
+        try:
+            return np.asarray(pymetis.nested_dissection(adjacency)[0])
+        except RuntimeError:  # METIS catches SIGTERM, and gives up. The signal was meant for the process.
+            signal.raise_signal(signal.SIGTERM)
+        return np.asarray(pymetis.nested_dissection(adjacency)[0])
+
+
+def _minimum_degree(graph: sp.csr_matrix) -> Ints:
+    """SuperLU's. SciPy offers it only as part of a factorisation, so this asks for one that drops everything."""
+    from scipy.sparse.linalg import spilu
+
+    dominant = (graph + 1e9 * sp.identity(graph.shape[0])).tocsc()
+    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    return np.argsort(spilu(dominant, drop_tol=1.0, fill_factor=1, **options).perm_c)

@@ -1,0 +1,210 @@
+"""Everything about a sparse Cholesky factor that depends on the pattern alone."""
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from physnet._checks import require_memory
+from physnet.kernels.bundle import Bundle
+from physnet.kernels.jit import kernel
+from physnet.kernels.lanes import Index, Ints
+from physnet.solvers.linear.base import Pattern
+from physnet.solvers.linear.ordering import fill_reducing_order
+
+PANEL = 4  # Columns that the dense tile updates at once.
+WIDEST = 64  # Wider supernodes would leave the cache.
+PADDING = 32  # The tile reads, and ignores, a little past the end of a column.
+
+
+@dataclasses.dataclass(eq=False)
+class Plan(Bundle):
+    """The layout of the factor and the order of work. No part of it outgrows the factor.
+
+    Neighbouring columns with the same rows form a supernode, which lists those rows once.
+    """
+
+    order: Index  # The unknown that each column eliminates.
+    start: Ints  # Column j fills values[start[j]:start[j + 1]], with 1 / diagonal first.
+    first_row: Ints  # Its rows begin at rows[first_row[j]].
+    rows: Index
+    panels: Ints  # Per panel: first column, first update. One more row closes the last.
+    updates: Ints  # Per update: first source column, width, and the range of its rows that are targets.
+
+    def __post_init__(self) -> None:
+        self.seal()
+
+    @property
+    def length(self) -> int:
+        return int(self.start[-1]) + PADDING
+
+
+def analyse(pattern: Pattern, budget: float = math.inf) -> tuple[Plan, Ints] | None:
+    """The plan, and each entry's place in the factor; `None` if factoring takes over `budget` multiplications."""
+    size, lead = pattern.size, pattern.size - pattern.tail
+    order = np.r_[fill_reducing_order(pattern), lead:size].astype(np.int64)
+    parent, counts, visits = _numbers(size), np.ones(size, np.int64), _numbers(size)
+    _elimination_tree(*_lower(pattern, order)[:2], parent)
+    _postorder(parent, lead, visits)
+    order = order[visits]
+    indptr, indices, row, col = _lower(pattern, order)
+    _elimination_tree(indptr, indices, parent)
+    # A factor of n entries takes at least n**2 / (2 * size) multiplications, so counting can stop early.
+    _count_columns(indptr, indices, parent, min(math.sqrt(2 * budget * max(size, 1)), 1e10), counts)
+    if 0.5 * np.square(counts, dtype=float).sum() > budget:
+        return None
+    what = f"The sparse factor of {size:,} unknowns"
+    require_memory(10.0 * counts.sum(), what, "Use solver='multigrid' or 'cg', or a smaller network.")
+
+    _amalgamate(parent, counts)
+    columns, opens = _numbers(size), np.ones(size, bool)
+    opens[1:] = (parent[:-1] != columns[1:]) | (counts[:-1] != counts[1:] + 1)
+    firsts, owner, row_start = _supernodes(opens, counts)
+    rows = np.empty(row_start[-1], np.uint32)
+    _list_rows(indptr, indices, parent, firsts, owner, row_start, rows)
+
+    # Cut wide supernodes into pieces, each with its own copy of the rows that remain.
+    depth = columns - firsts[owner]
+    uncut, depth = row_start[owner] + depth, depth % WIDEST
+    firsts, owner, row_start = _supernodes(depth == 0, counts)
+    holder = np.repeat(_numbers(len(firsts) - 1), np.diff(row_start))
+    rows = rows[(uncut[firsts[:-1]] - row_start[:-1])[holder] + np.arange(len(holder))]
+    start, first_row = np.r_[0, np.cumsum(counts)], row_start[owner] + depth
+
+    # Sorting by supernode, then row, lets one search find every entry.
+    found = np.searchsorted(holder * size + rows, owner[col] * size + row)
+    panels, updates = _schedule(rows, holder, firsts, owner, row_start, depth)
+    plan = Plan(order.astype(np.uint32), start, first_row, rows, panels, updates)
+    return plan, start[col] + found - first_row[col]
+
+
+def _numbers(count: int) -> Ints:
+    """NumPy 1 counts in 32 bits on Windows, where products of two indices would overflow."""
+    return np.arange(count, dtype=np.int64)
+
+
+def _supernodes(opens: NDArray[np.bool_], counts: Ints) -> tuple[Ints, Ints, Ints]:
+    """Each supernode's first column, each column's supernode, and where each supernode's rows start."""
+    return (
+        np.r_[np.flatnonzero(opens), len(opens)],
+        np.cumsum(opens, dtype=np.int64) - 1,
+        np.r_[0, np.cumsum(counts[opens])],
+    )
+
+
+def _lower(pattern: Pattern, order: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    """The reordered lower triangle by rows, then each entry's new row and column."""
+    rank = np.argsort(order)
+    a, b = rank[pattern.rows], rank[pattern.cols]
+    row, col = np.maximum(a, b), np.minimum(a, b)
+    indptr = np.r_[0, np.cumsum(np.bincount(row, minlength=pattern.size))]
+    return indptr, col[np.argsort(row, kind="stable")], row, col
+
+
+def _schedule(rows: Index, holder: Ints, firsts: Ints, owner: Ints, row_start: Ints, depth: Ints) -> tuple[Ints, Ints]:
+    """For each panel, the earlier columns to subtract before it is factored."""
+    target = owner[rows]
+    runs = np.flatnonzero(np.diff(holder * len(firsts) + target, prepend=-1, append=-1))
+    begin, end = runs[:-1], runs[1:]
+    outside = holder[begin] != target[begin]
+    begin, end = begin[outside], end[outside]
+    source = holder[begin]
+    # A supernode's first panel takes every update from outside; later panels take one from their own left.
+    offset = row_start[source]
+    external = np.stack([firsts[source], np.diff(firsts)[source], begin - offset, end - offset], 1)
+    later = np.flatnonzero((depth % PANEL == 0) & (depth > 0))
+    stop = np.minimum(depth[later] + PANEL, np.diff(firsts)[owner[later]])
+    internal = np.stack([later - depth[later], depth[later], depth[later], stop], 1)
+    panel = np.r_[firsts[target[begin]], later]
+    ranked = np.argsort(panel, kind="stable")
+    columns = np.r_[np.flatnonzero(depth % PANEL == 0), len(depth)]
+    return np.stack([columns, np.searchsorted(panel[ranked], columns)], 1), np.r_[external, internal][ranked]
+
+
+@kernel
+def _elimination_tree(indptr: Ints, indices: Ints, parent: Ints) -> None:
+    ancestor = np.empty_like(parent)
+    for i in range(len(parent)):
+        parent[i] = ancestor[i] = -1
+        for p in range(indptr[i], indptr[i + 1]):
+            j = indices[p]
+            while j != -1 and j < i:
+                above, ancestor[j] = ancestor[j], i
+                if above == -1:
+                    parent[j] = i
+                j = above
+
+
+@kernel
+def _postorder(parent: Ints, lead: int, order: Ints) -> None:
+    """Order the first `lead` columns so that each subtree is contiguous, as supernodes must be."""
+    weight, free = np.full(lead, 1), np.full(lead, 0)
+    for j in range(lead):
+        if 0 <= parent[j] < lead:
+            weight[parent[j]] += weight[j]
+    top = lead
+    for j in range(lead - 1, -1, -1):
+        if 0 <= parent[j] < lead:
+            end = free[parent[j]]
+            free[parent[j]] -= weight[j]
+        else:
+            end = top
+            top -= weight[j]
+        order[end - 1], free[j] = j, end - 1
+
+
+@kernel
+def _count_columns(indptr: Ints, indices: Ints, parent: Ints, most: float, counts: Ints) -> None:
+    """Add the entries below the diagonal in each column of the factor, giving up beyond `most` in all."""
+    seen, total = np.full(len(parent), -1), 0
+    for i in range(len(parent)):
+        seen[i] = i
+        for p in range(indptr[i], indptr[i + 1]):
+            j = indices[p]
+            while seen[j] != i:
+                seen[j] = i
+                counts[j] += 1
+                total += 1
+                j = parent[j]
+        if total > most:
+            counts[:] = len(parent)
+            return
+
+
+@kernel
+def _amalgamate(parent: Ints, counts: Ints) -> None:
+    """Pad supernodes with a few zeros where that joins them to the next, since wide ones factor faster."""
+    j, zeros, entries = len(parent) - 1, 0, 0
+    while j >= 0:
+        first, own = j, counts[j]
+        while first and parent[first - 1] == first and counts[first - 1] == counts[first] + 1:
+            first -= 1
+            own += counts[first]
+        gap = counts[j + 1] + 1 - counts[j] if parent[j] == j + 1 else -1
+        padding = gap * (j + 1 - first)
+        if gap >= 0 and zeros + padding <= 16 + 0.1 * (entries + own):
+            for column in range(first, j + 1):
+                counts[column] += gap
+            zeros, entries = zeros + padding, entries + own
+        else:
+            zeros, entries = 0, own
+        j = first - 1
+
+
+@kernel
+def _list_rows(
+    indptr: Ints, indices: Ints, parent: Ints, firsts: Ints, owner: Ints, row_start: Ints, rows: Index
+) -> None:
+    filled, seen = row_start.copy(), np.full(len(firsts), -1)
+    for i in range(len(parent)):
+        rows[filled[owner[i]]] = i
+        filled[owner[i]] += 1
+        seen[owner[i]] = i
+        for p in range(indptr[i], indptr[i + 1]):
+            s = owner[indices[p]]
+            while seen[s] != i:
+                seen[s] = i
+                rows[filled[s]] = i
+                filled[s] += 1
+                s = owner[parent[firsts[s + 1] - 1]]

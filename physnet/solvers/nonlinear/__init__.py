@@ -1,0 +1,1 @@
+"""Minima and steady states, by Newton's method."""

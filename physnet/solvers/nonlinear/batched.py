@@ -1,0 +1,190 @@
+"""A landscape in pure torch, for any device and any energy. The host waits once an operation, not once a sample."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from physnet.kernels.lanes import Floats
+from physnet.solvers.nonlinear.autodiff import Batched
+from physnet.solvers.nonlinear.landscape import (
+    BUCKLING_ITERATIONS,
+    FLAT,
+    MAX_PROJECTIONS,
+    PROJECTED,
+    RIDGE,
+    STIFF,
+    Landscape,
+    Ledger,
+    Minima,
+    Task,
+)
+from physnet.solvers.nonlinear.layout import Layout
+from physnet.solvers.nonlinear.newton import REACH
+
+
+class TorchTerms:
+    """A layout's functions and indices, on its solver's device."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, tensor = layout, layout.solver.tensor
+        functions: list[Callable[..., Tensor]] = [each.function for each in (*layout.terms, layout.gauges)]
+        *self.energies, self.gauges = (Batched(f, tensor(i), layout.dim) for f, i in zip(functions, layout.unknowns))
+        self.restraints = Batched(layout.restraint, self.gauges.unknowns, layout.dim)
+        self.slots = [tensor(slots.ravel()) for slots in layout.slots]
+        self.diagonal, self.disturbance = tensor(layout.diagonal), tensor(layout.disturbance)
+        self.strain = layout.strain.to(layout.solver.device)
+        touched, columns = np.unique(layout.unknowns[-1], return_inverse=True)
+        self.touched, self.columns = tensor(touched), tensor(columns.reshape(layout.unknowns[-1].shape))
+
+
+class TorchLandscape(Landscape):
+    """States are `(lanes, size + 1)`: the last unknown is the spare."""
+
+    def __init__(self, terms: TorchTerms, weights: Mapping[str, Tensor], width: int) -> None:
+        self.terms, self.layout, self.ledger = terms, terms.layout, Ledger(width)
+        self.parameters = [[weights[name] for name in each.parameters] for each in self.layout.terms]
+        self.factors = self.layout.solver.factors(width)
+
+    def _given(self, numbers: Floats) -> Tensor:
+        return self.layout.solver.tensor(numbers.copy())[:, None]
+
+    def _report(self, **columns: Tensor) -> None:
+        for name, values in zip(columns, torch.stack(list(columns.values())).tolist()):
+            getattr(self.ledger, name)[:] = values
+
+    def load(self, task: Task) -> None:
+        self.task, u = task, torch.nn.functional.pad(task.u, (0, 1))
+        self.step, self.reactions = torch.zeros_like(u), torch.zeros_like(task.end)
+        self.current: dict[str, Tensor] = {"u": u}
+
+    def unload(self) -> Minima:
+        state, reactions = self.current, self.reactions
+        if self.task.force is not None:
+            reactions = reactions.where(self.task.held > 0, self._along(state["rows"], self.step))
+        blank = torch.zeros_like(reactions)
+        readings, multipliers = state.get("readings", blank), state.get("multipliers", blank)
+        return Minima(state["u"][:, :-1], readings, multipliers, self.step[:, :-1], reactions)
+
+    def begin(self) -> None:
+        self._report(ramp=((self.task.end - self.task.start).abs() * self.terms.strain * self.task.held).amax(1))
+
+    def rest(self) -> None:
+        self.current["u"] = self.current["u"].where(self._given(self.ledger.chosen) == 0, 0.0)
+
+    def aim(self) -> None:
+        self.goal = self.task.start.lerp(self.task.end, self._given(self.ledger.share))
+
+    def attempt(self) -> None:
+        stride, u = self._given(self.ledger.stride), self.current["u"]
+        self._evaluate(u.where(stride == 0, u - stride * self.step))
+
+    def correct(self) -> None:
+        across = self._solve(self.trial["gradient"])
+        across -= self.step * ((across * self.current["gradient"]).sum(1, True) / self._given(self.ledger.promised))
+        within = across.abs().amax(1, True) <= REACH * self.layout.length
+        self._evaluate(self.trial["u"] - across.where(within & (self._given(self.ledger.chosen) > 0), 0.0))
+
+    def accept(self) -> None:
+        chosen, old = self._given(self.ledger.chosen) > 0, {**self.trial, **self.current}
+        self.current = {
+            name: new.where(chosen.view(-1, *[1] * (new.dim() - 1)), old[name]) for name, new in self.trial.items()
+        }
+
+    def _read(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The gauges' readings, and their Jacobian on the unknowns that they touch."""
+        terms = self.terms
+        readings, slopes = terms.gauges.gradient(u)
+        rows = u.new_zeros(*readings.shape, len(terms.touched)).scatter_add_(2, terms.columns.expand_as(slopes), slopes)
+        return readings, rows * (terms.touched < self.layout.size)
+
+    def _along(self, rows: Tensor, vector: Tensor) -> Tensor:
+        return (rows * vector[:, None, self.terms.touched]).sum(2)
+
+    def _pulled(self, vector: Tensor, rows: Tensor, loads: Tensor) -> Tensor:
+        return vector.index_add(1, self.terms.touched, (rows * loads[:, :, None]).sum(1))
+
+    def _undo(self, rows: Tensor, misses: Tensor) -> Tensor:
+        """The loads on the held gauges whose pull changes their readings by `misses`."""
+        held = self.task.held
+        gram = rows @ rows.mT * held * held[:, None] + torch.diag(1 - held + RIDGE)
+        return torch.linalg.solve_ex(gram, misses * held)[0]
+
+    def _project(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        held = self.task.held
+        scale = torch.cat([self.goal * held, u], 1).abs().amax(1).clamp(min=self.layout.length)
+        for projection in range(MAX_PROJECTIONS):
+            readings, rows = self._read(u)
+            misses = (self.goal - readings) * held
+            worst = misses.abs().amax(1)
+            unmet = worst.where(~(worst <= PROJECTED * scale), 0.0)
+            if projection and not ((unmet > 0) & (unmet < 1e3 * scale)).any():
+                break
+            u = self._pulled(u, rows, self._undo(rows, misses))
+        return u, readings, rows, unmet
+
+    def _evaluate(self, u: Tensor) -> None:
+        u, readings, rows, miss = self._project(u)
+        multipliers = self.goal * (1 - self.task.held)
+        energy, gradient = (multipliers * readings).sum(1), torch.zeros_like(u)
+        for term, parameters in zip(self.terms.energies, self.parameters):
+            energies, slopes = term.gradient(u, *parameters)
+            energy = energy + energies.sum(1)
+            gradient.index_add_(1, term.unknowns.flatten(), slopes.flatten(1))
+        gradient[:, -1] = 0.0
+        gradient = self._pulled(gradient, rows, multipliers)
+        for _ in range(2):  # The second pass removes the ridge's bias.
+            correction = self._undo(rows, -self._along(rows, gradient))
+            multipliers, gradient = multipliers + correction, self._pulled(gradient, rows, correction)
+        residual = gradient.abs().amax(1)
+        energy = energy.where((miss == 0) & (energy + residual).isfinite(), math.nan)
+        self.trial = {"u": u, "gradient": gradient, "readings": readings, "rows": rows, "multipliers": multipliers}
+        self._report(trial_energy=energy, trial_residual=residual, trial_size=u.abs().amax(1), miss=miss)
+
+    def curve(self) -> None:
+        u, terms = self.current["u"], self.terms
+        values = u.new_zeros(len(u), self.layout.entries + 1)
+        for term, parameters, slots in zip(terms.energies, self.parameters, terms.slots):
+            values.index_add_(1, slots, term.hessian(u, *parameters).flatten(1))
+        largest = values[:, :-1].abs().amax(1, True)
+        self.stiffness = largest.where(largest != 0, 1.0).where(largest.isfinite(), math.nan)
+        restraints = terms.restraints.hessian(u, self.current["multipliers"], STIFF * self.stiffness * self.task.held)
+        self.matrix = values.index_add_(1, terms.slots[-1], restraints.flatten(1))[:, :-1]
+        self._report(stiffness=self.stiffness[:, 0])
+
+    def factor(self) -> None:
+        shift = (FLAT * self.stiffness + self._given(self.ledger.damping)).expand(-1, self.layout.size)
+        chosen = np.flatnonzero(self.ledger.chosen)
+        self.ledger.definite[chosen] = self.factors.update(self.matrix.index_add(1, self.terms.diagonal, shift), chosen)
+
+    def _solve(self, rhs: Tensor) -> Tensor:
+        return torch.nn.functional.pad(self.factors.solve(rhs[:, :-1, None])[:, :, 0], (0, 1))
+
+    def steer(self) -> None:
+        self.step = self._solve(self.current["gradient"])
+        self._report(longest=self.step.abs().amax(1), promised=(self.step * self.current["gradient"]).sum(1))
+
+    def buckle(self) -> None:
+        self.step = torch.nn.functional.pad(self.terms.disturbance, (0, 1)).expand_as(self.step)
+        for _ in range(BUCKLING_ITERATIONS):
+            self.step = self._solve(self.step)
+            self.step /= self.step.abs().amax(1, True)
+
+    def test_targets(self) -> None:
+        rows: Any = self.current["rows"][:, self.layout.sources :].mT
+        pulls = rows.new_zeros(len(rows), self.layout.size + 1, rows.shape[2]).index_add_(1, self.terms.touched, rows)
+        moves = self.factors.solve(pulls[:, :-1])
+        floppy = FLAT * self.stiffness * moves.square().sum(1) > 0.5 * (pulls[:, :-1] * moves).sum(1)
+        self._report(floppy=(floppy.double().argmax(1) + 1.0) * floppy.any(1))
+
+    def refine_response(self, first: bool) -> None:
+        assert self.task.force is not None
+        rows, stiff, zero = self.current["rows"], STIFF * self.stiffness, torch.zeros_like(self.step)
+        force, previous = self._pulled(zero, rows, self.task.force), zero if first else self.step
+        self.step = self._solve(self._pulled(force + FLAT * self.stiffness * previous, rows, -self.reactions))
+        self.reactions = self.reactions + stiff * self._along(rows, self.step) * self.task.held
+        work = (force * self.step).sum(1).abs() + (force * force / stiff).sum(1)
+        self._report(work=work, change=(force * (self.step - previous)).sum(1).abs())
