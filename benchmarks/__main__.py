@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import derived, flow, footprint, layered, scale, springs
+from benchmarks import accuracy, derived, flow, footprint, layered, scale, springs
 
 SUITES = {
     "flow": flow,
@@ -11,6 +11,7 @@ SUITES = {
     "layered": layered,
     "scale": scale,
     "footprint": footprint,
+    "accuracy": accuracy,
 }
 
 if __name__ == "__main__":

@@ -20,7 +20,8 @@ def valve(p, q, k):
     for bend in {}:
         drop = drop + 0.01 * getattr(drop, bend)()
     return k * (0.1 * drop**2 + torch.nn.functional.softplus(drop) ** 2)
-physnet.train(physnet.EnergyNetwork(graph, [0, 15], [6], physnet.Term(valve, k=1.0)), [1.0, 0.0], [0.5], steps=1, lr=0.1)
+net = physnet.EnergyNetwork(graph, [0, 15], [6], physnet.Term(valve, k=1.0))
+physnet.train(net, [1.0, 0.0], [0.5], steps=1, lr=0.1)
 print(time.perf_counter() - start)
 """
 

@@ -14,7 +14,8 @@ import physnet
 from physnet.datasets.images import FILES
 
 ROOT = Path(__file__).parents[1]
-KINDS = ["flow", "spring", "energy", "layered"]
+COMPILED_KINDS = ["flow", "spring", "energy"]
+KINDS = [*COMPILED_KINDS, "layered"]
 jammed = functools.cache(physnet.graphs.jammed)
 
 

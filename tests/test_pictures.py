@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import physnet
@@ -32,3 +33,18 @@ def test_monitor_logs_what_it_says(kind, tmp_path):
     for tag, value in expected.items():
         assert events.Scalars(tag)[0].value == pytest.approx(value.item(), rel=1e-6)
     assert events.Images("network")[0].width > 100
+
+
+def test_the_first_resume_hides_what_it_replaces_and_a_live_viewer_keeps_up(tmp_path):
+    net, viewer = make("flow")[0], plugin_event_accumulator.EventAccumulator(str(tmp_path))
+    with physnet.Monitor(net, tmp_path) as monitor:
+        monitor.hyperparameters({"lr": 0.1}, {"error": 1.0})
+        for step in range(4):
+            monitor.log(step, error=1.0)
+            monitor.writer.flush()
+            assert len(viewer.Reload().Tensors("error")) == step + 1
+    with physnet.Monitor(net, tmp_path, resume_at=2) as monitor:
+        monitor.log(2, error=2.0)
+    reopened = plugin_event_accumulator.EventAccumulator(str(tmp_path)).Reload()
+    assert [event.step for event in reopened.Tensors("error")] == [0, 1, 2]
+    assert reopened.PluginTagToContent("hparams")

@@ -1,5 +1,6 @@
 """MNIST and Fashion-MNIST, through torchvision, checked before they are trusted."""
 
+import contextlib
 import gzip
 import hashlib
 import math
@@ -60,13 +61,15 @@ def mnist(data: str | os.PathLike[str] | None = None, *, dataset: str = "mnist")
     name, sums = SETS[dataset]
     if data is not None:
         return _load(Path(data).expanduser(), name, sums)
-    root = _download(name)
+    root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "physnet"
     try:
         return _load(root, name, sums)
-    except FileError:  # torchvision takes a file that was only half unpacked for a whole one.
-        for file in FILES:
-            (root / name / "raw" / file).unlink(missing_ok=True)
-        return _load(_download(name), name, sums)
+    except FileError:
+        for file in FILES:  # torchvision would take a file that was only half unpacked for a whole one.
+            with contextlib.suppress(OSError):
+                (root / name / "raw" / file).unlink()
+    _download(root, name)
+    return _load(root, name, sums)
 
 
 def _load(root: Path, name: str, sums: tuple[str, ...]) -> Images:
@@ -78,10 +81,9 @@ def _load(root: Path, name: str, sums: tuple[str, ...]) -> Images:
     return images
 
 
-def _download(name: str) -> Path:
+def _download(root: Path, name: str) -> None:
     from torchvision import datasets
 
-    root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "physnet"
     try:
         getattr(datasets, name)(root, download=True)
     except Exception as error:
@@ -89,7 +91,6 @@ def _download(name: str) -> Path:
             f"Could not download {name} to {root} ({' '.join(str(error).split())[:120]}). "
             f"Put {', '.join(FILES)}, gzipped or not, in a folder, and pass it as --data DIR."
         ) from error
-    return root
 
 
 def _find(root: Path, name: str, file: str) -> Path:

@@ -94,7 +94,7 @@ def read_record(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
             unsummed = not any(entry.CRC for entry in entries)
             if any(e.compress_type or e.external_attr & 0x10 for e in entries) or (not unsummed and archive.testzip()):
                 raise ValueError("a checksum is wrong")
-        scalars = [np.float64(0).__reduce__()[0], np.dtype, *(type(np.dtype(code)) for code in "?ilqfdU")]
+        scalars: Any = [np.float64(0).__reduce__()[0], np.dtype, *(type(np.dtype(code)) for code in "?ilqfdU")]
         with torch.serialization.safe_globals(scalars):
             record = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:

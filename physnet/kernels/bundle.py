@@ -42,7 +42,7 @@ class method:  # In lower case, like `property`.
         if kind not in self.variants:
             arguments = (kind, *self.signature.args)
             compiled = c_function(self.function, arguments, self.signature.return_type, self.cache)
-            plain = {types.int64: ctypes.c_int64, types.float64: ctypes.c_double, types.boolean: ctypes.c_bool}
+            plain: Any = {types.int64: ctypes.c_int64, types.float64: ctypes.c_double, types.boolean: ctypes.c_bool}
             prototype = ctypes.CFUNCTYPE(
                 plain.get(self.signature.return_type), ctypes.c_void_p, *map(plain.__getitem__, self.signature.args)
             )
@@ -65,7 +65,7 @@ class Bundle:
     address = 0
 
     def seal(self) -> None:
-        methods, fields, words = _methods(type(self)), [], []
+        methods, fields, words = _methods(self.__class__), [], list[int]()  # type: ignore[arg-type]
         for name, value in vars(self).items():
             if (packed := _pack(value)) is not None:
                 fields.append((name, packed[0], len(methods) + len(words)))
@@ -140,7 +140,7 @@ def _unbox(kind: Any, bundle: Any, c: Any) -> Any:
 class _Attributes(AttributeTemplate):
     key = _BundleType
 
-    def generic_resolve(self, kind: _BundleType, name: str) -> Any:
+    def generic_resolve(self, kind: _BundleType, name: str) -> Any:  # type: ignore[override]
         if name not in kind.methods:
             return kind.fields.get(name, [None])[0]
 

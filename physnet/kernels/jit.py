@@ -15,6 +15,7 @@ from numba.core.ccallback import CFunc
 from physnet.kernels.cache import cache_for
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_njit: Any = numba.njit  # Its type hints leave out some options.
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -22,7 +23,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     One that Python calls must not return arrays: Ctrl-C would become a `SystemError` as they are handed over.
     """
-    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = _njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     compiled._cache = cache_for(function)  # noqa: SLF001
     compiled.compile = uninterrupted()(compiled.compile)
     return compiled
@@ -30,12 +31,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A piece of a kernel's inner loop, where even a call would cost too much."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
-def c_function(function: Callable[..., Any], arguments: tuple[Any, ...], result: Any, cache: Any) -> CFunc:
+def c_function(function: Callable[..., Any], arguments: tuple[Any, ...], result: Any, cache: Any) -> Any:
     """Compile `function` now. Others call it by its `address`, and so do not compile it again as part of theirs."""
-    compiled = CFunc(function, (arguments, result), {}, _OPTIONS)
+    compiled: Any = CFunc(function, (arguments, result), {}, _OPTIONS)
     compiled._cache = cache  # noqa: SLF001
     with uninterrupted():
         compiled.compile()

@@ -55,8 +55,9 @@ def solving(device: torch.device) -> Iterator[None]:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.autocast(device.type, enabled=False))
         if tracing := torch._C._get_tracing_state():
-            stack.callback(torch._C._set_tracing_state, tracing)
-            torch._C._set_tracing_state(None)
+            set_tracing = vars(torch._C)["_set_tracing_state"]
+            stack.callback(set_tracing, tracing)
+            set_tracing(None)
         # TF32 and bfloat16 products keep three digits, so sweeps in float32 would settle on the wrong voltages.
         products: Any = (torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn).matmul
         convolutions: Any = (torch.backends.cudnn if device.type == "cuda" else torch.backends.mkldnn).conv

@@ -1,15 +1,18 @@
 """What every physics shares, and the protocol through which the rest of the package sees one."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from physnet._checks import as_indices, as_tensor, require_choice, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
+from physnet.graphs.graph import Graph
 from physnet.kernels.lanes import Floats
 from physnet.networks.autograd import AttachedRule, Equilibrate, eager, refuse_transforms, solving
 from physnet.networks.rig import Recipe
@@ -35,6 +38,7 @@ class Network(nn.Module, ABC, Generic[Report]):
 
     DROP_KINDS: ClassVar[tuple[str, ...]] = ()  # The kinds of parameter whose edges feel one drop or extension.
     SAVED: ClassVar[tuple[str, ...]] = ()  # The attributes that are also the constructor's arguments.
+    graph: Graph  # With `sources` and `targets`, if there is one.
     is_linear = False  # Whether the outputs are a matrix times the inputs.
 
     def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
@@ -184,7 +188,12 @@ class Network(nn.Module, ABC, Generic[Report]):
         return [kind for kind in self.bounds if kind not in self._unlearned]
 
     def named_weights(self) -> dict[str, Weight]:
-        return {name: Weight(self, name, self._mask(name), self._default_floors) for name in self._names}
+        weights = self._cache.setdefault("weights", {})
+        for name in self._names:
+            mask = self._buffers[_mask_name(name)]
+            if name not in weights or not weights[name].is_current(mask, self.bounds):
+                weights[name] = Weight(self, name, cast(Tensor, mask), self._default_floors)
+        return {name: weights[name] if weights[name].plain is not None else weights.pop(name) for name in self._names}
 
     def weight_values(self) -> dict[str, Tensor]:
         """Each parameter's physical values, detached."""
@@ -222,7 +231,7 @@ class Network(nn.Module, ABC, Generic[Report]):
 
     def admits(self, x: Floats, y: Floats) -> bool:
         """A quick test that `checked_examples` would pass arrays of the right shape."""
-        return math.isfinite(x.sum())  # The loss shows what is wrong with `y`.
+        return math.isfinite(np.vdot(x, x))  # The loss shows what is wrong with `y`.
 
     def is_unaltered(self) -> bool:
         """Whether nothing would notice if the module's call and autograd were skipped."""
@@ -230,7 +239,7 @@ class Network(nn.Module, ABC, Generic[Report]):
         hooked = self._forward_hooks or self._forward_pre_hooks or self._backward_hooks or self._backward_pre_hooks
         if hooked or hooks._has_any_global_hook() or type(self).forward is not Network.forward:  # noqa: SLF001
             return False
-        return "forward" not in vars(self) and not any(
+        return "forward" not in self.__dict__ and not any(
             values is None or not values.is_leaf or values._backward_hooks or values._post_accumulate_grad_hooks  # noqa: SLF001
             for values in (weight.plain for weight in self.named_weights().values())
         )
@@ -310,5 +319,6 @@ class Network(nn.Module, ABC, Generic[Report]):
         super().__setstate__(state)
 
 
+@functools.cache
 def _mask_name(name: str) -> str:
     return "frozen_" + name.replace(".", "_")

@@ -1,6 +1,6 @@
 """A network's parameters as the physics sees them, whatever torch has done to how they are stored."""
 
-import contextlib
+import functools
 import math
 import warnings
 from typing import Any
@@ -49,16 +49,30 @@ class Weight:
     Attributes:
         name: Such as `"stiffness"`, or `"conductance.0"` for an entry of a list.
         kind: Its key in `net.bounds`.
-        frozen: The mask of its frozen edges.
     """
 
-    __slots__ = ("_attribute", "_bounds", "_default_floors", "_home", "frozen", "kind", "name", "plain")
-
-    def __init__(self, net: Any, name: str, frozen: Tensor, default_floors: dict[str, float]) -> None:
+    def __init__(self, net: Any, name: str, mask: Tensor, default_floors: dict[str, float]) -> None:
         self.kind, _, index = name.partition(".")
-        self.name, self.frozen, self._bounds, self._default_floors = name, frozen, net.bounds, default_floors
-        self._home, self._attribute = getattr(net, self.kind) if index else net, index or name
-        self.plain: Tensor | None = self._home._parameters.get(self._attribute)  # noqa: SLF001
+        self.name, self._mask, self._default_floors = name, mask, default_floors
+        home, self._attribute, self._bounds = getattr(net, self.kind) if index else net, index or name, net.bounds
+        self._siblings = home._parameters  # noqa: SLF001
+        self.plain: Tensor | None = self._siblings.get(self._attribute)
+        self._home: Any = home if self.plain is None else None  # The network keeps a plain one, so that is no cycle.
+
+    def is_current(self, mask: Tensor | None, bounds: Any) -> bool:
+        """Whether this is a plain parameter that its network still holds, with the same mask and bounds."""
+        same = self._siblings.get(self._attribute) is self.plain and mask is self._mask and bounds is self._bounds
+        return same and self.plain is not None
+
+    @functools.cached_property
+    def frozen(self) -> Tensor:
+        """The mask of its frozen edges."""
+        return self._mask.view(torch.bool)
+
+    @functools.cached_property
+    def size(self) -> int:
+        """Its number of edges."""
+        return self._mask.numel()
 
     @property
     def values(self) -> Tensor:
@@ -94,15 +108,17 @@ class Weight:
     def held(self) -> Tensor | None:
         """`frozen`, if any edge is."""
         # On a mask, `any` is many times slower than `max`.
-        return self.frozen if self.frozen.numel() and self.frozen.view(torch.uint8).max() else None
+        return self.frozen if self._mask.numel() and self._mask.max() else None
 
     @property
     def limits(self) -> tuple[float, float]:
         bounds = self._bounds[self.kind]
-        with contextlib.suppress(TypeError, ValueError):
+        try:
             floor, ceiling = map(float, bounds)
-            if floor <= ceiling:
-                return floor, ceiling
+        except (TypeError, ValueError):
+            floor = ceiling = math.nan
+        if floor <= ceiling:
+            return floor, ceiling
         raise InputError(f"bounds[{self.kind!r}] is {bounds!r}; set it to (floor, ceiling), in that order.")
 
     @property
@@ -119,7 +135,7 @@ class Weight:
         A default floor follows values that were replaced by ones on a smaller scale. A bound of the user's warns.
         """
         floor, ceiling = self.limits
-        values = (self.values if self.direct is None else self.direct).detach()
+        values = self.values if (direct := self.direct) is None else direct
         if (floor <= 0 and ceiling == math.inf and floor == self._default_floors.get(self.kind)) or not values.numel():
             return False
         low, high = floor - _ROUNDED * abs(floor), ceiling + _ROUNDED * abs(ceiling)

@@ -28,7 +28,7 @@ def parameter_groups(
             if weight.kind not in net.learned_kinds():
                 unlearned |= {id(values) for values in weight.stored if not values.requires_grad}
     rates = lr if isinstance(lr, Mapping) else dict.fromkeys([*kinds.values(), OTHER], lr)
-    known, groups, waiting = set(), dict[str, dict[str, Any]](), {}
+    known, groups, waiting = set(), dict[str, dict[str, Any]](), dict[str, dict[str, Any]]()
     for name, values in model.named_parameters():
         kind = kinds.get(id(values))
         keys = [name, kind] if kind else [name, name.rpartition(".")[2], OTHER]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from physnet._checks import as_seed, as_tensor, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
@@ -22,6 +23,7 @@ from physnet.rules.supervisor import Supervisor, as_eta
 
 # Our own state goes into the first parameter group, as bytes: torch.distributed.checkpoint keeps nothing else whole.
 STATE = "physnet"
+_SGD_OPTIONS = ("momentum", "weight_decay", "maximize", "differentiable", "fused", "foreach")
 
 
 class CoupledLearningOptimizer(torch.optim.Optimizer):
@@ -114,12 +116,12 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
             self._warn_if_unwrapped()
         if not (isinstance(net, Network) and net.is_unaltered()) or getattr(x, "requires_grad", False):
             return self._backward_through_autograd(x, y)
-        supervisor = self._supervisors[0]
+        supervisor, weights = self._supervisors[0], net.named_weights()
         loss, updates = supervisor.compiled_lesson(x, y) or supervisor.lesson(x, y)
         for name, update in updates.items():
-            values = net.get_parameter(name) if "." in name else getattr(net, name)
+            values = weights[name].values
             if values.grad is None:
-                values.grad = update.to(values.dtype)
+                values.grad = update if update.dtype == values.dtype else update.to(values.dtype)
             else:
                 values.grad += update
         return loss
@@ -135,9 +137,25 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
             loss.backward()
         return loss.detach().to(outputs.dtype)
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        if not set_to_none:
+            return super().zero_grad(set_to_none)
+        for group in self.param_groups:  # Torch's own does the same, at a tenth of a small network's step.
+            for values in group["params"]:
+                values.grad = None
+        return None
+
     @eager
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take the base optimizer's step, then clip to the bounds. Returns what `closure` returns."""
+        watched = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks or steps_are_watched()
+        if watched and type(self).step is CoupledLearningOptimizer.step:
+            return self.profile_hook_step(type(self)._step)(self, closure)  # noqa: SLF001
+        return self._step(closure)
+
+    step.hooked = True  # type: ignore[attr-defined]  # Torch's wrapper is slow, so it is added only where it has work.
+
+    def _step(self, closure: Callable[[], Any] | None = None) -> Any:
         if hasattr(self, "found_inf"):
             for name in ("found_inf", "grad_scale"):
                 vars(self).pop(name, None)
@@ -149,18 +167,29 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        self._admit([name for name, entry in self._waiting.items() if entry["params"][0].grad is not None])
-        with torch.no_grad():
-            confinements = [] if self._is_dry_run() else self._confinements()
-            # Torch wraps each optimizer's step in global hooks and a profiler mark. Ours has them already.
-            step: Any = type(self._base).step
+        if self._waiting:
+            self._admit([name for name, entry in self._waiting.items() if entry["params"][0].grad is not None])
+        dry = self._is_dry_run()
+        with torch.set_grad_enabled(False):
+            confinements = [] if dry else self._confinements()
             try:
-                (step.__wrapped__ if getattr(step, "hooked", False) else step)(self._base)
+                self._step_base()
             finally:  # Even Ctrl-C leaves the parameters within their bounds.
                 finish(confinements)
-        for supervisor in () if self._is_dry_run() else self._supervisors:
+        for supervisor in () if dry else self._supervisors:
             supervisor.step, supervisor.taught = supervisor.step + 1, False
         return loss
+
+    def _step_base(self) -> None:
+        if type(self._base) is torch.optim.SGD and not any(any(map(g.get, _SGD_OPTIONS)) for g in self.param_groups):
+            for group in self.param_groups:
+                for values in group["params"]:
+                    if (grad := values.grad) is not None:
+                        values.add_(grad, alpha=-float(group["lr"]))
+            return
+        # Torch wraps each optimizer's step in global hooks and a profiler mark. Ours has them already.
+        step: Any = type(self._base).step
+        (step.__wrapped__ if getattr(step, "hooked", False) else step)(self._base)
 
     def _is_dry_run(self) -> bool:
         """To make an optimizer build its state, torch.distributed.checkpoint steps it on zeros at a rate of zero."""
@@ -268,6 +297,11 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
                 "the DistributedDataParallel wrapper, not the network inside it.",
                 stacklevel=2,
             )
+
+
+def steps_are_watched() -> bool:
+    """Whether a global hook or the profiler expects to hear of every optimizer's steps."""
+    return bool(_global_optimizer_pre_hooks or _global_optimizer_post_hooks) or torch.autograd._profiler_enabled()  # noqa: SLF001
 
 
 def make_base(

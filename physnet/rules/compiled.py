@@ -75,6 +75,7 @@ class Course:
         kept = recipe.warm_size * (networks * shape[0] * recipe.warm_size <= MOST_WARM_NUMBERS)
         self.warm = np.full((networks * shape[0], kept), math.nan)
 
+        self._loaded: tuple[Any, Any] = None, None
         self.tosses = [
             (kind, part.traced.groups)
             for part in script.parts
@@ -97,6 +98,9 @@ class Course:
     def load(self, recipe: Recipe, script: Script, lane: int | None = None) -> None:
         """Take the numbers of a recipe and a script that have this course's key, for one network or for all."""
         lane = lane if self.members else None
+        if self._loaded[0] is recipe and self._loaded[1] is script and not self.members:
+            return
+        self._loaded = recipe, script
         self.sizes[:, slice(None) if lane is None else [lane]] = np.array(script.sizes)[:, None]
         for lesson in self.lessons:
             recipe.load(lesson.rig, lane)
@@ -104,9 +108,11 @@ class Course:
                 derived.refresh(part.traced, lane)
 
     def draw(self, rng: np.random.Generator, steps: int, network: int = 0) -> None:
+        if not self.tosses:
+            return
         if len(kinds := {kind for kind, _ in self.tosses}) == 1:
             self.draws[:steps, network] = getattr(rng, kinds.pop())((steps, self.draws.shape[2]))
-        elif kinds:
+        else:
             for step in range(steps):
                 self.draws[step, network] = np.concatenate([getattr(rng, kind)(n) for kind, n in self.tosses])
 

@@ -1,5 +1,6 @@
 """The paper's supervisor: it nudges one network's targets, and lets the rule and its imperfections act."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -37,15 +38,21 @@ class Syllabus(NamedTuple):
 
     @property
     def counts(self) -> dict[str, int]:
-        return {name: len(weight.frozen) for name, weight in self.weights.items()}
+        return {name: weight.size for name, weight in self.weights.items()}
 
 
 def _is_plain(values: Any) -> bool:
     return isinstance(values, Tensor) and values.is_cpu and values.dtype in _PLAIN_DTYPES
 
 
+@functools.cache
+def _has_own_rig(kind: type) -> bool:
+    """A subclass that settles in its own way must bring its own rig."""
+    return issubclass(*(next(c for c in kind.__mro__ if name in vars(c)) for name in ("rig_recipe", "settle")))
+
+
 def as_eta(eta: Any) -> float:
-    return as_number(eta, "The nudge eta", high=1.0, above=True)
+    return eta if type(eta) is float and 0 < eta <= 1 else as_number(eta, "The nudge eta", high=1.0, above=True)
 
 
 class Supervisor:
@@ -122,12 +129,10 @@ class Supervisor:
         net, weights = self.net, self.net.named_weights()
         if not all(_is_plain(w.plain) and w.values.shape == w.frozen.shape for w in weights.values()):
             return None
-        # A subclass that settles in its own way must bring its own rig.
-        writers = [next(c for c in type(net).__mro__ if name in vars(c)) for name in ("rig_recipe", "settle")]
         learning = {name: weight for name, weight in weights.items() if weight.values.requires_grad}
-        if not (learning and issubclass(*writers)) or (recipe := net.rig_recipe()) is None:
+        if not (learning and _has_own_rig(type(net))) or (recipe := net.rig_recipe()) is None:
             return None
-        counts = {name: len(weight.frozen) for name, weight in learning.items()}
+        counts = {name: weight.size for name, weight in learning.items()}
         try:
             script = write_script(self.rule, net, counts, self.eta, self.noise, batch)
         except UntraceableError as cause:
@@ -145,12 +150,11 @@ class Supervisor:
         batch = x.numel() // net.num_sources
         if (syllabus := self.syllabus(batch)) is None or (course := self._course(syllabus, batch)) is None:
             return None
-        course.x[0], course.y[0] = (values.detach().numpy().reshape(batch, -1) for values in (x, y))
-        course.clock[:] = self.step
-        if not net.admits(course.x[0], course.y[0]):
+        course.x.flat[:], course.y.flat[:], course.clock[:] = x.numpy(force=True), y.numpy(force=True), self.step
+        if not net.admits(course.x, course.y):
             return None
         for weight, block in zip(syllabus.weights.values(), course.blocks):
-            block[: len(weight.frozen)] = weight.values.detach().numpy()
+            block[: weight.size] = weight.values.numpy(force=True)
         if course.warm.size:
             states, known = self.warm.recall(inputs := torch.from_numpy(course.x[0]), course.warm.shape[1])
             course.warm[:], course.warm[np.logical_not(known), 0] = states.numpy(), math.nan
@@ -164,7 +168,7 @@ class Supervisor:
             self.warm.remember(inputs, torch.from_numpy(course.warm))
         self.taught, updates = True, {}
         for weight, block in zip(syllabus.weights.values(), course.grads):
-            updates[weight.name] = torch.from_numpy(np.where(weight.frozen.numpy(), 0.0, block[: len(weight.frozen)]))
+            updates[weight.name] = torch.from_numpy(np.where(weight.frozen.numpy(), 0.0, block[: weight.size]))
         return torch.scalar_tensor(course.loss[0], dtype=x.dtype, device=x.device), updates
 
     def _course(self, syllabus: Syllabus, batch: int) -> Course | None:

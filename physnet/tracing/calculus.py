@@ -95,6 +95,14 @@ class Formulas:
                 pending += self.definitions[symbol].free_symbols
         return sorted(found, key=lambda symbol: symbol.name)
 
+    def ordered_inputs(self) -> list[Symbol]:
+        """The variables, and then the captured numbers."""
+        return sorted(self.inputs, key=lambda symbol: (self.inputs[symbol][0] == "captured", self.inputs[symbol][1]))
+
+    def outputs(self, wanted: Iterable[tuple[int, ...]]) -> list[Expr]:
+        """Each of `wanted` is a result's number, then the variables to differentiate it by."""
+        return [functools.reduce(self.derivative, by, self.results[result]) for result, *by in wanted]
+
     def derivative(self, expression: Expr, variable: int) -> Expr:
         by = Symbol(f"variable{variable}")
         self._derivatives[by, by] = sympy.S.One

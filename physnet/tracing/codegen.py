@@ -21,10 +21,8 @@ HEADER = 3  # A table is the kernel's address, the number of values, whether the
 
 
 def emit(builder: Any, table: Any, program: Program, wanted: Sequence[tuple[int, ...]]) -> None:
-    """Each of `wanted` is a result's number, then the variables to differentiate it by."""
     formulas = Formulas(program)
-    outputs = [functools.reduce(formulas.derivative, by, formulas.results[result]) for result, *by in wanted]
-    _Emitter(builder, table, formulas).write(outputs)
+    _Emitter(builder, table, formulas).write(formulas.outputs(wanted))
 
 
 def _strip(value: float) -> Any:
@@ -35,7 +33,7 @@ class _Emitter:
     def __init__(self, builder: Any, table: Any, formulas: Formulas) -> None:
         self.builder, self.table, self.formulas = builder, table, formulas
         self.count, self.in_lanes = self._word(1), builder.trunc(self._word(2), ir.IntType(1))
-        inputs = sorted(formulas.inputs, key=lambda s: (formulas.inputs[s][0] == "captured", formulas.inputs[s][1]))
+        inputs = formulas.ordered_inputs()
         arrays = {symbol: self._word(HEADER + i) for i, symbol in enumerate(inputs)}
         self.columns = {symbol: arrays[symbol] for symbol in inputs if formulas.inputs[symbol][2]}
         # What is the same for every group is computed once, outside the loops.
@@ -131,6 +129,8 @@ class _Emitter:
             return builder.fpext(builder.fptrunc(parts[0], ir.VectorType(ir.FloatType(), WIDTH)), _STRIP)
         if name == "sigmoid":
             return builder.fdiv(one, builder.fadd(one, self._function("exp", builder.fsub(zero, parts[0]))))
+        if name == "tanh":
+            return self._tanh(parts[0])
         if name in _INTRINSICS:
             return self._call(f"llvm.{_INTRINSICS[name]}.v{WIDTH}f64", parts)
         result = zero
@@ -138,6 +138,16 @@ class _Emitter:
             value = self._call(name, [builder.extract_element(part, lane) for part in parts])
             result = builder.insert_element(result, value, lane)
         return result
+
+    def _tanh(self, x: Any) -> Any:
+        """The C library's is slow. Near zero, where `exp` would lose digits, this is Lambert's continued fraction."""
+        builder, square = self.builder, self.builder.fmul(x, x)
+        fraction = _strip(17.0)
+        for odd in range(15, 0, -2):
+            fraction = builder.fadd(_strip(float(odd)), builder.fdiv(square, fraction))
+        rise = builder.fadd(self._function("exp", builder.fadd(x, x)), _strip(1.0))
+        far = builder.fsub(_strip(1.0), builder.fdiv(_strip(2.0), rise))
+        return builder.select(builder.fcmp_ordered("<", square, _strip(0.4)), builder.fdiv(x, fraction), far)
 
     def _call(self, name: str, arguments: Sequence[Any]) -> Any:
         prototype = ir.FunctionType(arguments[0].type, [argument.type for argument in arguments])

@@ -31,7 +31,7 @@ _WRITES = ("STORE_ATTR", "STORE_GLOBAL", "STORE_SUBSCR", "STORE_SLICE", "DELETE_
 
 def require_pure(owner: Any, method: str) -> None:
     """Raise `UntraceableError` unless calling `method` of `owner` leaves no trace."""
-    names, seen, holders, pending = {method, "__call__", "forward"}, {}, [], [owner]
+    names, seen, holders, pending = {method, "__call__", "forward"}, {}, list[Any](), [owner]
     while pending:
         while pending:
             if id(value := pending.pop()) not in seen:

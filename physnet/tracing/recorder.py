@@ -29,9 +29,9 @@ class Trace(NamedTuple):
     captured: list[Any]
 
 
-def trace(function: Callable[["Recorder"], Sequence[Tensor]], groups: int) -> Trace:
+def trace(function: Callable[["Recorder"], Sequence[Tensor]], groups: int, device: Any = "cpu") -> Trace:
     """Run `function`, which declares its inputs to the recorder. Each result has one number a group, or one in all."""
-    recorder = Recorder(groups)
+    recorder = Recorder(groups, device)
     try:
         with torch.enable_grad(), _Guard(recorder), recorder:
             results = tuple(map(recorder.slot, function(recorder)))
@@ -45,8 +45,9 @@ def trace(function: Callable[["Recorder"], Sequence[Tensor]], groups: int) -> Tr
 
 
 class Recorder(TorchDispatchMode):
-    def __init__(self, groups: int) -> None:
+    def __init__(self, groups: int, device: Any) -> None:
         super().__init__()
+        self.device = device
         self.groups, self.tape, self.captured = groups, list[Entry](), list[Any]()
         self.refusal: UntraceableError | None = None
         # Both go by identity, and keep their tensors alive so that no identity is reused.
@@ -59,7 +60,7 @@ class Recorder(TorchDispatchMode):
 
     def variable(self, *shape: int, uniform: bool = False) -> Tensor:
         """A new input: `shape` numbers for each group, or one number for all."""
-        values = torch.ones(() if uniform else (self.groups, *shape), dtype=torch.float64, device="cpu")
+        values = torch.ones(() if uniform else (self.groups, *shape), dtype=torch.float64, device=self.device)
         self.traced[id(values)] = self._note("variable", values.shape), values
         return values
 

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -11,6 +11,7 @@ from physnet._checks import require_finite
 from physnet.errors import PhysnetError, SolveError, UnsupportedError
 from physnet.kernels.jit import uninterrupted
 from physnet.kernels.lanes import by_lane
+from physnet.optim.optimizer import steps_are_watched
 from physnet.rules.compiled import Course, NoRigError
 from physnet.rules.supervisor import Syllabus
 from physnet.tracing.derived import report_untraceable
@@ -36,7 +37,7 @@ def plan_for(run: Run) -> Plan | None:
     """`None` says that `run` needs the plain loop."""
     supervisor = run.supervisor
     stepped = {id(values) for group in run.groups for values in group["params"] if values.requires_grad}
-    if not run.net.is_unaltered() or (syllabus := supervisor.syllabus(run.batch)) is None:
+    if not run.net.is_unaltered() or steps_are_watched() or (syllabus := supervisor.syllabus(run.batch)) is None:
         return None
     learning = list(syllabus.weights.values())[: len(syllabus.script.parts)]
     if (
@@ -102,7 +103,7 @@ class CompiledLoop:
         course, weights, lanes = self.course, plan.syllabus.weights, slice(None) if lane is None else [lane]
         course.load(*plan.syllabus[:2], lane)
         for weight, block in zip(weights.values(), course.blocks):
-            by_lane(block)[: len(weight.frozen), lanes] = weight.values.detach().numpy()[:, None]
+            by_lane(block)[: weight.size, lanes] = weight.values.detach().numpy()[:, None]
         rates = {id(values): group["lr"] for group in run.groups for values in group["params"]}
         for part, (weight, traced) in enumerate(zip(weights.values(), plan.steps)):
             self.stepper.load(part, traced, rates[id(weight.plain)], weight.frozen.numpy(), lane)
@@ -142,7 +143,7 @@ class CompiledLoop:
             if run.failure is None and end > begin:
                 with torch.no_grad():
                     for weight, block, _ in zip(plan.syllabus.weights.values(), self.course.blocks, plan.steps):
-                        weight.values.copy_(torch.from_numpy(by_lane(block)[: len(weight.frozen), lane]))
+                        weight.values.copy_(torch.from_numpy(by_lane(block)[: weight.size, lane]))
                 run.record(*self.stepper.record[begin:end, :, lane].T)
                 run.supervisor.step = run.done
                 if run.finished:
@@ -153,7 +154,7 @@ class CompiledLoop:
         if states.numel() and (known := ~states[:, 0].isnan()).any():
             run.supervisor.warm.remember(run.x[known], states[known])
 
-    def _rescue(self, live: dict[int, tuple[Run, Plan]], step: int, steps: int, streams: dict[int, dict]) -> None:
+    def _rescue(self, live: dict[int, tuple[Run, Plan]], step: int, steps: int, streams: dict[int, Any]) -> None:
         """Finish a step that failed in some lane. The plain path names the cause, or gets past it."""
         course, stepper = self.course, self.stepper
         for lane, (run, _) in live.items():

@@ -43,7 +43,7 @@ def _adam(
 
 def method_of(base: Any, options: dict[str, Any]) -> Method | None:
     """`None` says that only the optimizer itself can take this step."""
-    function = {torch.optim.SGD: _sgd, torch.optim.Adam: _adam, torch.optim.AdamW: _adam}.get(base)
+    function: Any = {torch.optim.SGD: _sgd, torch.optim.Adam: _adam, torch.optim.AdamW: _adam}.get(base)
     if function is None or (function is _sgd and not options):  # Building an optimizer imports torch's compiler.
         return function and (function, ())
     defaults = make_base(base, [{"params": [torch.zeros(1)], "lr": 1.0}], options).defaults
@@ -68,5 +68,5 @@ def trace_step(method: Method, rule: Rule, weight: Weight, drifts: bool) -> Trac
         values = confine(rule, values + kick if drifts else values, old if yields else None, *limits)
         return [values.to(dtype).double().where(frozen == 0, old), *memories]
 
-    count = len(weight.frozen)
+    count = weight.size
     return remembered(rule, "project", (method, limits, yields, dtype, drifts, count), lambda: trace(run, count))

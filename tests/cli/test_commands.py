@@ -2,6 +2,7 @@ import csv
 import json
 import statistics
 
+import networkx as nx
 import pytest
 import torch
 from PIL import Image
@@ -114,9 +115,31 @@ def test_an_interrupted_run_resumes_to_the_same_network(small_mnist, tmp_path, m
         assert command(words, small_mnist, "--out", tmp_path / "broken") == 130
     assert "--resume" in capsys.readouterr().err
     assert command("mnist --epochs 5 --resume", tmp_path / "broken") == 1
+    jammed = physnet.graphs.jammed  # On another CPU, the seed gives another packing.
+    monkeypatch.setattr(physnet.graphs, "jammed", lambda n, dim, seed: jammed(n, dim=dim, seed=seed + 1))
     assert command("mnist --resume --out", tmp_path / "broken") == 0
     assert flat(physnet.load(tmp_path / "broken/network.pt")).equal(flat(physnet.load(tmp_path / "whole/network.pt")))
     assert summary(tmp_path / "broken")["test_accuracy"] > 0.8
+
+
+@pytest.mark.parametrize(("physics", "k", "length"), [("flow", 1e-13, 1), ("spring", 1e-3, 1e-9)])
+def test_allostery_in_si_units_with_bounds(tmp_path, physics, k, length):
+    graph = physnet.graphs.lattice(4, kind="triangular").to_networkx()
+    for _, node in graph.nodes(data=True):
+        node["x"], node["y"] = (length * value for value in node.pop("pos"))
+    nx.set_edge_attributes(graph, k, "weight")
+    nx.write_graphml(graph, tmp_path / "net.graphml")
+    task = (
+        "--sources 0 15 --targets 6 --inputs 1e5 0 --outputs 4e4"
+        if physics == "flow"
+        else "--sources 0:5 --targets 10:11 --inputs 0.05 --outputs 0.01"
+    )
+    words = f"allostery --physics {physics} {task} --ceiling {3 * k} --steps 1500 --out"
+    assert command(words, tmp_path / "run", "--graph", tmp_path / "net.graphml") == 0
+    assert summary(tmp_path / "run")["error_ratio"] < 1e-6
+    assert next(iter(physnet.load(tmp_path / "run/network.pt").bounds.values())) == pytest.approx(
+        (1e-6 * k, 3 * k), abs=0
+    )
 
 
 def test_a_checkpoint_of_format_1_resumes(small_mnist, tmp_path):
@@ -144,6 +167,8 @@ def test_a_checkpoint_of_format_1_resumes(small_mnist, tmp_path):
         ("allostery --nodes 64 --sources 1 --targets 999", "node 999"),
         ("allostery --nodes 64 --sources 1 2 --targets 3 --inputs 1", "--inputs has 1"),
         ("allostery --nodes 64 --lr -1", "lr is -1"),
+        ("allostery --nodes 64 --floor 2 --ceiling 1", "not below its ceiling"),
+        ("allostery --nodes 64 --floor mass=2", "choose from 'conductance'"),
         ("allostery --graph {tmp}/absent", "does not exist"),
         ("reproduce everything", "choose from"),
         ("reproduce all --data {tmp}/absent", "train-images-idx3-ubyte"),

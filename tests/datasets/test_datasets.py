@@ -68,6 +68,9 @@ def test_download_against_a_mock(tmp_path, monkeypatch):
         torchvision.datasets.utils, "_urlretrieve", lambda url, path: shutil.copy(served / url.rpartition("/")[2], path)
     )
     assert datasets.mnist().train_images.equal(datasets.mnist(served).train_images)
+    unpacked = tmp_path / "cache/physnet/MNIST/raw" / images.FILES[0]
+    unpacked.write_bytes(unpacked.read_bytes()[:1000])
+    assert datasets.mnist().train_images.equal(datasets.mnist(served).train_images)
 
 
 def test_tasks_avoid_islands_and_follow_their_distributions():

@@ -2,7 +2,9 @@ import json
 import multiprocessing
 import os
 import signal
+import zipfile
 
+import numpy as np
 import pytest
 import torch
 
@@ -104,3 +106,22 @@ def test_bad_calls(tmp_path):
         physnet.save(torch.nn.Linear(1, 1), tmp_path / "net.pt")
     with pytest.raises(PhysnetError, match=r"energies=\[soft_pipe\]"):
         physnet.load(ROOT / "tests/fixtures/v1-energy.pt")
+
+
+def test_saving_survives_numpy_options_torchs_settings_and_a_file_system_without_modes(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError
+
+    net, x, _ = make("spring", warm_start=np.True_, solver=np.str_("dense"))
+    monkeypatch.setattr(os, "chmod", refuse)
+    monkeypatch.setattr(torch.utils.serialization.config.save, "compute_crc32", False)
+    for _ in range(2):
+        physnet.save(net, tmp_path / "net.pt")
+    assert zipfile.ZipFile(tmp_path / "net.pt").testzip() is None
+    assert not torch.serialization.get_crc32_options()
+    assert physnet.load(tmp_path / "net.pt")(x).equal(net(x))
+
+    record = torch.load(ROOT / "tests/fixtures/v1-spring.pt")  # As version 0.1 would have written it here.
+    record["options"].update(warm_start=np.False_, solver=np.str_("dense"))
+    torch.save(record, tmp_path / "old.pt")
+    assert not physnet.load(tmp_path / "old.pt").warm_start

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from physnet import EnergyNetwork, Graph, PhysnetError, Term
+from physnet import EnergyNetwork, Graph, PhysnetError, Term, train
 from tests.helpers import close, make, update
 
 PATH = Graph([[0, 1], [1, 2]])
@@ -48,12 +48,30 @@ def test_a_steep_diode_is_ramped():
         (lambda p, q, k: k * (p - q), r"Sample 0.*without bound"),
         (lambda p, q, k: k * (p - q - 5).sqrt(), r"Sample 0.*energy is nan.*residual"),
         (lambda p, q, k: (k * (p - q) ** 2).sum(), "one a group"),
+        (lambda p, q, k: k * (p - q.mean()) ** 2, "mixes groups"),
         (lambda p, q, k: k * 0 * p, "nothing holds target"),
     ],
 )
-def test_bad_energies(energy, message):
-    with pytest.raises(PhysnetError, match=message):
-        EnergyNetwork(PATH, [0], [2], Term(energy, k=1.0))([1.0])
+@pytest.mark.parametrize("solver", ["sparse", "dense"])
+def test_bad_energies(energy, message, solver):
+    net = EnergyNetwork(PATH, [0], [2], Term(energy, k=1.0), solver=solver)
+    for call in (lambda: net([1.0]), lambda: train(net, [1.0], [0.0], steps=2, lr=1.0)):
+        with pytest.raises(PhysnetError, match=message):
+            call()
+    assert net.k.eq(1).all()
+
+
+@pytest.mark.parametrize("solver", ["sparse", "dense"])
+def test_each_sample_keeps_its_own_minimum_and_training_warns_if_that_is_not_the_cold_one(solver):
+    """A double well tilts from one side to the other, and a warm start stays behind."""
+    tilt = [0.3]
+    term = Term(lambda p, q, k: k * ((p - q) ** 2 - 1) ** 2 + tilt[0] * (p - q), [[0, 1]], k=1.0)
+    net, x = EnergyNetwork(Graph([[0, 1]]), [0], [1], term, solver=solver), torch.tensor([[0.0], [0.01]]).double()
+    options = {"steps": 4, "lr": 0.0, "repeat": 1, "callback": lambda _: tilt.insert(0, -0.3), "every": 2}
+    with pytest.warns(RuntimeWarning, match="another minimum.*warm_start=False"):
+        history = train(net, x, x + 1, **options)
+    assert history.loss.max() < 0.01
+    assert net(x[0]) < -1
 
 
 @pytest.mark.parametrize(

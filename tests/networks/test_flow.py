@@ -9,6 +9,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import physnet
+from benchmarks import accuracy
 from benchmarks.baseline import FlowBaseline
 from physnet import FlowNetwork, Graph, PhysnetError
 from tests.helpers import bordered_solve, close, flat, gauge, jammed, make, needs, randn, run, update
@@ -100,6 +101,24 @@ def test_conductances_that_span_twelve_decades_match_exact_arithmetic(solver):
             rows = [row if row is rows[p] else [a - row[p] * b for a, b in zip(row, rows[p])] for row in rows]
         net = FlowNetwork(graph, [0, 24], [12], conductance=k, solver=solver)
         close(net.solve([1, -1]).nodes, [float(row[-1]) for row in rows], 1e-11)
+
+
+@given(st.integers(0, 10**6))
+def test_twelve_decades_with_mixed_terminals_match_extended_precision(seed):
+    assert all(error is not None and error < 1e-10 for error in accuracy.errors(seed).values())
+
+
+def test_multigrid_takes_pair_targets_in_3d():
+    graph, solvers = physnet.graphs.lattice((6, 6, 6)), ("multigrid", "dense")
+    for pair in [(7, 204), (0, 215), (30, 100), (43, 172)]:
+        close(*(update(FlowNetwork(graph, [201, 98], [pair], solver=s), [1.0, 0.0], [0.1]) for s in solvers), 1e-11)
+
+
+@pytest.mark.parametrize("solver", ["sparse", "dense"])
+def test_aging_to_the_floor_is_not_refused(solver):
+    net = FlowNetwork(jammed(256, seed=104, coordination=4.05), [(130, 155)], [(107, 137)], solver=solver)
+    assert len(physnet.train(net, [0.1], [0.1], steps=20, lr=200, rule="aging")) == 20
+    assert flat(net).min() == 1e-6
 
 
 @each_solver

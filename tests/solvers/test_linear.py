@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -90,3 +92,12 @@ def test_unconverged_iterations_raise(monkeypatch):
 def test_a_dense_solver_that_cannot_fit_is_refused_at_once():
     with pytest.raises(MemoryError, match=r"999,999 unknowns needs [\d,.]+ GB.*solver='auto'"):
         physnet.FlowNetwork(physnet.graphs.lattice(1000), [0], [1], solver="dense")
+
+
+def test_without_metis_another_ordering_keeps_the_factor_sparse(monkeypatch):
+    graph = physnet.graphs.delaunay(3000)
+    usual, other = (physnet.FlowNetwork(graph, [0, 900], [2000]) for _ in range(2))
+    expected = usual.solve([1, 0]).nodes
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    close(other.solve([1, 0]).nodes, expected)
+    assert usual._circuit().solver.length != other._circuit().solver.length < 1.5 * usual._circuit().solver.length

@@ -1,6 +1,7 @@
 """A flow network inside a kernel. It is linear, so one factor serves every sample, and one response every nudge."""
 
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -35,12 +36,12 @@ LARGEST_ENSEMBLE_IN_LANES = 50_000  # Edges. Beyond this, eight factors at once 
 class FlowRecipe(Recipe):
     def __init__(self, key: tuple[Any, ...], edges: int, circuit: Callable[[], Circuit]) -> None:
         self.key: tuple[Any, ...] = key
-        self.circuit = circuit  # Only the first member of an ensemble is analysed.
+        self.circuit = weakref.WeakMethod(circuit)  # Not called yet: an ensemble analyses one member alone.
         self.ensemble_in_lanes = 3 if edges < LARGEST_ENSEMBLE_IN_LANES else math.inf
         self.pipes: Pipes | None = None
 
     def build(self, bench: Bench, *, lasting: bool) -> Rig | None:
-        circuit = self.circuit()
+        circuit = self.circuit()()  # type: ignore[misc]
         if not isinstance(circuit.solver, SparseSolver):
             return None
         self.pipes = self.pipes or Pipes(circuit, circuit.solver)

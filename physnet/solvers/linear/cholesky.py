@@ -1,6 +1,7 @@
 """Compiled supernodal Cholesky. Every kernel takes one matrix or eight, and one right-hand side or eight."""
 
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
 
 from physnet.kernels.jit import inlined, kernel
 from physnet.kernels.lanes import (
@@ -16,10 +17,12 @@ from physnet.kernels.lanes import (
     smaller,
     store,
     store_strip,
+    zero_like,
 )
 from physnet.solvers.linear.symbolic import PANEL, Plan
 
 TILE = 2 * WIDTH  # Rows in a dense tile: with PANEL columns, it fills eight vector registers.
+WIDE_REGISTERS = "+avx512f" in get_host_cpu_features()
 _ZEROS = np.zeros(WIDTH)
 
 
@@ -67,7 +70,19 @@ def _subtract_entries(
     origin, length = start[source], start[source + 1] - start[source]
     for c in range(begin, end):
         stop = start[rows[np.uint64(below + c)] + 1]
-        for i in range(c, length):
+        blocked = length - (length - c) % 4 if values.ndim == 2 and width > 1 else c
+        for i in range(c, blocked, 4):  # In lanes, four rows at a time share each load of row `c`.
+            a0 = a1 = a2 = a3 = zero_like(values)
+            column = origin
+            for k in range(width):
+                f = load(values, column + c)
+                a0, a1 = a0 + f * load(values, column + i), a1 + f * load(values, column + i + 1)
+                a2, a3 = a2 + f * load(values, column + i + 2), a3 + f * load(values, column + i + 3)
+                column += length - 1 - k
+            for p, product in enumerate((a0, a1, a2, a3)):
+                at = stop - position[rows[np.uint64(below + i + p)]]
+                store(values, at, load(values, at) - product)
+        for i in range(blocked, length):
             at, column = stop - position[rows[np.uint64(below + i)]], origin
             entry = load(values, at)
             for k in range(width):
@@ -90,7 +105,11 @@ def _subtract_tiles(
         top = np.int64(position[where])
         unbroken = count == TILE and top - position[where + np.uint64(TILE - 1)] == TILE - 1
         for c in range(begin, min(end, i + count), PANEL):
-            _multiply_tile(values, origin, length, width, i, c, tile)
+            if count > WIDTH and WIDE_REGISTERS:
+                _multiply_tile(values, origin, length, width, i, c, tile)
+            else:
+                for half in range(0, count, WIDTH):
+                    _multiply_strip(values, origin, length, width, i + half, c, tile[half:])
             for t in range(min(PANEL, end - c)):
                 stop = start[rows[np.uint64(below + c + t)] + 1]
                 if unbroken and i >= c + t:
@@ -135,6 +154,19 @@ def _multiply_tile(values: Floats, column: int, length: int, width: int, i: int,
         column += length - 1 - k
     for slot, strip in enumerate((a0, b0, a1, b1, a2, b2, a3, b3)):
         store_strip(tile, slot * WIDTH, strip)
+
+
+@inlined
+def _multiply_strip(values: Floats, column: int, length: int, width: int, i: int, c: int, tile: Floats) -> None:
+    """The first half of `_multiply_tile`, which is all that narrower registers can hold."""
+    a0 = a1 = a2 = a3 = load_strip(_ZEROS, 0)
+    for k in range(width):
+        rows = load_strip(values, column + i)
+        a0, a1 = a0 + rows * load(values, column + c), a1 + rows * load(values, column + c + 1)
+        a2, a3 = a2 + rows * load(values, column + c + 2), a3 + rows * load(values, column + c + 3)
+        column += length - 1 - k
+    for slot, strip in enumerate((a0, a1, a2, a3)):
+        store_strip(tile, slot * TILE, strip)
 
 
 @inlined

@@ -35,6 +35,7 @@ def _nested_dissection(pymetis: Any, graph: sp.csr_matrix) -> Ints:
         try:
             return np.asarray(pymetis.nested_dissection(adjacency)[0])
         except RuntimeError:  # METIS catches SIGTERM, and gives up. The signal was meant for the process.
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
             signal.raise_signal(signal.SIGTERM)
         return np.asarray(pymetis.nested_dissection(adjacency)[0])
 

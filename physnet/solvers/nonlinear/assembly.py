@@ -1,6 +1,7 @@
 """Terms as derived kernels, with the indices that feed them and that carry their results away."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -13,14 +14,16 @@ from physnet.tracing.program import UntraceableError
 from physnet.tracing.recorder import Recorder, Trace, trace
 
 
-def trace_terms(function: Callable[..., Tensor], unknowns: Ints, dim: int, parameters: int) -> Trace:
+def trace_terms(
+    function: Callable[..., Tensor], unknowns: Ints | Tensor, dim: int, parameters: int, device: Any = "cpu"
+) -> Trace:
     """Its variables are each group's unknowns, and then its parameters."""
 
     def run(recorder: Recorder) -> list[Tensor]:
         local = recorder.variable(unknowns.shape[1] // dim, dim)
         return [function(local, *(recorder.variable() for _ in range(parameters)))]
 
-    traced = trace(run, len(unknowns))
+    traced = trace(run, len(unknowns), device)
     if traced.program.mixes_groups:
         raise UntraceableError("a sum, mean or maximum over all groups")
     return traced

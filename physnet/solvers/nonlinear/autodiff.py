@@ -1,13 +1,21 @@
-"""A term's derivatives by autograd, for a batch. Groups are independent, so one backward pass serves them all."""
+"""A term's derivatives in torch, for a batch."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from physnet.solvers.nonlinear.assembly import trace_terms
+from physnet.tracing.unrolled import unrolled
+
 
 class Batched:
-    """A term's function on states of shape `(batch, size + 1)`. A parameter is `(groups,)` or `(batch, groups)`."""
+    """A term's function on states of shape `(batch, size + 1)`. A parameter is `(groups,)` or `(batch, groups)`.
+
+    Its derivatives are autograd's. Groups are independent, so one backward pass serves them all.
+    """
 
     def __init__(self, function: Callable[..., Tensor], unknowns: Tensor, dim: int) -> None:
         self.function, self.unknowns, self.dim = function, unknowns, dim
@@ -48,6 +56,38 @@ class Batched:
         local, own = self.local(u), parameters[which].expand(len(u), -1).clone().requires_grad_()
         values = self(local.requires_grad_(move is not None), *parameters[:which], own, *parameters[which + 1 :])
         return derivative(values if move is None else derivative(values, local, again=True) * self.local(move), own)
+
+
+class Unrolled(Batched):
+    """The same for one of physnet's own functions, which never changes, by formulas that are derived once."""
+
+    def __init__(self, function: Callable[..., Tensor], unknowns: Tensor, dim: int, parameters: int) -> None:
+        super().__init__(function, unknowns, dim)
+        self._trace = functools.cache(lambda: trace_terms(function, unknowns, dim, parameters, unknowns.device))
+        self._formulas: dict[tuple[Any, ...], Callable[..., Tensor]] = {}
+
+    def _run(self, u: Tensor, parameters: Sequence[Tensor], *wanted: tuple[int, ...]) -> Tensor:
+        if wanted not in self._formulas:
+            self._formulas[wanted] = unrolled(self._trace(), wanted)
+        return self._formulas[wanted]([*u[:, self.unknowns].unbind(2), *parameters])
+
+    def gradient(self, u: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
+        found = self._run(u, parameters, (0,), *((0, i) for i in range(self.unknowns.shape[1])))
+        return found[:, :, 0], found[:, :, 1:]
+
+    def hessian(self, u: Tensor, *parameters: Tensor) -> Tensor:
+        each = range(self.unknowns.shape[1])
+        return self._run(u, parameters, *((0, *sorted((i, j))) for i in each for j in each)).unflatten(
+            2, (len(each), -1)
+        )
+
+    def slope(self, which: int, u: Tensor, *parameters: Tensor, move: Tensor | None = None) -> Tensor:
+        width = self.unknowns.shape[1]
+        if move is None:
+            return self._run(u, parameters, (0, width + which))[:, :, 0]
+        return (self._run(u, parameters, *((0, width + which, i) for i in range(width))) * move[:, self.unknowns]).sum(
+            2
+        )
 
 
 def derivative(values: Tensor, variable: Tensor, *, again: bool = False) -> Tensor:

@@ -1,7 +1,7 @@
 """A landscape in pure torch, for any device and any energy. The host waits once an operation, not once a sample."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from physnet.kernels.lanes import Floats
-from physnet.solvers.nonlinear.autodiff import Batched
+from physnet.solvers.nonlinear.autodiff import Batched, Unrolled
 from physnet.solvers.nonlinear.landscape import (
     BUCKLING_ITERATIONS,
     FLAT,
@@ -31,9 +31,13 @@ class TorchTerms:
 
     def __init__(self, layout: Layout) -> None:
         self.layout, tensor = layout, layout.solver.tensor
-        functions: list[Callable[..., Tensor]] = [each.function for each in (*layout.terms, layout.gauges)]
-        *self.energies, self.gauges = (Batched(f, tensor(i), layout.dim) for f, i in zip(functions, layout.unknowns))
-        self.restraints = Batched(layout.restraint, self.gauges.unknowns, layout.dim)
+        *self.energies, self.gauges = (
+            Batched(each.function, tensor(index), layout.dim)
+            if each.label
+            else Unrolled(each.function, tensor(index), layout.dim, len(each.parameters))
+            for each, index in zip((*layout.terms, layout.gauges), layout.unknowns)
+        )
+        self.restraints = Unrolled(layout.restraint, self.gauges.unknowns, layout.dim, 2)
         self.slots = [tensor(slots.ravel()) for slots in layout.slots]
         self.diagonal, self.disturbance = tensor(layout.diagonal), tensor(layout.disturbance)
         self.strain = layout.strain.to(layout.solver.device)
@@ -59,6 +63,7 @@ class TorchLandscape(Landscape):
     def load(self, task: Task) -> None:
         self.task, u = task, torch.nn.functional.pad(task.u, (0, 1))
         self.step, self.reactions = torch.zeros_like(u), torch.zeros_like(task.end)
+        self.ridge, self.both_held = torch.diag(1 - task.held + RIDGE), task.held * task.held[:, None]
         self.current: dict[str, Tensor] = {"u": u}
 
     def unload(self) -> Minima:
@@ -73,7 +78,7 @@ class TorchLandscape(Landscape):
         self._report(ramp=((self.task.end - self.task.start).abs() * self.terms.strain * self.task.held).amax(1))
 
     def rest(self) -> None:
-        self.current["u"] = self.current["u"].where(self._given(self.ledger.chosen) == 0, 0.0)
+        self.current = {**self.current, "u": self.current["u"].where(self._given(self.ledger.chosen) == 0, 0.0)}
 
     def aim(self) -> None:
         self.goal = self.task.start.lerp(self.task.end, self._given(self.ledger.share))
@@ -89,6 +94,9 @@ class TorchLandscape(Landscape):
         self._evaluate(self.trial["u"] - across.where(within & (self._given(self.ledger.chosen) > 0), 0.0))
 
     def accept(self) -> None:
+        if self.ledger.chosen.all():
+            self.current = self.trial
+            return
         chosen, old = self._given(self.ledger.chosen) > 0, {**self.trial, **self.current}
         self.current = {
             name: new.where(chosen.view(-1, *[1] * (new.dim() - 1)), old[name]) for name, new in self.trial.items()
@@ -107,27 +115,26 @@ class TorchLandscape(Landscape):
     def _pulled(self, vector: Tensor, rows: Tensor, loads: Tensor) -> Tensor:
         return vector.index_add(1, self.terms.touched, (rows * loads[:, :, None]).sum(1))
 
-    def _undo(self, rows: Tensor, misses: Tensor) -> Tensor:
+    def _undo(self, gram: Tensor, misses: Tensor) -> Tensor:
         """The loads on the held gauges whose pull changes their readings by `misses`."""
-        held = self.task.held
-        gram = rows @ rows.mT * held * held[:, None] + torch.diag(1 - held + RIDGE)
-        return torch.linalg.solve_ex(gram, misses * held)[0]
+        return torch.linalg.solve_ex(gram, misses * self.task.held)[0]
 
-    def _project(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _project(self, u: Tensor) -> tuple[Tensor, ...]:
         held = self.task.held
         scale = torch.cat([self.goal * held, u], 1).abs().amax(1).clamp(min=self.layout.length)
         for projection in range(MAX_PROJECTIONS):
             readings, rows = self._read(u)
+            gram = torch.addcmul(self.ridge, rows @ rows.mT, self.both_held)
             misses = (self.goal - readings) * held
             worst = misses.abs().amax(1)
             unmet = worst.where(~(worst <= PROJECTED * scale), 0.0)
             if projection and not ((unmet > 0) & (unmet < 1e3 * scale)).any():
                 break
-            u = self._pulled(u, rows, self._undo(rows, misses))
-        return u, readings, rows, unmet
+            u = self._pulled(u, rows, self._undo(gram, misses))
+        return u, readings, rows, gram, unmet
 
     def _evaluate(self, u: Tensor) -> None:
-        u, readings, rows, miss = self._project(u)
+        u, readings, rows, gram, miss = self._project(u)
         multipliers = self.goal * (1 - self.task.held)
         energy, gradient = (multipliers * readings).sum(1), torch.zeros_like(u)
         for term, parameters in zip(self.terms.energies, self.parameters):
@@ -137,7 +144,7 @@ class TorchLandscape(Landscape):
         gradient[:, -1] = 0.0
         gradient = self._pulled(gradient, rows, multipliers)
         for _ in range(2):  # The second pass removes the ridge's bias.
-            correction = self._undo(rows, -self._along(rows, gradient))
+            correction = self._undo(gram, -self._along(rows, gradient))
             multipliers, gradient = multipliers + correction, self._pulled(gradient, rows, correction)
         residual = gradient.abs().amax(1)
         energy = energy.where((miss == 0) & (energy + residual).isfinite(), math.nan)

@@ -59,7 +59,9 @@ class Blueprint:
         widths = [index.shape[1] for index in layout.unknowns]
         self.gradients = [[(0,), *((0, i) for i in range(k))] for k in widths]
         self.hessians = [[(0, i, j) for i in range(k) for j in range(i + 1)] for k in widths]
-        self.forces = Route(layout.unknowns[:-1], [1 + np.arange(k) for k in widths], np.add(widths, 1), layout.size)
+        self.forces = Route(
+            layout.unknowns[:-1], [1 + np.arange(k) for k in widths], [k + 1 for k in widths], layout.size
+        )
         starts = np.cumsum([0, *((k + 1) * padded(len(index)) for k, index in zip(widths, layout.unknowns))])
         self.energies = np.array([(start, start + len(index)) for start, index in zip(starts, layout.unknowns[:-1])])
 

@@ -1,0 +1,52 @@
+"""Each test runs a copy of the kernel machinery, with two small kernels of its own, in new processes."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import ROOT
+
+HEAD = "from physnet.kernels.jit import kernel\n"
+RUN = "from physnet.outer import outer; print(outer(1), sum(outer.stats.cache_hits.values()))"
+
+
+@pytest.fixture
+def package(tmp_path):
+    shutil.copytree(
+        ROOT / "physnet/kernels", tmp_path / "physnet/kernels", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (tmp_path / "physnet/__init__.py").touch()
+    (tmp_path / "physnet/inner.py").write_text(HEAD + "@kernel\ndef inner(x): return x + 1\n")
+    (tmp_path / "physnet/outer.py").write_text(
+        HEAD + "from physnet.inner import inner\n@kernel\ndef outer(x): return inner(x)\n"
+    )
+    return tmp_path
+
+
+def printed(folder, processes=1):
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    options = {"cwd": folder, "env": environment, "stdout": subprocess.PIPE, "text": True}
+    running = [subprocess.Popen([sys.executable, "-c", RUN], **options) for _ in range(processes)]
+    return [process.communicate()[0].strip() for process in running]
+
+
+def test_a_change_to_a_callee_in_another_file_is_seen(package):
+    assert printed(package) + printed(package) == ["2 0", "2 1"]
+    (package / "physnet/inner.py").write_text(HEAD + "@kernel\ndef inner(x): return x + 2\n")
+    assert printed(package) == ["3 0"]
+
+
+def test_a_shared_damaged_or_unwritable_cache_does_no_harm(package):
+    assert [line[0] for line in printed(package, 2)] == ["2", "2"]
+    first, second = (package / "cache").rglob("*.nbc")
+    whole = second.read_bytes()
+    first.write_bytes(b"")
+    second.write_bytes(whole[:2000] + bytes([whole[2000] ^ 1]) + whole[2001:])
+    assert printed(package) + printed(package) == ["2 0", "2 1"]
+    for file in (first, second):  # Even root can neither read nor replace these.
+        file.unlink()
+        (file / "occupied").mkdir(parents=True)
+    assert printed(package) == ["2 0"]
