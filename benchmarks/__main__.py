@@ -2,12 +2,13 @@
 
 import argparse
 
-from benchmarks import accuracy, derived, flow, footprint, layered, scale, springs
+from benchmarks import accuracy, circuits, derived, flow, footprint, layered, scale, springs
 
 SUITES = {
     "flow": flow,
     "derived": derived,
     "springs": springs,
+    "circuits": circuits,
     "layered": layered,
     "scale": scale,
     "footprint": footprint,

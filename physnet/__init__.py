@@ -4,18 +4,21 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from physnet import analysis, datasets, errors, graphs, rules
+from physnet import analysis, datasets, elements, errors, graphs, rules, terminals
 from physnet.errors import PhysnetError
 from physnet.graphs import Graph
 from physnet.io.export import to_csv, to_networkx, to_spice
 from physnet.io.reading import load_graph
 from physnet.io.saving import load, save
+from physnet.io.spice import load_spice
 from physnet.monitor import Monitor
+from physnet.networks.circuit import CircuitNetwork
 from physnet.networks.energy import EnergyNetwork, Term
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.layered import LayeredNetwork
 from physnet.networks.spring import SpringNetwork
 from physnet.optim import CoupledLearningOptimizer
+from physnet.rules.hardware import Hardware
 from physnet.training.ensemble import train_ensemble
 from physnet.training.history import History
 from physnet.training.single import train
@@ -27,10 +30,12 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "CircuitNetwork",
     "CoupledLearningOptimizer",
     "EnergyNetwork",
     "FlowNetwork",
     "Graph",
+    "Hardware",
     "History",
     "LayeredNetwork",
     "Monitor",
@@ -39,12 +44,15 @@ __all__ = [
     "Term",
     "analysis",
     "datasets",
+    "elements",
     "errors",
     "graphs",
     "load",
     "load_graph",
+    "load_spice",
     "rules",
     "save",
+    "terminals",
     "to_csv",
     "to_networkx",
     "to_spice",

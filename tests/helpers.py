@@ -2,8 +2,10 @@
 
 import functools
 import gzip
+import re
 import shutil
 import struct
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +13,12 @@ import pytest
 import torch
 
 import physnet
+from physnet import elements
 from physnet.datasets.images import FILES
+from physnet.terminals import Current, Differential
 
 ROOT = Path(__file__).parents[1]
-COMPILED_KINDS = ["flow", "spring", "energy"]
+COMPILED_KINDS = ["flow", "spring", "energy", "circuit"]
 KINDS = [*COMPILED_KINDS, "layered"]
 jammed = functools.cache(physnet.graphs.jammed)
 
@@ -28,6 +32,19 @@ def close(actual, expected, tolerance=1e-12):
         torch.as_tensor(v if torch.is_tensor(v) else np.array(v)).detach().double() for v in (actual, expected)
     )
     torch.testing.assert_close(actual, expected, atol=tolerance, rtol=0)
+
+
+def printed_voltages(text):
+    return {node: float(value) for node, value in re.findall(r"^(\S+) = (\S+)$", text, re.M)}
+
+
+def ngspice(net, x, folder):
+    """The voltages of the nodes, and of the targets."""
+    (folder / "net.cir").write_text(physnet.to_spice(net, x).replace(".endc", "print all\n.endc"))
+    done = subprocess.run(["ngspice", "-b", "net.cir"], cwd=folder, capture_output=True, text=True, check=True)
+    found = printed_voltages(done.stdout)
+    nodes = [found[f"n{node}"] for node in range(sum(bool(re.fullmatch(r"n\d+", name)) for name in found))]
+    return nodes, [value for name, value in found.items() if name.startswith("v(")]
 
 
 def randn(*shape, seed=0):
@@ -58,6 +75,14 @@ def make(kind, batch=4, **options):
             x,
             y,
         )
+    if kind == "circuit":
+        parts = [
+            elements.Transistor(gate=3.0, strength=0.4, body_effect=0.1, modulation=0.02),
+            elements.Resistor(graph.edges[::4], conductance=1.0),
+            elements.Diode(graph.edges[1::9], saturation_current=1e-3, ideality=4.0),
+        ]
+        sources, targets = [0, Current(1), (2, 3)], [10, Differential(11, 12)]
+        return physnet.CircuitNetwork(graph, sources, targets, parts, ground=[31], **options), 0.5 * x, y
     net = physnet.LayeredNetwork([3, 8, 6, 2], gain=4.0, **options)
     net.bounds["conductance"] = (1e-6, float("inf"))
     return net, x, y

@@ -54,8 +54,14 @@ def soft_modes(net: Network, x: Any = None, *, count: int | None = None) -> tupl
     """The `count` smallest eigenvalues of the physical Hessian with the sources held, and their modes as rows."""
     hessian, held = _curvature(net, x)
     _, singular, basis = torch.linalg.svd(held)
-    allowed = basis[int((singular > 1e-10 * singular[0]).sum()) :]
-    values, vectors = torch.linalg.eigh(allowed @ hessian @ allowed.T)
+    allowed = basis[int((singular > 1e-10 * singular[:1]).sum()) :]
+    reduced = allowed @ hessian @ allowed.T
+    if torch.allclose(hessian, hessian.T, rtol=1e-9, atol=1e-14 * hessian.abs().max().item()):
+        values, vectors = torch.linalg.eigh(reduced)
+    else:  # A circuit of transistors. The real parts are its rates of decay.
+        values, vectors = (part.real for part in torch.linalg.eig(reduced))
+        values, order = values.sort()
+        vectors = vectors[:, order]
     count = None if count is None else as_count(count, "count")
     return values[:count], vectors[:, :count].T @ allowed
 

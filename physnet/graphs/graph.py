@@ -77,7 +77,8 @@ class Graph:
             raise InputError("The graph has no positions; build it with Graph(edges, positions=...).")
         pairs = self.edges if pairs is None else as_indices(pairs, "pairs", self.num_nodes).reshape(-1, 2)
         spans = self.positions[pairs[:, 1]] - self.positions[pairs[:, 0]]
-        return spans if self.box is None else spans - self.box * (spans / self.box).round()
+        # Torch rounds even small arrays in threads, which hang in a forked worker.
+        return spans if self.box is None else spans - self.box * torch.from_numpy((spans / self.box).numpy().round())
 
     def find_edges(self, pairs: Any) -> Tensor:
         """The numbers of all edges that join any of `pairs`, either way round."""

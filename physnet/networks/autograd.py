@@ -88,7 +88,7 @@ class Equilibrate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, net: Any, inputs: Tensor, *weights: Tensor) -> Tensor:
         with solving(inputs.device):
-            ctx.net, ctx.rule, ctx.free = net, net.rule, net.settle(inputs.detach())
+            ctx.net, ctx.rule, ctx.free = net, net.rule, net.free_state(inputs.detach().clone())
         ctx.save_for_backward(*weights)
         return ctx.free.outputs.to(inputs.dtype, copy=True)
 

@@ -1,9 +1,10 @@
 """What every physics shares, and the protocol through which the rest of the package sees one."""
 
+import contextlib
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
@@ -17,6 +18,7 @@ from physnet.kernels.lanes import Floats
 from physnet.networks.autograd import AttachedRule, Equilibrate, eager, refuse_transforms, solving
 from physnet.networks.rig import Recipe
 from physnet.networks.state import Equilibrium, FreeState
+from physnet.networks.terminals import recorded
 from physnet.networks.warm import WarmStarts
 from physnet.networks.weights import Weight, default_floor, kind_of
 
@@ -36,7 +38,7 @@ class Network(nn.Module, ABC, Generic[Report]):
         num_sources, num_targets: The last dimension of inputs and of outputs.
     """
 
-    DROP_KINDS: ClassVar[tuple[str, ...]] = ()  # The kinds of parameter whose edges feel one drop or extension.
+    DROP_KINDS: tuple[str, ...] = ()  # The kinds of parameter whose edges feel one drop or extension.
     SAVED: ClassVar[tuple[str, ...]] = ()  # The attributes that are also the constructor's arguments.
     graph: Graph  # With `sources` and `targets`, if there is one.
     is_linear = False  # Whether the outputs are a matrix times the inputs.
@@ -114,7 +116,8 @@ class Network(nn.Module, ABC, Generic[Report]):
 
     def saved_arguments(self) -> dict[str, Any]:
         """Numbers, text, tensors, lists of those, and a `graph`, from which `from_saved` builds the network."""
-        return {name: getattr(self, name) for name in self.SAVED}
+        found = {name: getattr(self, name) for name in self.SAVED}
+        return found | {role: tuple(map(recorded, found[role])) for role in found.keys() & {"sources", "targets"}}
 
     @classmethod
     def from_saved(cls, arguments: dict[str, Any], functions: Sequence[Callable[..., Any]]) -> Self:
@@ -125,12 +128,12 @@ class Network(nn.Module, ABC, Generic[Report]):
         """The names of the user's functions, which a file cannot hold."""
         return []
 
-    def edge_columns(self) -> dict[str, Tensor]:
-        """The parameters, each with a value for each of `graph.edges`."""
+    def edge_table(self) -> tuple[Tensor, dict[str, Tensor]]:
+        """Pairs of the graph's nodes, and each parameter's value on each pair: NaN where it has none."""
         graph, columns = getattr(self, "graph", None), self.weight_values()
         if graph is None or any(values.shape != (graph.num_edges,) for values in columns.values()):
             raise UnsupportedError(f"A {type(self).__name__} has no list of edges to export. Use physnet.save.")
-        return columns
+        return graph.edges, columns
 
     def weight_image(self) -> tuple[Tensor, str] | None:
         """For a network with no graph to draw: tiles, `(count, height, width)`, and a title."""
@@ -175,6 +178,11 @@ class Network(nn.Module, ABC, Generic[Report]):
             self._default_floors[kind] = self.bounds[kind][0]
         self._names.append(name)
 
+    def require_unused(self, name: str) -> None:
+        """For a parameter's name that a user chose."""
+        if hasattr(self, name) or not name.isidentifier():
+            raise InputError(f"The parameter name {name!r} is taken, or is not an identifier; choose another.")
+
     def learn_only(self, kinds: str | Sequence[str]) -> None:
         kinds = [kinds] if isinstance(kinds, str) else list(kinds)
         for kind in kinds:
@@ -186,6 +194,21 @@ class Network(nn.Module, ABC, Generic[Report]):
     def learned_kinds(self) -> list[str]:
         """Those that the network was built to learn."""
         return [kind for kind in self.bounds if kind not in self._unlearned]
+
+    def free_state(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
+        """`settle`, for a state that a rule will nudge."""
+        state = self.settle(inputs, warm)
+        state.inputs = inputs
+        return state
+
+    @contextlib.contextmanager
+    def shifted(self, shifts: Mapping[str, Tensor]) -> Iterator[None]:
+        """Within this, `weight_values`, and so the physics, has `shifts` added to the parameters that they name."""
+        self._cache["shifts"] = shifts
+        try:
+            yield
+        finally:
+            self._cache.pop("shifts", None)
 
     def named_weights(self) -> dict[str, Weight]:
         weights = self._cache.setdefault("weights", {})
@@ -201,7 +224,8 @@ class Network(nn.Module, ABC, Generic[Report]):
         for name, (values, mask) in found.items():
             if values.shape != mask.shape:
                 raise InputError(f"{name} has shape {tuple(values.shape)}, but its edges have {tuple(mask.shape)}.")
-        return {name: values for name, (values, _) in found.items()}
+        shifts = self._cache.get("shifts", {})
+        return {name: v + shifts[name].to(v) if name in shifts else v for name, (v, _) in found.items()}
 
     @property
     def first_weight(self) -> Tensor:

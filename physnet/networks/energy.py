@@ -15,7 +15,7 @@ from physnet.graphs.graph import Graph
 from physnet.networks.nonlinear import NonlinearNetwork, NonlinearState
 from physnet.networks.state import Equilibrium
 from physnet.networks.weights import per_edge
-from physnet.solvers.nonlinear.autodiff import derivative
+from physnet.solvers.nonlinear.autodiff import require_independent
 from physnet.solvers.nonlinear.layout import Terms
 
 
@@ -90,8 +90,7 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
                 raise InputError(f"A term's nodes have shape {tuple(nodes.shape)}; give a row of nodes for each group.")
             self._terms.append((term.energy, nodes, tuple(term.parameters)))
             for name, value in term.parameters.items():
-                if hasattr(self, name) or not name.isidentifier():
-                    raise InputError(f"The parameter name {name!r} is taken, or is not an identifier; choose another.")
+                self.require_unused(name)
                 values = per_edge(value, name, len(nodes), dtype, device)
                 require_finite(values, name)
                 self.add_weight(name, values, None if (values > 0).all() else (-math.inf, math.inf))
@@ -104,9 +103,9 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
         for function, nodes, names in self._terms:
             origin = self._origin(nodes)
             energy = functools.partial(_energy, function, None if origin is None else origin.to(device), names)
-            shape = (*nodes.shape, 1 if origin is None else origin.shape[2])
+            dim = 1 if origin is None else origin.shape[2]
             terms.append(Terms(energy, nodes, names, f"The energy {_name(function)}"))
-            _require_independent(terms[-1], shape, self._length, [weights[name].double() for name in names], device)
+            require_independent(terms[-1], dim, self._length, [weights[name].double() for name in names], device)
         return terms
 
     def _origin(self, nodes: Tensor) -> Tensor | None:
@@ -134,13 +133,13 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
         ]
         return cls(**{**arguments, "terms": terms})
 
-    def edge_columns(self) -> dict[str, Tensor]:
+    def edge_table(self) -> tuple[Tensor, dict[str, Tensor]]:
         for _, nodes, names in self._terms:
             if names and not nodes.equal(self.graph.edges):
                 raise UnsupportedError(
                     f"{names[0]} does not lie on the graph's edges, so it has no column. Use physnet.save."
                 )
-        return super().edge_columns()
+        return super().edge_table()
 
 
 def _name(function: Callable[..., Tensor]) -> str:
@@ -156,17 +155,3 @@ def _energy(
         found = f"shape {tuple(energy.shape)}" if isinstance(energy, Tensor) else repr(energy)
         raise InputError(f"An energy returned {found}; it must return a tensor of {len(local)}: one a group.")
     return energy
-
-
-@torch.inference_mode(False)
-@torch.enable_grad()
-def _require_independent(
-    term: Terms, shape: tuple[int, ...], length: float, parameters: list[Tensor], device: torch.device
-) -> None:
-    """If groups feel each other, the Hessian has entries that the solver never sees."""
-    draws = torch.Generator().manual_seed(0)
-    local = (0.01 * length * torch.randn(shape, generator=draws, dtype=torch.float64, device="cpu")).to(device)
-    energy = term.function(local.requires_grad_(), *parameters)
-    stray = derivative(energy[1::2], local)[::2], derivative(energy[::2], local)[1::2]
-    if any((slopes.abs() > 0).any() for slopes in stray):
-        raise InputError(f"{term.label} mixes groups. Each must depend on its own nodes alone: one energy a group.")

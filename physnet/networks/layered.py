@@ -12,9 +12,11 @@ from torch import Tensor
 
 from physnet._checks import as_count, as_device, as_number, as_seed, require_finite, require_memory, require_physical
 from physnet.errors import InputError, SolveError
+from physnet.networks import spice
 from physnet.networks.base import Network
 from physnet.networks.state import Equilibrium, FreeState
 from physnet.networks.warm import WarmStarts
+from physnet.terminals import Current
 
 Layers = list[Tensor]  # A `(batch, width)` tensor for each layer after the inputs.
 Limits = list[tuple[Tensor, Tensor]]  # The lowest and highest voltage in each hidden layer.
@@ -71,6 +73,23 @@ class LayeredNetwork(Network[Equilibrium], kind="layered"):
 
     def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> "LayeredState":
         return LayeredState(self, inputs)
+
+    def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
+        """Nodes are numbered as `solve` lists them. An ideal diode is one that turns on within a microvolt."""
+        weights, firsts = list(self.weight_values().values()), np.cumsum([0, 2 * self.sizes[0], *self.sizes[1:]])
+        held = torch.cat([self.gain * x.double(), -self.gain * x.double()]).tolist()
+        fed = [Current(node) for node in range(firsts[1], firsts[-1])]
+        cards = spice.source_cards([*range(firsts[1]), *fed], [*held, *torch.cat(weights[1::2]).tolist()], ())
+        for layer, matrix in enumerate(weights[::2]):
+            require_physical(matrix, f"conductance.{layer}")
+            pairs = matrix.nonzero().cpu().numpy() + firsts[layer : layer + 2]
+            cards += spice.resistor_cards(pairs.tolist(), matrix[matrix != 0].tolist(), len(cards))
+        for first, width in zip(firsts[1:], self.sizes[1:-1]):
+            for node in range(first, first + width):
+                cards.append(
+                    f"D{node} 0 n{node} ideal" if node - first < (width + 1) // 2 else f"D{node} n{node} 0 ideal"
+                )
+        return [*cards, ".model ideal D(IS=1e-14 N=1e-6)", spice.OPTIONS], spice.readings(range(firsts[-2], firsts[-1]))
 
     def weight_image(self) -> tuple[Tensor, str]:
         plus, minus = self.weight_values()["conductance.0"].chunk(2)

@@ -85,7 +85,8 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
         self._braced = all(len(graph.find_edges([target])) for target in self.targets)
 
     def _make_terms(self, device: torch.device) -> list[Terms]:
-        energy, drop = (functools.partial(f, self.graph.vectors().to(device)) for f in (_energy, _extension))
+        spans = self._cache["spans"] = self.graph.vectors().to(device)
+        energy, drop = (functools.partial(f, spans) for f in (_energy, _extension))
         return [Terms(energy, self.graph.edges, ("stiffness", "rest_length"), drop=drop)]
 
     def _describe(self, state: NonlinearState) -> SpringEquilibrium:
@@ -93,7 +94,7 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
         u = state.minima.u.unflatten(1, self.graph.positions.shape)
         if not self.pinned:
             u = u - u.mean(1, keepdim=True)
-        spans = self.graph.vectors().to(u)
+        spans = self._cache["spans"]
         length = separation(spans, u[:, self.graph.edges.to(u.device)])
         strain = length / spans.norm(dim=1) - 1
         tension = state.weights["stiffness"] * (length - state.weights["rest_length"])

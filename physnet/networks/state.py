@@ -47,11 +47,16 @@ class FreeState(ABC, Generic[Response]):
     """
 
     outputs: Tensor  # (batch, targets)
+    inputs: Tensor  # (batch, sources). `Network.free_state` sets it.
     unknowns: Tensor | None = None  # A row for each sample, from which its next solve may start.
 
     @abstractmethod
     def clamp(self, shift: Tensor) -> Response:
         """Hold the targets at `outputs + shift`."""
+
+    def clamp_like(self, other: Self, shift: Tensor) -> Response:
+        """Hold the targets at `other.outputs + shift`, where `other` is this network's twin."""
+        return self.clamp(other.outputs - self.outputs + shift)
 
     @abstractmethod
     def push(self, force: Tensor) -> Response:

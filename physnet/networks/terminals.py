@@ -1,35 +1,56 @@
 """Reading and checking sources, targets and held nodes."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from physnet import terminals as public
 from physnet._checks import as_indices
 from physnet.errors import InputError, InputTypeError
 from physnet.graphs.graph import Graph
+from physnet.terminals import Current, Differential
 
-Terminal = int | tuple[int, int]
+Terminal = int | tuple[int, int] | Current | Differential
+SCALAR_SOURCES, SCALAR_TARGETS = (Current,), (Differential,)
+_KINDS = {name: getattr(public, name) for name in public.__all__}
 
 
-def as_terminals(given: Any, name: str, graph: Graph) -> tuple[Terminal, ...]:
-    """Nodes and pairs of nodes, as numbers. A node may be given by its name."""
+def as_terminals(given: Any, name: str, graph: Graph, kinds: tuple[type, ...] = ()) -> tuple[Terminal, ...]:
+    """Nodes, pairs of nodes and terminals of `kinds`, with every node as a number."""
     if isinstance(given, Tensor | np.ndarray):
         given = given.tolist()
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InputTypeError(f"{name} must be a list of nodes or of pairs, such as [{given!r}].")
-    terminals: list[Terminal] = []
-    for item in given:
-        if isinstance(item, list | tuple):
-            item = [_number(node, name, graph) for node in item]
-        nodes = as_indices(_number(item, name, graph), name, graph.num_nodes)
-        if nodes.shape not in ((), (2,)):
-            raise InputError(f"{name} holds {item}, which is neither a node nor a pair of nodes.")
-        if nodes.dim() and nodes[0] == nodes[1]:
-            raise InputError(f"{name} holds {tuple(nodes.tolist())}, which pairs a node with itself.")
-        terminals.append((int(nodes[0]), int(nodes[1])) if nodes.dim() else int(nodes))
-    return tuple(terminals)
+    return tuple(_as_terminal(item, name, graph, kinds) for item in given)
+
+
+def _as_terminal(item: Any, name: str, graph: Graph, kinds: tuple[type, ...]) -> Terminal:
+    if isinstance(item, dict) and item.get("terminal") in _KINDS:  # As `recorded` writes it.
+        item = _KINDS[item["terminal"]](**item["fields"])
+    if type(item) in _KINDS.values():
+        if type(item) not in kinds:
+            others = "".join(f", {kind.__name__}" for kind in kinds)
+            raise InputError(f"{name} cannot hold {item} here; use nodes, pairs{others}, as this network takes them.")
+        fields = {key: value for key, value in vars(item).items() if key != "axis" and value is not None}
+        nodes = _nodes(list(fields.values()), name, graph)
+        return dataclasses.replace(item, **dict(zip(fields, nodes.tolist())))
+    nodes = _nodes(item, name, graph)
+    if nodes.shape not in ((), (2,)):
+        raise InputError(f"{name} holds {item}, which is neither a node nor a pair of nodes.")
+    return (int(nodes[0]), int(nodes[1])) if nodes.dim() else int(nodes)
+
+
+def _nodes(item: Any, name: str, graph: Graph) -> Tensor:
+    if isinstance(item, list | tuple):
+        item = [_number(node, name, graph) for node in item]
+    nodes = as_indices(_number(item, name, graph), name, graph.num_nodes)
+    if nodes.shape == (2,) and nodes[0] == nodes[1]:
+        raise InputError(f"{name} holds {tuple(nodes.tolist())}, which pairs a node with itself.")
+    return nodes
 
 
 def as_nodes(given: Any, name: str, graph: Graph) -> tuple[int, ...]:
@@ -40,26 +61,66 @@ def as_nodes(given: Any, name: str, graph: Graph) -> tuple[int, ...]:
     return nodes
 
 
+def as_pairs(given: Any, name: str, graph: Graph) -> Tensor:
+    """Rows of two nodes, by number or by name."""
+    if isinstance(given, list | tuple) and any(
+        isinstance(n, str) for row in given if isinstance(row, Iterable) for n in row
+    ):
+        given = [[_number(node, name, graph) for node in row] for row in given]
+    pairs = as_indices(given, name, graph.num_nodes)
+    if pairs.numel() and (pairs.dim() != 2 or pairs.shape[1] != 2):
+        raise InputError(f"{name} have shape {tuple(pairs.shape)}; give a pair of nodes for each.")
+    return pairs.reshape(-1, 2)
+
+
+def held_rows(terminals: Iterable[Terminal], nodes: int) -> Tensor:
+    """A row of weights on the nodes, for each of `terminals` that holds a value."""
+    held = [terminal for terminal in terminals if not isinstance(terminal, Current)]
+    rows = torch.zeros(len(held), nodes, dtype=torch.float64)
+    for row, terminal in zip(rows, held):
+        for node, sign in zip(ends(terminal), (1, -1)):
+            row[node] = sign
+    return rows
+
+
+def recorded(terminal: Any) -> Any:
+    """`terminal` in the types that a file can hold."""
+    if type(terminal) not in _KINDS.values():
+        return terminal
+    return {"terminal": type(terminal).__name__, "fields": dict(vars(terminal))}
+
+
+def probes(targets: Iterable[Terminal]) -> tuple[Terminal, ...]:
+    """What a physics holds when it clamps `targets`: a differential is two nodes."""
+    return tuple(part for each in targets for part in (ends(each) if isinstance(each, Differential) else [each]))
+
+
 def require_distinct(**roles: tuple[Terminal, ...]) -> None:
     """Refuse a terminal that appears twice, and a network with no source or no target."""
-    seen: dict[frozenset[int], str] = {}
+    seen: dict[Any, str] = {}
     for role, terminals in roles.items():
         if role in ("sources", "targets") and not terminals:
             raise InputError(f"{role} is empty; give at least one.")
-        for terminal in terminals:
-            key = frozenset(ends(terminal))
-            if key in seen:
+        for terminal in probes(terminals):
+            key = frozenset(ends(terminal)) if isinstance(terminal, int | tuple) else terminal
+            if key in seen and not isinstance(terminal, Current):
                 where = f"twice in {role}" if seen[key] == role else f"in both {seen[key]} and {role}"
-                raise InputError(f"{describe(terminal).capitalize()} appears {where}; give it one role, once.")
+                text = describe(terminal)
+                raise InputError(f"{text[0].upper()}{text[1:]} appears {where}; give it one role, once.")
             seen[key] = role
 
 
 def ends(terminal: Terminal) -> tuple[int, ...]:
-    return terminal if isinstance(terminal, tuple) else (terminal,)
+    """Its nodes. The second, if there is one, counts negatively."""
+    if isinstance(terminal, int | tuple):
+        return terminal if isinstance(terminal, tuple) else (terminal,)
+    return tuple(value for key, value in vars(terminal).items() if key != "axis" and value is not None)
 
 
 def describe(terminal: Terminal) -> str:
-    return f"pair {terminal}" if isinstance(terminal, tuple) else f"node {terminal}"
+    if isinstance(terminal, int | tuple):
+        return f"pair {terminal}" if isinstance(terminal, tuple) else f"node {terminal}"
+    return f"{type(terminal).__name__}({', '.join(str(v) for v in vars(terminal).values() if v is not None)})"
 
 
 def _number(node: Any, name: str, graph: Graph) -> Any:

@@ -34,6 +34,8 @@ class Confinement:
         supervisor, values = self.supervisor, self._values()
         if drifts and supervisor.drift:
             values += supervisor.kick(values)
+        if drifts and self.weight.name in supervisor.flaws.bias:
+            values += supervisor.flaws.bias[self.weight.name].to(values)
         held = confine(supervisor.rule, values, self.old if self.spared else None, *self.weight.limits)
         if held is not values:
             require_finite(held, f"{type(supervisor.rule).__name__}.project's {self.weight.name}")

@@ -18,6 +18,7 @@ from physnet.networks.base import Network
 from physnet.optim.confinement import Confinement, finish
 from physnet.optim.groups import missing_rate, parameter_groups
 from physnet.rules.base import Rule
+from physnet.rules.hardware import Hardware, flaws_of
 from physnet.rules.local import Gradient, as_rule
 from physnet.rules.supervisor import Supervisor, as_eta
 
@@ -41,6 +42,7 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         base: The optimizer that takes the step. It gets `base_options`.
         noise: The standard deviation of each reading of an edge's power.
         drift: The standard deviation of the random move that each edge makes at each step.
+        hardware: A real machine's constant flaws.
         seed: Of noise, drift and the rule's own randomness.
     """
 
@@ -54,6 +56,7 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         base: Callable[..., torch.optim.Optimizer] = torch.optim.SGD,
         noise: float = 0.0,
         drift: float = 0.0,
+        hardware: Hardware | None = None,
         seed: int | None = None,
         **base_options: Any,
     ) -> None:
@@ -67,7 +70,10 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
             raise InputError(f"{type(model).__name__} holds no physical network; train it with torch.optim.")
         rule, seeds = as_rule(rule), np.random.SeedSequence(as_seed(seed)).spawn(len(nets))
         self._model = model
-        self._supervisors = [Supervisor(net, rule, eta, noise, drift, s) for net, s in zip(nets, seeds)]
+        self._supervisors = [
+            Supervisor(net, rule, eta, noise, drift, stream, flaws)
+            for net, stream, flaws in zip(nets, seeds, flaws_of(hardware, nets))
+        ]
         groups, self._waiting = parameter_groups(model, nets, lr)
         self._joined: list[str] = []
         self._base = make_base(base, groups, base_options)

@@ -84,6 +84,19 @@ def _deformed(net: Network, x: Any) -> Any:
     return state
 
 
+def drawn_edges(net: Network) -> tuple[Any, Any]:
+    """Pairs of nodes, and the size of the first parameter on each."""
+    try:
+        pairs, columns = net.edge_table()
+    except UnsupportedError:
+        first = as_array(net.first_weight)
+        return net.graph.edges.numpy(), np.abs(first) if first.shape == (net.graph.num_edges,) else np.ones(
+            net.graph.num_edges
+        )
+    sizes = np.abs(as_array(next(iter(columns.values()))))
+    return pairs.numpy(), np.nan_to_num(sizes, nan=np.nanmean(sizes))
+
+
 def _places(graph: Graph) -> Any:
     """Each node's place on the page, inside the periodic cell if there is one."""
     if graph.positions is not None:
@@ -117,18 +130,16 @@ def _draw(
 ) -> None:
     graph, places = net.graph, _places(net.graph)
     moves = np.zeros_like(places) if moves is None else moves[:, :2]
-    lines, edge = _segments(graph, places, moves, graph.edges.numpy())
-    weights = (
-        np.abs(as_array(net.first_weight)) if net.first_weight.shape == (graph.num_edges,) else np.ones(graph.num_edges)
-    )
-    scale = float(np.clip(45 / np.sqrt(graph.num_edges + 1), 0.2, 2.5))
+    pairs, weights = drawn_edges(net)
+    lines, edge = _segments(graph, places, moves, pairs)
+    scale = float(np.clip(45 / np.sqrt(len(pairs) + 1), 0.2, 2.5))
     # The weakest edges often carry the most strain, so a coloured one stays wide enough to see.
     widths = scale * np.clip(weights / max(weights.mean(), 1e-300), 0.05 if color is None else 0.5, 4)
     edges = LineCollection(list(lines), linewidths=widths[edge], colors="0.8" if faint else "#3b6e5a", capstyle="round")
     if color is not None:
         color = as_array(color)
-        if color.shape != (graph.num_edges,):
-            raise InputError(f"color has shape {color.shape}; give {graph.num_edges} values: one an edge.")
+        if color.shape != (len(pairs),):
+            raise InputError(f"color has shape {color.shape}; give {len(pairs)} values: one an edge.")
         signed = limit is not None or color.min() < 0
         norm = CenteredNorm(halfrange=limit or np.abs(color).max() or 1.0) if signed else PowerNorm(0.4)
         edges.set(array=color[edge], color=None, cmap="coolwarm" if signed else "magma_r", norm=norm)
@@ -149,7 +160,7 @@ def _draw(
                 zorder=3,
                 clip_on=False,
             )
-            if pairs := [terminal for terminal in terminals if isinstance(terminal, tuple)]:
+            if pairs := [ends(terminal) for terminal in terminals if len(ends(terminal)) == 2]:
                 links = _segments(graph, places, moves, np.array(pairs))[0]
                 ax.add_collection(LineCollection(list(links), colors=colour, linewidths=1, linestyles="dotted"))
             legend.append(Line2D([], [], color=colour, marker=marker, linestyle="", label=role))

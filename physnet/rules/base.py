@@ -1,5 +1,6 @@
 """What a rule is, and what it may measure."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
@@ -12,23 +13,51 @@ from physnet.errors import InputError, UnsupportedError
 from physnet.networks.base import Network
 from physnet.networks.rig import CONTRAST, DROP, SLOPE
 from physnet.networks.state import FreeState
+from physnet.networks.warm import WarmStarts
 from physnet.networks.weights import kind_of
+from physnet.rules.hardware import Flaws
+
+Rail = tuple[float, float] | None
 
 
 class Trial:
     """One batch: its free state, the way its targets should move, and each nudged state once solved."""
 
-    def __init__(self, net: Network, free: FreeState[Any], direction: Tensor, eta: float, step: int) -> None:
-        self.net, self.free, self.direction, self.eta, self.step = net, free, direction, eta, step
-        self._states: dict[tuple[float, bool], Any] = {}
+    def __init__(
+        self, net: Network, free: FreeState[Any], direction: Tensor, eta: float, step: int, flaws: Flaws
+    ) -> None:
+        self.net, self.free, self.direction, self.eta, self.step, self.flaws = net, free, direction, eta, step, flaws
+        self._states: dict[tuple[float, bool, Rail], Any] = {}
 
-    def state(self, nudge: float, force: bool) -> Any:
+    @functools.cached_property
+    def twin(self) -> FreeState[Any]:
+        """The copy that is nudged, at rest."""
+        if not self.flaws.mismatch:
+            return self.free
+        starts = WarmStarts()
+        if self.free.unknowns is not None:
+            starts.remember(self.free.inputs.double(), self.free.unknowns)
+        with self.net.shifted(self.flaws.mismatch):
+            return self.net.settle(self.free.inputs, starts)
+
+    def state(self, nudge: float, force: bool, rail: Rail) -> tuple[FreeState[Any], Any]:
+        """A copy, and its response."""
         if nudge == 0:
-            return None
-        if (nudge, force) not in self._states:
-            solve = self.free.push if force else self.free.clamp
-            self._states[nudge, force] = solve(nudge * self.direction)
-        return self._states[nudge, force]
+            return self.free, None
+        if (nudge, force, rail) not in self._states:
+            self._states[nudge, force, rail] = (
+                self.twin.push(nudge * self.direction) if force else self._clamp(nudge, rail)
+            )
+        return self.twin, self._states[nudge, force, rail]
+
+    def _clamp(self, nudge: float, rail: Rail) -> Any:
+        direction = self.direction
+        if rail is not None:
+            direction = (direction > 0) * (rail[1] - self.free.outputs) + (direction < 0) * (
+                rail[0] - self.free.outputs
+            )
+        shift = nudge * direction if self.flaws.offset is None else nudge * direction + self.flaws.offset.to(direction)
+        return self.free.clamp(shift) if self.twin is self.free else self.twin.clamp_like(self.free, shift)
 
 
 class Probe:
@@ -47,14 +76,36 @@ class Probe:
         self.eta, self.step, self.parameter = trial.eta, trial.step, kind_of(name)
         self._trial, self._net, self._name, self._samples = trial, trial.net, name, samples
         self._count, self._noise, self._rng = samples.stop - samples.start, noise, rng
+        self._resolution = trial.flaws.resolution
+
+    @property
+    def value(self) -> Tensor:
+        """The parameter itself."""
+        return self._net.weight_values()[self._name].to(self._trial.direction, copy=True)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self._net.named_weights()[self._name].limits
+
+    @property
+    def error(self) -> Tensor:
+        """The length of `desired - output`: one number, which the supervisor tells every edge."""
+        return self._trial.direction[self._samples].norm(dim=1).mean()
 
     def slope(self, nudge: float | Tensor, *, force: bool = False) -> Tensor:
         """dE/dw in one state. For a pipe that is `drop**2 / 2`."""
         return self.measure(self._read(SLOPE, force, nudge))
 
-    def contrast(self, first: float | Tensor, second: float | Tensor, *, force: bool = False) -> Tensor:
-        """`slope(first) - slope(second)`, taken as one reading and without cancellation."""
-        return self.measure(self._read(CONTRAST, force, first, second))
+    def contrast(
+        self, first: float | Tensor, second: float | Tensor, *, force: bool = False, rail: Rail = None
+    ) -> Tensor:
+        """`slope(first) - slope(second)`, taken as one reading and without cancellation.
+
+        With `rail`, `(low, high)`, a clamp moves each target towards whichever of those lies in the desired direction.
+        """
+        if force and rail is not None:
+            raise InputError("A rail is for a clamp; drop force=True.")
+        return self.measure(self._read(CONTRAST, force, first, second, rail=rail and (float(rail[0]), float(rail[1]))))
 
     def drop(self, nudge: float | Tensor, *, force: bool = False) -> Tensor:
         """A pipe's pressure drop or a spring's extension, without noise."""
@@ -62,20 +113,24 @@ class Probe:
         return self._read(DROP, force, nudge)
 
     def measure(self, reading: Tensor) -> Tensor:
-        """Add measurement noise. `slope` and `contrast` already do."""
-        if not self._noise:
-            return reading
-        # The paper adds its noise to `drop**2`, which is twice the slope.
-        return reading + self._draw("standard_normal", reading) * (0.5 * self._noise / math.sqrt(self._count))
+        """Add measurement noise, and round to the hardware's resolution. `slope` and `contrast` already do."""
+        if self._noise:  # The paper adds its noise to `drop**2`, which is twice the slope.
+            reading = reading + self._draw("standard_normal", reading) * (0.5 * self._noise / math.sqrt(self._count))
+        return (reading / self._resolution).round() * self._resolution if self._resolution else reading
 
     def chance(self, like: Tensor) -> Tensor:
         """A random number from 0 to 1 for each edge, from the optimizer's seeded stream."""
         return self._draw("random", like)
 
-    def _read(self, kind: int, force: bool, *nudges: float | Tensor) -> Tensor:
-        free, states = self._trial.free, [self._trial.state(float(nudge), force) for nudge in nudges]
-        read: Any = {SLOPE: free.slope, CONTRAST: free.contrast, DROP: free.drop}[kind]
-        total = read(self._name, *states, self._samples)
+    def _read(self, kind: int, force: bool, *nudges: float | Tensor, rail: Rail = None) -> Tensor:
+        (copy, first), *others = (self._trial.state(float(nudge), force, rail) for nudge in nudges)
+        name, samples = self._name, self._samples
+        if kind != CONTRAST:
+            total = (copy.slope if kind == SLOPE else copy.drop)(name, first, samples)
+        elif others[0][0] is copy:
+            total = copy.contrast(name, first, others[0][1], samples)
+        else:
+            total = copy.slope(name, first, samples) - others[0][0].slope(name, others[0][1], samples)
         return total if self._count == 1 else total.div_(self._count)
 
     def _draw(self, distribution: str, like: Tensor) -> Tensor:

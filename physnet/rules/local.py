@@ -52,6 +52,33 @@ class EquilibriumPropagation(Contrastive):
         return 0.0, 1.0, True
 
 
+class CenteredEquilibriumPropagation(Contrastive):
+    """Compares pushes of `-eta` and `+eta`, so that it misses the exact gradient only at second order."""
+
+    def _nudges(self) -> tuple[float, float, bool]:
+        return -1.0, 1.0, True
+
+
+class Overclamp(Rule):
+    """Clamps towards a rail, however small the error, and then scales the step by the error's size.
+
+    The twins then differ by a signal that stays well above their flaws (Dillavou, Guzman, Liu and Durian, 2025).
+
+    Args:
+        rail: The lowest and highest value that the clamp can give, or one number `r` for `(-r, r)`.
+        scale: The error at which the step is unscaled. By default, half the span of the rails.
+    """
+
+    def __init__(self, *, rail: float | tuple[float, float] = 1.0, scale: float | None = None) -> None:
+        low, high = rail if isinstance(rail, tuple | list) else (-as_number(rail, "rail", above=True), rail)
+        self.low = as_number(low, "The low rail", -math.inf)
+        self.high = as_number(high, "The high rail", self.low, above=True)
+        self.scale = (self.high - self.low) / 2 if scale is None else as_number(scale, "scale", above=True)
+
+    def rate(self, probe: Probe) -> Tensor:
+        return probe.contrast(0, probe.eta, rail=(self.low, self.high)) / probe.eta * (probe.error / self.scale)
+
+
 class Gradient(Rule):
     """The exact gradient, which the paper calls tuning. It is the one rule that is not local."""
 
@@ -102,6 +129,31 @@ class Sign(Rule):
             return values
         spacing = (ceiling - floor) / (self.levels - 1)
         return (floor + spacing * ((values - floor) / spacing).round()).clamp(max=ceiling)
+
+
+class Potentiometer(Sign):
+    """`Sign` for a digital potentiometer, whose `levels` are evenly spaced in resistance. `lr=1` moves one level."""
+
+    def __init__(self, *, levels: int = 128) -> None:
+        super().__init__(levels=as_count(levels, "levels", 2))
+
+    def check(self, net: Network, parameter: str) -> None:
+        super().check(net, parameter)
+        if net.bounds[parameter][0] <= 0:
+            raise InputError(f"Levels of resistance need a positive floor; set net.bounds[{parameter!r}].")
+
+    def rate(self, probe: Probe) -> Tensor:
+        return self._level(probe.value, *probe.bounds, super().rate(probe)) - probe.value
+
+    def project(self, values: Tensor, floor: float, ceiling: float) -> Tensor:
+        return self._level(values, floor, ceiling, 0.0)
+
+    def _level(self, values: Tensor, floor: float, ceiling: float, up: Tensor | float) -> Tensor:
+        """The conductance that is `up` levels above the nearest."""
+        steps = (self.levels or 2) - 1
+        spacing = (1 / floor - 1 / ceiling) / steps
+        level = (((1 / values - 1 / ceiling) / spacing).round() - up).clamp(0, steps)
+        return (1 / (1 / ceiling + spacing * level)).clamp(floor, ceiling)
 
 
 class Aging(Rule):
@@ -159,6 +211,9 @@ RULES: dict[str, type[Rule]] = {
     "sign": Sign,
     "aging": Aging,
     "equilibrium_propagation": EquilibriumPropagation,
+    "centered_equilibrium_propagation": CenteredEquilibriumPropagation,
+    "overclamp": Overclamp,
+    "potentiometer": Potentiometer,
     "gradient": Gradient,
 }
 

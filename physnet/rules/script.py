@@ -1,21 +1,23 @@
 """What a rule asks of a network, found by running its `rate` on a probe that only takes notes."""
 
-from collections.abc import Callable, Hashable, Mapping
+import math
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from physnet.networks.base import Network
-from physnet.networks.rig import CLAMP, FREE, PUSH, RESPOND, SLOPE_CHANGE, Reading
-from physnet.networks.weights import kind_of
-from physnet.rules.base import Probe, Rule, checked_rate
+from physnet.networks.rig import CLAMP, FREE, PUSH, RESPOND, SLOPE_CHANGE, VALUE, Reading, State
+from physnet.networks.weights import Weight, kind_of
+from physnet.rules.base import Probe, Rail, Rule, checked_rate
 from physnet.rules.local import Gradient, settings_of
 from physnet.tracing.program import UntraceableError
 from physnet.tracing.purity import require_pure
 from physnet.tracing.recorder import Recorder, Trace, trace
 
-STEP = "step"
+STEP, ERROR = "step", "error"
+DRAWS = ("standard_normal", "random")
 Result = TypeVar("Result")
 _REMEMBERED: dict[Hashable, Any] = {}
 
@@ -24,13 +26,13 @@ class Part(NamedTuple):
     """The rule for one parameter. Its trace gives the rate, and then the size of each of `computed`."""
 
     traced: Trace
-    variables: tuple[Reading | str, ...]  # Each is a reading, `STEP`, or the name of a distribution to draw from.
+    variables: tuple[Reading | str, ...]  # Each is a reading, `STEP`, `ERROR`, or one of `DRAWS`.
     computed: tuple[int, ...]  # The states whose nudge depends on the step.
 
 
 class Script(NamedTuple):
-    nudges: tuple[int, ...]  # How each state is nudged,
-    sizes: tuple[float, ...]  # and how far.
+    states: tuple[State, ...]
+    sizes: tuple[tuple[float, float, float], ...]  # Each state's nudge, and its two rails or NaN.
     parts: tuple[Part, ...]  # One for each parameter that learns.
     linear: bool
     key: Hashable  # Scripts with equal keys differ only in their numbers.
@@ -48,27 +50,37 @@ def remembered(rule: Rule, method: str, key: Hashable, work: Callable[[], Result
     return found
 
 
-def write_script(rule: Rule, net: Network, counts: Mapping[str, int], eta: float, noise: float, batch: int) -> Script:
-    """For the parameters that `counts` names, each with its number of edges. Raises `UntraceableError`."""
-    linear = rule.linear or isinstance(rule, Gradient)
+class Conditions(NamedTuple):
+    """All that a probe knows beside its network."""
+
+    eta: float
+    noise: float
+    batch: int
+    resolution: float
+    flawed: bool  # Whether the twins differ, or the clamp is off.
+
+
+def write_script(rule: Rule, net: Network, weights: Sequence[Weight], conditions: Conditions) -> Script:
+    """For the `weights` that learn. Raises `UntraceableError`."""
+    linear = (rule.linear and not conditions.resolution) or isinstance(rule, Gradient)
 
     def write() -> Script:
-        states: dict[Hashable, tuple[int, float]] = {}
-        probes = [_Notes(net, name, eta, noise, batch if linear else 1, states) for name in counts]
-        parts = tuple(probe.part(rule, count) for probe, count in zip(probes, counts.values()))
-        nudges, sizes = (tuple(state[i] for state in states.values()) for i in (0, 1))
-        key = nudges, linear, *((part.traced.program, *part[1:]) for part in parts)
-        return Script(nudges, sizes, parts, linear, key)  # type: ignore[arg-type]
+        found: dict[Hashable, tuple[State, tuple[float, float, float]]] = {}
+        parts = tuple(_Notes(net, weight.name, conditions, linear, found).part(rule, weight.size) for weight in weights)
+        states, sizes = tuple(state for state, _ in found.values()), tuple(size for _, size in found.values())
+        return Script(states, sizes, parts, linear, (states, linear, *((p.traced.program, *p[1:]) for p in parts)))
 
-    return remembered(rule, "rate", (*counts.items(), net.DROP_KINDS, eta, noise, noise and batch), write)
+    key = conditions, net.DROP_KINDS, *((weight.name, weight.size, weight.limits) for weight in weights)
+    return remembered(rule, "rate", key, write)
 
 
 class _Notes(Probe):
     def __init__(
-        self, net: Network, name: str, eta: float, noise: float, count: int, states: dict[Hashable, tuple[int, float]]
+        self, net: Network, name: str, conditions: Conditions, linear: bool, states: dict[Hashable, Any]
     ) -> None:
-        self.eta, self.parameter = eta, kind_of(name)
-        self._net, self._name, self._noise, self._count, self._states = net, name, noise, count, states
+        self.eta, self._noise, batch, self._resolution, self._flawed = conditions
+        self.parameter, self._count, self._linear = kind_of(name), batch if linear else 1, linear
+        self._net, self._name, self._states = net, name, states
         self._variables: list[Reading | str] = []
         self._tensors: dict[Reading | str, Tensor] = {}
         self._computed: dict[int, Tensor] = {}
@@ -89,24 +101,37 @@ class _Notes(Probe):
     def step(self) -> Tensor:  # type: ignore[override]
         return self._variable(STEP)
 
+    @property
+    def value(self) -> Tensor:
+        return self._variable(Reading(VALUE, self._name, FREE))
+
+    @property
+    def error(self) -> Tensor:
+        if self._linear or self._computed:
+            raise self._recorder.refuse("probe.error, in a linear rule or beside a computed nudge")
+        return self._variable(ERROR)
+
     def _variable(self, what: Reading | str) -> Tensor:
         if what not in self._tensors:
             self._variables.append(what)
-            self._tensors[what] = self._recorder.variable(uniform=what == STEP)
+            self._tensors[what] = self._recorder.variable(uniform=what in (STEP, ERROR))
         return self._tensors[what].clone()
 
-    def _state(self, nudge: float | Tensor, kind: int) -> int:
+    def _state(self, nudge: float | Tensor, way: int, rail: Rail = None) -> int:
+        state, rails = State(way, self._flawed or rail is not None), rail or (math.nan, math.nan)
         if isinstance(nudge, Tensor) and id(nudge) in self._recorder.traced:
+            if self._flawed or ERROR in self._tensors:  # A nudge that passes through zero would switch twins.
+                raise self._recorder.refuse("a computed nudge, beside probe.error or on flawed hardware")
             self._computed[len(self._states)] = nudge.clone()
-            self._states[len(self._states)] = kind, 0.0
+            self._states[len(self._states)] = state, (0.0, *rails)
             return len(self._states) - 1
         if float(nudge) == 0:
             return FREE
-        self._states.setdefault((float(nudge), kind), (kind, float(nudge)))
-        return list(self._states).index((float(nudge), kind))
+        self._states.setdefault((float(nudge), way, rail), (state, (float(nudge), *rails)))
+        return list(self._states).index((float(nudge), way, rail))
 
-    def _read(self, kind: int, force: bool, *nudges: float | Tensor) -> Tensor:
-        states = [self._state(nudge, PUSH if force else CLAMP) for nudge in nudges]
+    def _read(self, kind: int, force: bool, *nudges: float | Tensor, rail: Rail = None) -> Tensor:
+        states = [self._state(nudge, PUSH if force else CLAMP, rail) for nudge in nudges]
         return self._variable(Reading(kind, self._name, *states))
 
     def _draw(self, distribution: str, like: Tensor) -> Tensor:

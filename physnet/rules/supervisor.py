@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,32 +13,21 @@ from physnet._checks import as_number
 from physnet.errors import InputError, UnsupportedError
 from physnet.networks.autograd import gradients, solving
 from physnet.networks.base import Network
-from physnet.networks.rig import Recipe
 from physnet.networks.state import INPUTS, FreeState
 from physnet.networks.warm import WarmStarts
-from physnet.networks.weights import Weight
 from physnet.rules.base import Probe, Rule, Trial, checked_rate
-from physnet.rules.compiled import Course, NoRigError
+from physnet.rules.course import Course, Syllabus
+from physnet.rules.hardware import Flaws
+from physnet.rules.lesson import NoRigError
 from physnet.rules.local import Contrastive, Gradient
-from physnet.rules.script import Script, write_script
+from physnet.rules.script import Conditions, write_script
 from physnet.tracing.derived import report_untraceable
 from physnet.tracing.program import UntraceableError
 
 Lesson = tuple[Tensor, dict[str, Tensor]]  # The squared error of a batch, and the update of each parameter that learns.
 _PLAIN_DTYPES = (torch.float64, torch.float32)
+IDEAL = Flaws()
 _COURSES_KEPT = 3  # For batches of different sizes.
-
-
-class Syllabus(NamedTuple):
-    """What a `Course` needs to teach a network as it is now. The parameters that learn come first."""
-
-    recipe: Recipe
-    script: Script
-    weights: dict[str, Weight]
-
-    @property
-    def counts(self) -> dict[str, int]:
-        return {name: weight.size for name, weight in self.weights.items()}
 
 
 def _is_plain(values: Any) -> bool:
@@ -59,9 +48,16 @@ class Supervisor:
     """Trains one network by one rule. This is what an optimizer puts in `net.rule`."""
 
     def __init__(
-        self, net: Network, rule: Rule, eta: float, noise: float, drift: float, seed: np.random.SeedSequence
+        self,
+        net: Network,
+        rule: Rule,
+        eta: float,
+        noise: float,
+        drift: float,
+        seed: np.random.SeedSequence,
+        flaws: Flaws = IDEAL,
     ) -> None:
-        self.net = net
+        self.net, self.flaws = net, flaws
         self.noise, self.drift = as_number(noise, "noise"), as_number(drift, "drift")
         # The optimizer swaps in its parameter groups, where PyTorch users expect such settings to live.
         self.groups: list[dict[str, Any]] = [{"eta": as_eta(eta)}]
@@ -76,9 +72,15 @@ class Supervisor:
     def check(self, rule: Rule) -> None:
         if self.noise and isinstance(rule, Gradient):
             raise UnsupportedError("The exact gradient measures nothing, so it has no noise. Use a local rule.")
+        if isinstance(rule, Gradient) and (self._flawed or self.flaws.resolution):
+            raise UnsupportedError("The exact gradient has no twin, clamp or readings to be flawed. Use a local rule.")
         for weight in self.net.named_weights().values():
             if weight.limits and weight.learns:
                 rule.check(self.net, weight.kind)
+
+    @property
+    def _flawed(self) -> bool:
+        return bool(self.flaws.mismatch) or self.flaws.offset is not None
 
     @property
     def eta(self) -> float:
@@ -94,7 +96,7 @@ class Supervisor:
         names = [name for name, weight in net.named_weights().items() if weight.learns]
         with solving(x.device):
             inputs = x.reshape(-1, net.num_sources)
-            free = net.settle(inputs, self.warm)
+            free = net.free_state(inputs, self.warm)
             error = free.outputs - y.reshape(-1, net.num_targets)
             grad = error / len(error)
             updates = gradients(net, self, free, grad, names)
@@ -111,18 +113,20 @@ class Supervisor:
         self.taught = True
         if isinstance(self.rule, Gradient):
             return free.gradients(grad, names)
-        trial = Trial(self.net, free, -len(grad) * grad, self.eta, self.step)
+        trial = Trial(self.net, free, -len(grad) * grad, self.eta, self.step, self.flaws)
         return {n: free.reaction(free.respond(-grad)) if n == INPUTS else self._local(trial, n) for n in names}
 
     def _local(self, trial: Trial, name: str) -> Tensor:
         batch, shape = len(trial.direction), self.net.frozen(name).shape
-        total = None
-        for samples in [slice(0, batch)] if self.rule.linear else [slice(i, i + 1) for i in range(batch)]:
+        total, linear = None, self.rule.linear and not self.flaws.resolution
+        for samples in [slice(0, batch)] if linear else [slice(i, i + 1) for i in range(batch)]:
             rate = checked_rate(self.rule, Probe(trial, name, samples, self.noise, self.noise_rng), shape)
             total = rate if total is None else total + rate
         assert total is not None
         # A built-in rule's tensor is ours to overwrite; a user's rule might keep the one that it returns.
-        return total.neg_() if type(self.rule).rate is Contrastive.rate else total / -(1 if self.rule.linear else batch)
+        return (
+            total.neg_() if linear and type(self.rule).rate is Contrastive.rate else total / -(1 if linear else batch)
+        )
 
     def syllabus(self, batch: int) -> Syllabus | None:
         """`None` says that the network or the rule needs the plain path."""
@@ -132,13 +136,13 @@ class Supervisor:
         learning = {name: weight for name, weight in weights.items() if weight.values.requires_grad}
         if not (learning and _has_own_rig(type(net))) or (recipe := net.rig_recipe()) is None:
             return None
-        counts = {name: weight.size for name, weight in learning.items()}
+        conditions = Conditions(self.eta, self.noise, batch, self.flaws.resolution, self._flawed)
         try:
-            script = write_script(self.rule, net, counts, self.eta, self.noise, batch)
+            script = write_script(self.rule, net, list(learning.values()), conditions)
         except UntraceableError as cause:
             report_untraceable(f"The rule {type(self.rule).__name__}", cause, self.said)
             return None
-        return Syllabus(recipe, script, learning | weights)
+        return Syllabus(recipe, script, learning | weights, self.flaws)
 
     def compiled_lesson(self, x: Any, y: Any) -> Lesson | None:
         """`lesson` in kernels. `None` leaves anything unusual to the plain path, which can name it."""
@@ -153,8 +157,6 @@ class Supervisor:
         course.x.flat[:], course.y.flat[:], course.clock[:] = x.numpy(force=True), y.numpy(force=True), self.step
         if not net.admits(course.x, course.y):
             return None
-        for weight, block in zip(syllabus.weights.values(), course.blocks):
-            block[: weight.size] = weight.values.numpy(force=True)
         if course.warm.size:
             states, known = self.warm.recall(inputs := torch.from_numpy(course.x[0]), course.warm.shape[1])
             course.warm[:], course.warm[np.logical_not(known), 0] = states.numpy(), math.nan
@@ -172,17 +174,16 @@ class Supervisor:
         return torch.scalar_tensor(course.loss[0], dtype=x.dtype, device=x.device), updates
 
     def _course(self, syllabus: Syllabus, batch: int) -> Course | None:
-        recipe, script, _ = syllabus
         course = self._courses.get(batch)
-        if course is None or course.key != (recipe.key, script.key) or list(course.counts) != list(syllabus.weights):
+        if course is None or course.key != syllabus.key:
             if len(self._courses) >= _COURSES_KEPT:
                 self._courses.clear()
             shape = batch, self.net.num_sources, self.net.num_targets
             try:
-                course = self._courses[batch] = Course(recipe, script, syllabus.counts, shape, batch)
+                course = self._courses[batch] = Course(syllabus, shape, batch)
             except NoRigError:
                 return None
-        course.load(recipe, script)
+        course.load(syllabus)
         return course
 
     def kick(self, like: Tensor) -> Tensor:
@@ -202,7 +203,9 @@ class Supervisor:
         return {**vars(self), "groups": [{"eta": self.groups[0]["eta"]}], "warm": self.warm.saved(), "_courses": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"taught": False, "said": set(), "_courses": {}, **state, "warm": WarmStarts(state["warm"])})
+        vars(self).update(
+            {"flaws": IDEAL, "taught": False, "said": set(), "_courses": {}, **state, "warm": WarmStarts(state["warm"])}
+        )
 
     def __repr__(self) -> str:
         return f"{self.rule!r} at eta={self.groups[0]['eta']}"

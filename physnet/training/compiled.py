@@ -12,8 +12,8 @@ from physnet.errors import PhysnetError, SolveError, UnsupportedError
 from physnet.kernels.jit import uninterrupted
 from physnet.kernels.lanes import by_lane
 from physnet.optim.optimizer import steps_are_watched
-from physnet.rules.compiled import Course, NoRigError
-from physnet.rules.supervisor import Syllabus
+from physnet.rules.course import Course, Syllabus
+from physnet.rules.lesson import NoRigError
 from physnet.tracing.derived import report_untraceable
 from physnet.tracing.program import UntraceableError
 from physnet.tracing.recorder import Trace
@@ -39,7 +39,7 @@ def plan_for(run: Run) -> Plan | None:
     stepped = {id(values) for group in run.groups for values in group["params"] if values.requires_grad}
     if not run.net.is_unaltered() or steps_are_watched() or (syllabus := supervisor.syllabus(run.batch)) is None:
         return None
-    learning = list(syllabus.weights.values())[: len(syllabus.script.parts)]
+    learning, kicked = syllabus.learning, bool(supervisor.drift or supervisor.flaws.bias)
     if (
         stepped != {id(weight.plain) for weight in learning}
         or (method := method_of(run.base, run.base_options)) is None
@@ -48,12 +48,11 @@ def plan_for(run: Run) -> Plan | None:
     try:
         for weight in learning:
             weight.survey(warn=False)
-        steps = [trace_step(method, supervisor.rule, weight, bool(supervisor.drift)) for weight in learning]
+        steps = [trace_step(method, supervisor.rule, weight, kicked) for weight in learning]
     except UntraceableError as cause:
         report_untraceable(f"{type(supervisor.rule).__name__}.project", cause, supervisor.said)
         return None
-    shape = *syllabus.weights, len(run.x), run.batch
-    return Plan(syllabus, steps, (syllabus.recipe.key, syllabus.script.key, shape, *(each.program for each in steps)))
+    return Plan(syllabus, steps, (syllabus.key, len(run.x), run.batch, *(each.program for each in steps)))
 
 
 def loops_for(runs: Sequence[Run]) -> "list[CompiledLoop | PlainLoop]":
@@ -76,10 +75,9 @@ class CompiledLoop:
             run.compiled = True
 
     def _build(self, plan: Plan) -> None:
-        (recipe, script, _), first = plan.syllabus, self.runs[0]
-        shape = len(first.x), first.net.num_sources, first.net.num_targets
-        options = {"ensemble": len(self.runs) > 1, "steps": max(2, min(first.steps, 2**14))}
-        self.key, self.course = plan.key, Course(recipe, script, plan.syllabus.counts, shape, first.batch, **options)  # type: ignore[arg-type]
+        first, ensemble = self.runs[0], len(self.runs) > 1
+        shape, steps = (len(first.x), first.net.num_sources, first.net.num_targets), max(2, min(first.steps, 2**14))
+        self.key, self.course = plan.key, Course(plan.syllabus, shape, first.batch, ensemble=ensemble, steps=steps)
         self.stepper = Stepper(self.course, plan.steps, any(run.supervisor.drift for run in self.runs))
         for lane in range(len(self.course.x)):  # Spare lanes copy the first, and never move.
             run = self.runs[lane if lane < len(self.runs) else 0]
@@ -100,13 +98,11 @@ class CompiledLoop:
         return plan
 
     def _read(self, run: Run, plan: Plan, lane: int | None) -> None:
-        course, weights, lanes = self.course, plan.syllabus.weights, slice(None) if lane is None else [lane]
-        course.load(*plan.syllabus[:2], lane)
-        for weight, block in zip(weights.values(), course.blocks):
-            by_lane(block)[: weight.size, lanes] = weight.values.detach().numpy()[:, None]
+        self.course.load(plan.syllabus, lane)
         rates = {id(values): group["lr"] for group in run.groups for values in group["params"]}
-        for part, (weight, traced) in enumerate(zip(weights.values(), plan.steps)):
-            self.stepper.load(part, traced, rates[id(weight.plain)], weight.frozen.numpy(), lane)
+        for part, (weight, traced) in enumerate(zip(plan.syllabus.learning, plan.steps)):
+            bias = plan.syllabus.flaws.bias.get(weight.name, torch.zeros(1, device="cpu")).numpy()
+            self.stepper.load(part, traced, rates[id(weight.plain)], weight.frozen.numpy(), bias, lane)
 
     def advance(self, most: int) -> None:
         """Take up to `most` steps."""
@@ -115,7 +111,7 @@ class CompiledLoop:
         steps = min(most, self.longest, stepper.capacity, *(run.steps - run.done for run, _ in live.values()))
         stepper.moving[:], streams = 0.0, {}
         for lane, (run, plan) in live.items():
-            for weight in list(plan.syllabus.weights.values())[: len(plan.steps)]:
+            for weight in plan.syllabus.learning:
                 weight.survey()
             self._read(run, plan, lane)
             streams[lane] = run.supervisor.noise_rng.bit_generator.state
@@ -142,7 +138,7 @@ class CompiledLoop:
         for lane, (run, plan) in live.items():
             if run.failure is None and end > begin:
                 with torch.no_grad():
-                    for weight, block, _ in zip(plan.syllabus.weights.values(), self.course.blocks, plan.steps):
+                    for weight, block in zip(plan.syllabus.learning, self.course.blocks):
                         weight.values.copy_(torch.from_numpy(by_lane(block)[: weight.size, lane]))
                 run.record(*self.stepper.record[begin:end, :, lane].T)
                 run.supervisor.step = run.done

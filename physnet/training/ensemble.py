@@ -37,6 +37,7 @@ def train_ensemble(
     n_jobs: int = -1,
     noise: Any = 0.0,
     drift: Any = 0.0,
+    hardware: Any = None,
     seed: int | None = None,
     progress: bool = False,
     **options: Any,
@@ -48,7 +49,7 @@ def train_ensemble(
 
     Args:
         xs, ys: One `x` and one `y` for each network.
-        lr, eta, noise, drift: One value, or one for each network.
+        lr, eta, noise, drift, hardware: One value, or one for each network.
         n_jobs: Workers, or -1 for all cores. The results do not depend on it.
         seed: Member `i` trains as `train` would with `seed + i`.
         options: `rule`, `batch_size`, `repeat`, `tolerance`, `base` and its options, as for `train`.
@@ -58,7 +59,7 @@ def train_ensemble(
         raise InputError("nets holds the same network twice; use copy.deepcopy to make separate ones.")
     if not isinstance(n_jobs, int) or n_jobs == 0:
         raise InputError(f"n_jobs is {n_jobs!r}; give a number of workers, or -1 for all cores.")
-    given = {"lr": lr, "eta": eta, "noise": noise, "drift": drift}
+    given = {"lr": lr, "eta": eta, "noise": noise, "drift": drift, "hardware": hardware}
     each = {name: [v] * len(nets) if isinstance(v, Mapping) or np.ndim(v) == 0 else v for name, v in given.items()}
     for name, values in {"xs": xs, "ys": ys, **each}.items():
         if len(values) != len(nets):

@@ -19,7 +19,9 @@ class PlainLoop:
         self.runs, self.run, supervisor = [run], run, run.supervisor
         options = {"rule": supervisor.rule, "noise": supervisor.noise, "drift": supervisor.drift, **run.base_options}
         with _borrowed(run.net):
-            self.optimizer = CoupledLearningOptimizer(run.net, run.lr, supervisor.eta, base=run.base, **options)
+            self.optimizer = CoupledLearningOptimizer(
+                run.net, run.lr, supervisor.eta, base=run.base, hardware=run.hardware, **options
+            )
         if len(self.optimizer.supervisors) > 1:
             raise InputError("train takes one physical network, but this one holds others.")
         (run.supervisor,) = self.optimizer.supervisors

@@ -14,6 +14,7 @@ from physnet.networks.autograd import solving
 from physnet.networks.base import Network
 from physnet.optim.groups import parameter_groups
 from physnet.rules.base import Rule
+from physnet.rules.hardware import Hardware, flaws_of
 from physnet.rules.local import as_rule
 from physnet.rules.supervisor import Supervisor
 from physnet.training.history import History
@@ -39,6 +40,7 @@ class Run:
         repeat: int | None = None,
         noise: float = 0.0,
         drift: float = 0.0,
+        hardware: Hardware | None = None,
         seed: int | None = None,
         tolerance: float | None = None,
         base: Callable[..., torch.optim.Optimizer] = torch.optim.SGD,
@@ -59,11 +61,13 @@ class Run:
         self.batch = 1 if self.repeat else self.batch
         self.tolerance = -1.0 if tolerance is None else as_number(tolerance, "tolerance")
         self.groups, _ = parameter_groups(net, [net], lr)
-        self.base, self.base_options = base, base_options
+        self.base, self.base_options, self.hardware = base, base_options, hardware
 
         # The first child is what an optimizer with this seed would use.
         physics, shuffling = np.random.SeedSequence(as_seed(seed)).spawn(2)
-        self.supervisor = Supervisor(net, copy.deepcopy(as_rule(rule)), eta, noise, drift, physics)
+        self.supervisor = Supervisor(
+            net, copy.deepcopy(as_rule(rule)), eta, noise, drift, physics, *flaws_of(hardware, [net])
+        )
         self._shuffler, self._queue = np.random.default_rng(shuffling), np.arange(0)
         require_memory(16 * self.steps, f"A history of {self.steps:,} steps", "Train in shorter runs.")
         self.loss, self.update, self.done = np.empty(self.steps), np.empty(self.steps), 0

@@ -11,6 +11,7 @@ from physnet._checks import as_count
 from physnet.networks.autograd import eager
 from physnet.networks.base import Network
 from physnet.rules.base import Rule
+from physnet.rules.hardware import Hardware
 from physnet.training.compiled import loops_for
 from physnet.training.history import History
 from physnet.training.run import Run
@@ -30,6 +31,7 @@ def train(
     repeat: int | None = None,
     noise: float = 0.0,
     drift: float = 0.0,
+    hardware: Hardware | None = None,
     seed: int | None = None,
     tolerance: float | None = None,
     progress: bool = False,
@@ -52,7 +54,7 @@ def train(
         callback: Gets the history so far, each `every` steps and at the end.
     """
     schedule = {"steps": steps, "batch_size": batch_size, "repeat": repeat, "tolerance": tolerance}
-    flaws = {"noise": noise, "drift": drift, "seed": seed}
+    flaws = {"noise": noise, "drift": drift, "hardware": hardware, "seed": seed}
     run = Run(net, x, y, lr=lr, eta=eta, rule=rule, base=base, **schedule, **flaws, **base_options)  # type: ignore[arg-type]
     every = as_count(every, "every")
     try:

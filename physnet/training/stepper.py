@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from physnet.kernels.bundle import Bundle, launch, method
 from physnet.kernels.lanes import (
     WIDTH,
+    Floats,
     aligned_zeros,
     by_lane,
     choose,
@@ -20,7 +21,7 @@ from physnet.kernels.lanes import (
     take,
 )
 from physnet.networks.rig import blocks
-from physnet.rules.compiled import DRAWN_AHEAD, Course
+from physnet.rules.course import DRAWN_AHEAD, Course
 from physnet.tracing.derived import Derived
 from physnet.tracing.recorder import Trace
 from physnet.training.stepping import MEMORIES
@@ -44,26 +45,29 @@ class Stepper(Bundle):
         )
         self.capacity = max(1, min(course.capacity, DRAWN_AHEAD // self.grad.size)) if drifts else course.capacity
         self.kicks, self.record = aligned_zeros(self.capacity * drifts, *rows), np.zeros((self.capacity, 2, WIDTH))
-        self.frozen, self.kick = aligned_zeros(2, *rows)
+        self.frozen, self.bias, self.kick = aligned_zeros(3, *rows)
         self.memories, self.new = aligned_zeros(MEMORIES, *rows), aligned_zeros(1 + MEMORIES, *rows)
         self.moving, self.tolerance, self.squares = aligned_zeros(3, WIDTH)
         self.networks, self.used = len(course.x), len(traces[0].program.results) - 1
         self.rates = aligned_zeros(len(traces), WIDTH)
 
-        given = [self.weights, self.grad, self.frozen, self.kick, *self.memories]
+        given = [self.weights, self.grad, self.frozen, self.kick if drifts else self.bias, *self.memories]
         inputs, outputs = (zip(*(blocks(array, course.learning) for array in arrays)) for arrays in (given, self.new))
         self.derived = [
             Derived(t, [*own, lr, self.clock], course.members) for t, own, lr in zip(traces, inputs, self.rates)
         ]
         wanted = [(result,) for result in range(1 + self.used)]
         self.kernels = np.array([each.kernel(wanted, own[: len(wanted)]) for each, own in zip(self.derived, outputs)])
-        self.masks = blocks(self.frozen, course.learning)
+        self.masks, self.biases = blocks(self.frozen, course.learning), blocks(self.bias, course.learning)
         self.seal()
 
-    def load(self, part: int, traced: Trace, lr: float, frozen: NDArray[np.bool_], lane: int | None) -> None:
+    def load(
+        self, part: int, traced: Trace, lr: float, frozen: NDArray[np.bool_], bias: Floats, lane: int | None
+    ) -> None:
         lanes = slice(None) if lane is None or self.networks == 1 else [lane]
         self.derived[part].refresh(traced, lane)
         self.rates[part, lanes], by_lane(self.masks[part])[: len(frozen), lanes] = lr, frozen[:, None]
+        by_lane(self.biases[part])[: len(frozen), lanes] = bias[:, None]
 
     def inherit(self, other: "Stepper") -> None:
         """Take over the optimizer's memory of each parameter that both step."""
@@ -116,7 +120,7 @@ class Stepper(Bundle):
         """Take the step that `grad` asks for, unless it is not finite in a network that is moving."""
         if self.drifts:
             for i in range(len(self.kick)):
-                store(self.kick, i, load(self.kicks[step], i))
+                store(self.kick, i, load(self.kicks[step], i) + load(self.bias, i))
         for address in self.kernels:
             launch(address)
         if not self._measure(step):

@@ -53,11 +53,11 @@ def method_of(base: Any, options: dict[str, Any]) -> Method | None:
     return function, tuple((name, tuple(map(float, v)) if name == "betas" else float(v)) for name, v in given.items())
 
 
-def trace_step(method: Method, rule: Rule, weight: Weight, drifts: bool) -> Trace:
+def trace_step(method: Method, rule: Rule, weight: Weight, kicked: bool) -> Trace:
     """The step of one parameter. Raises `UntraceableError`.
 
-    Its variables are the values, their gradient, the frozen mask, the drift, the optimizer's memories, the learning
-    rate and the step count. Its results are the new values, and the memories that the optimizer uses.
+    Its variables are the values, their gradient, the frozen mask, the drift and bias, the optimizer's memories, the
+    learning rate and the step count. Its results are the new values, and the memories that it uses.
     """
     (function, options), limits, yields, dtype = method, weight.limits, weight.floor_yields, weight.values.dtype
 
@@ -65,8 +65,8 @@ def trace_step(method: Method, rule: Rule, weight: Weight, drifts: bool) -> Trac
         old, grad, frozen, kick, *memories = (recorder.variable() for _ in range(4 + MEMORIES))
         lr, step = (recorder.variable(uniform=True) for _ in range(2))
         values, *memories = function(old, grad.where(frozen == 0, 0.0), lr, step, *memories, **dict(options))
-        values = confine(rule, values + kick if drifts else values, old if yields else None, *limits)
+        values = confine(rule, values + kick if kicked else values, old if yields else None, *limits)
         return [values.to(dtype).double().where(frozen == 0, old), *memories]
 
     count = weight.size
-    return remembered(rule, "project", (method, limits, yields, dtype, drifts, count), lambda: trace(run, count))
+    return remembered(rule, "project", (method, limits, yields, dtype, kicked, count), lambda: trace(run, count))

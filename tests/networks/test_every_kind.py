@@ -12,6 +12,7 @@ PURE_TORCH = [
     ("flow", {"solver": "cg"}),
     ("spring", {"solver": "dense"}),
     ("energy", {"solver": "dense"}),
+    ("circuit", {"solver": "dense"}),
     ("layered", {}),
 ]
 

@@ -1,5 +1,3 @@
-import re
-import subprocess
 from fractions import Fraction
 
 import numpy as np
@@ -12,7 +10,7 @@ import physnet
 from benchmarks import accuracy
 from benchmarks.baseline import FlowBaseline
 from physnet import FlowNetwork, Graph, PhysnetError
-from tests.helpers import bordered_solve, close, flat, gauge, jammed, make, needs, randn, run, update
+from tests.helpers import bordered_solve, close, flat, gauge, jammed, make, needs, ngspice, randn, run, update
 
 each_solver = pytest.mark.parametrize("solver", ["sparse", "dense", "cg", "multigrid"])
 TERMINALS = [([0, 1, 2], [10, 20], []), ([(0, 9), (9, 30)], [(10, 20)], []), ([(0, 9), 5], [(9, 4), 12], [7])]
@@ -53,13 +51,9 @@ def test_pressures_equal_ngspice(solver, sources, targets, ground, tmp_path):
         FlowNetwork(graph, sources, targets, ground=ground, conductance=uneven(graph), solver=solver),
         randn(len(sources)),
     )
-    (tmp_path / "net.cir").write_text(physnet.to_spice(net, x).replace(".endc", "print all\n.endc"))
-    printed = subprocess.run(
-        ["ngspice", "-b", "net.cir"], cwd=tmp_path, capture_output=True, text=True, check=True
-    ).stdout
-    pressures = dict(re.findall(r"^n(\d+) = (\S+)$", printed, re.M))
-    close([float(pressures[str(node)]) for node in range(graph.num_nodes)], net.solve(x).nodes, 1e-11)
-    close([float(value) for value in re.findall(r"^v\(.*\) = (\S+)$", printed, re.M)], net(x), 1e-11)
+    nodes, targets = ngspice(net, x, tmp_path)
+    close(nodes, net.solve(x).nodes, 1e-11)
+    close(targets, net(x), 1e-11)
 
 
 @given(st.integers(0, 10**6))

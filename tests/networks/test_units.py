@@ -9,7 +9,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import physnet
-from physnet import CoupledLearningOptimizer, EnergyNetwork, FlowNetwork, Graph, SpringNetwork, Term
+from physnet import CircuitNetwork, CoupledLearningOptimizer, EnergyNetwork, FlowNetwork, Graph, SpringNetwork, Term
+from physnet.elements import Resistor, Transistor
 from tests.helpers import KINDS, close, flat, jammed, make, randn, run
 
 DIVIDER = Graph([[0, 1], [1, 2]])
@@ -29,6 +30,10 @@ def scaled_task(kind, k, length):
         return net, x * length, y * length, {"conductance": 0.1 * k / length**2, "bias": 0.1 * k}, length
     if kind == "flow":
         net = FlowNetwork(net.graph, net.sources, net.targets, conductance=k)
+    elif kind == "circuit":
+        parts = [Resistor(conductance=k), Transistor(gate=length, threshold=0.6 * length, strength=0.1 * k / length)]
+        net = CircuitNetwork(net.graph, [0, 1, (2, 3)], net.targets, parts, ground=[31])
+        return net, 2 * x * length, y * length, {"conductance": 8 * k / length**2, "gate": 0.1 / length}, length
     else:
         term = Term(lambda p, q, c: c * (0.5 * (p - q) ** 2 + 0.25 * (p - q) ** 4 / length**2), c=k)
         net = EnergyNetwork(net.graph, net.sources, net.targets, term)

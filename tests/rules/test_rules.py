@@ -25,6 +25,8 @@ def divider(solver="auto"):
             "equilibrium_propagation",
             [2 * (9 - 2.875**2), 2 * (1 - 1.125**2)],
         ),  # A current of 1/2 into a conductance of 4.
+        ("centered_equilibrium_propagation", [3.125**2 - 2.875**2, 0.875**2 - 1.125**2]),
+        (rules.Overclamp(rail=(0, 5), scale=4), [9 - 2**2, 1 - 2**2]),  # Held at 2, with an error of 2.
         ("gradient", [2 * 4 * 3 / 16, -2 * 4 / 16]),
         ("sign_of_flow", [8 * 0.5, -8 * 0.5]),
         ("one_sided", [0, -8 * 0.5]),
@@ -81,6 +83,7 @@ def test_coupled_learning_descends_the_error_weighted_by_the_schur_complement():
     )
 
 
+@pytest.mark.parametrize("kind", ["flow", "spring", "energy", "layered"])  # Transistors are not reciprocal.
 def test_equilibrium_propagation_tends_to_the_gradient_at_first_order(kind):
     net, x, y = make(kind)
     exact = update(net, x, y, rule="gradient")
@@ -122,8 +125,9 @@ def test_any_loss_sets_the_clamp():
 def test_upstream_layers_get_the_gradient_of_the_loss(kind, rule, scale):
     net, x, y = make(kind)
     for name, values in net.named_parameters():
-        values.data *= 1 if name == "rest_length" else scale
-    direction = 1e-6 * x.abs().max() * randn(*x.shape, seed=2)
+        values.data *= scale if name.startswith(("conductance", "stiffness", "bias", "strength", "saturation")) else 1
+    x[:, 1] *= scale if kind == "circuit" else 1
+    direction = 1e-6 * x.abs().amax(0) * randn(*x.shape, seed=2)
     expected = (squared(net(x + direction), y) - squared(net(x - direction), y)).item() / 2
     CoupledLearningOptimizer(net, 0.1, 0.5, rule=rule)
     (found,) = torch.autograd.grad(squared(net.requires_grad_(False)(x.requires_grad_()), y), x)
@@ -172,6 +176,24 @@ def test_discrete_levels():
     net.bounds["conductance"] = (0.25, 2.0)
     run(CoupledLearningOptimizer(net, 0.2, rule=rules.Sign(levels=8)), x, y, 6)
     assert {0.25, 2.0} < set(flat(net).tolist()) <= {0.25 * level for level in range(1, 9)}
+
+
+def test_a_potentiometer_moves_one_level_of_resistance_a_step():
+    net, x, y = divider()
+    net.conductance.data[:] = 1 / 4
+    net.bounds["conductance"] = (1 / 6, 1.0)
+    optimizer, seen = CoupledLearningOptimizer(net, 1.0, rule=rules.Potentiometer(levels=6)), []
+    for _ in range(4):
+        run(optimizer, x, y + 0.9, 1)
+        seen.append((1 / flat(net)).tolist())
+    close(seen, [[3, 5], [2, 6], [1, 6], [1, 6]])
+
+
+def test_centered_equilibrium_propagation_misses_the_gradient_at_second_order():
+    net, x, y = make("energy")
+    exact, rule = update(net, x, y, rule="gradient"), "centered_equilibrium_propagation"
+    coarse, fine = ((update(net, x, y, eta, rule=rule) - exact).norm() for eta in (0.1, 0.01))
+    assert coarse / fine == pytest.approx(100, rel=0.05)
 
 
 def test_a_power_penalty_lowers_the_power():

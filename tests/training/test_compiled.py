@@ -35,6 +35,9 @@ VARIATIONS = [
     {"rule": rules.Sign(levels=1001), "batch_size": 3},
     {"rule": rules.Aging(period=5)},
     {"rule": rules.Intermittent("centered", probability=0.6), "noise": 1e-5},
+    {"rule": "centered_equilibrium_propagation"},
+    {"rule": rules.Overclamp(rail=(-0.1, 0.2))},
+    {"rule": rules.Potentiometer(levels=2001), "batch_size": 5},
     {"rule": Saturating()},
 ]
 
@@ -47,8 +50,19 @@ def twins(kind, options, **built):
     for solver in ("auto", "dense"):
         net, x, y = make(kind, 9, solver=solver, **built)
         net.freeze([1, 5])
-        net.bounds.update(dict.fromkeys(net.bounds, (0.5, 4.5)))
-        history = physnet.train(net, x, y, steps=5, lr=0.0049, eta=0.05, seed=3, callback=len, every=3, **options)
+        net.bounds.update(dict.fromkeys(net.learned_kinds(), (0.5, 4.5)))
+        history = physnet.train(
+            net,
+            x,
+            y,
+            steps=5,
+            lr=1.0 if isinstance(options["rule"], rules.Potentiometer) else 0.0049,
+            eta=0.05,
+            seed=3,
+            callback=len,
+            every=3,
+            **options,
+        )
         assert history.compiled == (solver == "auto")
         assert history.update.any()
         found.append(torch.cat([flat(net), history.loss, history.update]))

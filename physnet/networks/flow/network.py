@@ -1,6 +1,5 @@
 """The module."""
 
-import json
 from typing import Any
 
 import torch
@@ -9,16 +8,29 @@ from torch import Tensor
 from physnet._checks import require_choice, require_memory, require_physical
 from physnet.errors import SolveError
 from physnet.graphs.graph import Graph, require_graph
+from physnet.networks import spice
 from physnet.networks.base import Network
+from physnet.networks.flow.matrices import Circuit
 from physnet.networks.flow.rig import FlowRecipe
 from physnet.networks.flow.state import SINGULAR_BELOW, TOO_WIDE, FlowEquilibrium, FlowState, weakest_pivot
-from physnet.networks.flow.wiring import Circuit, Wiring
-from physnet.networks.terminals import as_nodes, as_terminals, ends, require_distinct
+from physnet.networks.readout import read_out
+from physnet.networks.state import FreeState
+from physnet.networks.terminals import (
+    SCALAR_SOURCES,
+    SCALAR_TARGETS,
+    as_nodes,
+    as_terminals,
+    ends,
+    held_rows,
+    require_distinct,
+)
 from physnet.networks.warm import WarmStarts
 from physnet.networks.weights import per_edge
+from physnet.networks.wiring import Wiring
 from physnet.solvers.linear import choose
 from physnet.solvers.linear.base import Factor
 from physnet.solvers.linear.dense import require_dense_fits
+from physnet.terminals import Current
 
 
 class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
@@ -26,7 +38,7 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
 
     Args:
         sources, targets: Terminals. A node `i` stands for its pressure, and a pair `(i, j)`, joined by
-            an edge or not, for `p[i] - p[j]`.
+            an edge or not, for `p[i] - p[j]`. `terminals.Current` and `terminals.Differential` work too.
         ground: Nodes held at zero. An island with no ground and no node source has one node set to zero.
         conductance: One value, or one for each edge.
         solver: `"sparse"`, `"dense"`, `"cg"`, `"multigrid"`, or `"auto"` to choose by size and device.
@@ -51,7 +63,8 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
         device: Any = None,
     ) -> None:
         self.graph = require_graph(graph)
-        self.sources, self.targets = (as_terminals(sources, "sources", graph), as_terminals(targets, "targets", graph))
+        self.sources = as_terminals(sources, "sources", graph, SCALAR_SOURCES)
+        self.targets = as_terminals(targets, "targets", graph, SCALAR_TARGETS)
         self.ground = as_nodes(ground, "ground", graph)
         require_distinct(sources=self.sources, targets=self.targets, ground=self.ground)
         require_choice(solver, "solver", choose.ALL)
@@ -65,7 +78,8 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
             require_dense_fits(wiring.size, self.conductance.device)
 
     def _wiring(self, live: Tensor | None = None) -> Wiring:
-        return Wiring(self.graph, self.sources, self.targets, self.ground, None if live is None else live.cpu().numpy())
+        edges = self.graph.edges if live is None else self.graph.edges[live.cpu()]
+        return Wiring(self.graph.num_nodes, edges.numpy(), self.sources, self.targets, self.ground)
 
     def _circuit(self, live: Tensor | None = None) -> Circuit:
         """The analysed pattern. `live` marks the edges that conduct, if any do not."""
@@ -95,10 +109,10 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
         self._cache["factor"] = cached = (self.solver, k.device), circuit, k.clone(), factor, weakest
         return cached[1:]
 
-    def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FlowState:
+    def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
         size = 32 * len(inputs) * (self.graph.num_edges + self.graph.num_nodes)
         require_memory(size, "A batch this large", "Pass fewer samples at once.", inputs.device)
-        return FlowState(*self._factored(), inputs.T.to(torch.float64))
+        return read_out(FlowState(*self._factored(), inputs.T.to(torch.float64)), self.targets)
 
     def rig_recipe(self) -> FlowRecipe | None:
         if self.solver not in ("auto", "sparse"):
@@ -107,21 +121,15 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
         if recipe is None or recipe.key[0] != self.solver:
             edges = self.graph.num_nodes, self.graph.edges.numpy().tobytes()
             key = self.solver, "flow", *edges, self.sources, self.targets, self.ground
-            recipe = self._cache["recipe"] = FlowRecipe(key, self.graph.num_edges, self._circuit)
+            recipe = self._cache["recipe"] = FlowRecipe(key, self.targets, self.graph.num_edges, self._circuit)
         return recipe
 
     def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
         k = self.weight_values()["conductance"]
         require_physical(k, "conductance")
-        # JSON's escapes keep any name inside its comment.
-        lines = [f"* n{i} is {json.dumps(name)}" for i, name in enumerate(self.graph.names or ())]
-        for e, ((i, j), conductance) in enumerate(zip(self.graph.edges.tolist(), k.tolist())):
-            if conductance and i != j:
-                lines.append(f"R{e} n{i} n{j} {1 / conductance!r}")
-        zeros = [(node, 0.0) for node in (*self.ground, *self._wiring(k > 0).references)]
-        for v, (terminal, value) in enumerate([*zip(self.sources, x.tolist()), *zeros]):
-            lines.append(f"V{v} {' '.join([*(f'n{node}' for node in ends(terminal)), '0'][:2])} DC {value!r}")
-        return lines, [f"v({','.join(f'n{node}' for node in ends(target))})" for target in self.targets]
+        sources = spice.source_cards(self.sources, x.tolist(), (*self.ground, *self._wiring(k > 0).references))
+        pipes = spice.resistor_cards(self.graph.edges.tolist(), k.tolist())
+        return [*spice.name_cards(self.graph), *pipes, *sources], spice.readings(self.targets)
 
     def energy_hessian(self, x: Tensor) -> tuple[Tensor, Tensor]:
         k, size = self.weight_values()["conductance"].double(), self.graph.num_nodes
@@ -129,13 +137,11 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
         i, j = self.graph.edges.to(k.device).T
         places = torch.cat([i, j, i, j]), torch.cat([i, j, j, i])
         hessian = k.new_zeros(size, size).index_put_(places, torch.cat([k, k, -k, -k]), accumulate=True)
-        held = hessian.new_zeros(len(self.sources) + len(self.ground), size)
-        for row, terminal in zip(held, (*self.sources, *self.ground)):
-            for node, sign in zip(ends(terminal), (1, -1)):
-                row[node] = sign
-        return hessian, held
+        return hessian, held_rows((*self.sources, *self.ground), size).to(k.device)
 
     def out_of_range(self, x: Tensor, y: Tensor) -> Tensor:
+        if any(isinstance(source, Current) for source in self.sources):  # A narrow enough pipe gives any pressure.
+            return torch.zeros_like(y, dtype=torch.bool)
         roles = self.sources, self.targets
         paired, across = (torch.tensor([len(ends(t)) == 2 for t in role], device=x.device) for role in roles)
         held = x[..., ~paired]

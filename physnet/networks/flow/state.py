@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from physnet.errors import SolveError
-from physnet.networks.flow.wiring import Circuit
+from physnet.networks.flow.matrices import Circuit
 from physnet.networks.state import Equilibrium, FreeState
 from physnet.solvers.linear.base import Factor
 
-REFINE_BELOW = 1e-4  # A factor with a weaker pivot has lost digits that refinement must win back.
+REFINE_BELOW = 1e-3  # A factor with a weaker pivot has lost digits that refinement must win back.
 SINGULAR_BELOW = 4e-15  # A weaker pivot is all rounding, and refinement would only seem to converge.
 REFINED = 1e-13
 MAX_REFINEMENTS = 30
@@ -41,7 +41,9 @@ class FlowState(FreeState[Tensor]):
     def __init__(self, circuit: Circuit, k: Tensor, factor: Factor, weakest: float, inputs: Tensor) -> None:
         self.circuit, self.k, self.factor, self.weakest = circuit, k, factor, weakest
         inflow = circuit.source_inflow(k.index_select(0, circuit.driven) * circuit.source_drop(inputs))
-        self.coordinates = self._refined(torch.cat([factor.solve(inflow), inputs]))
+        self.fed = None if circuit.feed is None else circuit.feed(inputs)
+        inflow = inflow if self.fed is None else inflow + self.fed
+        self.coordinates = self._refined(torch.cat([factor.solve(inflow), inputs]), self.fed)
         self.outputs = self.coordinates[circuit.size - circuit.tail : circuit.size].T
 
     @functools.cached_property
@@ -81,8 +83,11 @@ class FlowState(FreeState[Tensor]):
         return self.circuit.change(self._refined(self.factor.solve_held(shift.T), clamped=True))
 
     def push(self, force: Tensor) -> Tensor:
+        return self.circuit.change(self._pushed(force))
+
+    def _pushed(self, force: Tensor) -> Tensor:
         inflow = torch.cat([force.new_zeros(self.circuit.size - self.circuit.tail, len(force)), force.T])
-        return self.circuit.change(self._refined(self.factor.solve(inflow), inflow))
+        return self._refined(self.factor.solve(inflow), inflow)
 
     def _drops(self, at: Tensor | None, samples: slice) -> Tensor:
         return self.drops[:, samples] if at is None else self.drops[:, samples] + at[:, samples]
@@ -104,16 +109,22 @@ class FlowState(FreeState[Tensor]):
         return first if second is None else first - second
 
     def respond(self, force: Tensor) -> Tensor:
-        return self.push(force)
+        """Below the change of each drop, it has that of each coordinate."""
+        moves = self._pushed(force)
+        return torch.cat([self.circuit.change(moves), moves])
 
     def slope_change(self, name: str, response: Tensor) -> Tensor:
-        return (self.drops * response).sum(1)
+        return (self.drops * response[: len(self.k)]).sum(1)
 
     def reaction(self, response: Tensor) -> Tensor:
-        return self.circuit.source_outflow(self.k * response).T
+        supplied = self.circuit.source_outflow(self.k * response[: len(self.k)])
+        return (supplied if self.circuit.fed is None else supplied - self.circuit.fed(response[len(self.k) :])).T
 
     def equilibrium(self) -> FlowEquilibrium:
         current = self.k * self.drops
         power = 0.5 * current * self.drops
-        nodes, residual = (self.circuit.pressures(self.coordinates), self.circuit.outflow(current).abs().amax(0))
-        return FlowEquilibrium(nodes.T, self.outputs, power.sum(0), residual, self.drops.T, current.T, power.T)
+        energy, imbalance = power.sum(0), self.circuit.outflow(current)
+        if self.fed is not None:
+            energy, imbalance = energy - (self.fed * self.coordinates[: len(self.fed)]).sum(0), imbalance - self.fed
+        nodes, residual = self.circuit.pressures(self.coordinates).T, imbalance.abs().amax(0)
+        return FlowEquilibrium(nodes, self.outputs, energy, residual, self.drops.T, current.T, power.T)

@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from physnet.networks.terminals import ends
+from physnet.networks.readout import Readout
+from physnet.networks.terminals import ends, probes
 from physnet.solvers.nonlinear.layout import Layout, Terms
 from physnet.solvers.nonlinear.relax import Relaxer
+from physnet.terminals import Current
 
 
 def separation(spans: Tensor, local: Tensor) -> Tensor:
@@ -25,12 +27,14 @@ class Model:
     """Each terminal is a gauge, which reads `zero + unit * value`: a length for a strain, or else the value itself.
 
     Attributes:
+        given: Which gauges are sources. One that is not held carries the load `-value`.
         free, clamped: Which gauges are held in those states.
     """
 
     def __init__(self, net: Any, terms: Sequence[Terms], length: float, braced: bool) -> None:
-        graph, device, terminals = net.graph, net.first_weight.device, (*net.sources, *net.targets)
-        self.targets, self.sources, self.braced = net.targets, net.num_sources, braced
+        graph, device, terminals = net.graph, net.first_weight.device, (*net.sources, *probes(net.targets))
+        self.targets, self.sources, self.braced = probes(net.targets), net.num_sources, braced
+        self.readout = Readout(net.targets)
         # A single node is a pair with itself, whose second half has no weight.
         pairs = torch.tensor([(ends(terminal) * 2)[:2] for terminal in terminals], device="cpu")
         if length:
@@ -42,8 +46,10 @@ class Model:
             reading, dim = functools.partial(_difference, signs.to(device, torch.float64)), 1
             self.zero = torch.zeros(len(pairs), dtype=torch.float64, device=device)
             self.unit = self.zero + 1
-        self.clamped = torch.ones_like(self.zero)
-        self.free = self.clamped * (torch.arange(len(pairs), device=device) < self.sources)
+        loads = torch.tensor([isinstance(terminal, Current) for terminal in terminals], device="cpu").to(device)
+        self.unit, self.clamped = self.unit.where(~loads, -1.0), (~loads).double()
+        self.given = (torch.arange(len(pairs), device=device) < self.sources).double()
+        self.free = self.clamped * self.given
         self.layout = Layout(
             terms,
             Terms(reading, pairs),
@@ -58,7 +64,14 @@ class Model:
         self.relaxer = Relaxer(self.layout)
         places = [values for values in (graph.positions, graph.box) if length and values is not None]
         self._arrays = [*places, *(term.nodes for term in terms)]
-        self._settings = terminals, self.sources, net.pinned, graph.num_nodes, *(term.parameters for term in terms)
+        self._settings = (
+            net.sources,
+            net.targets,
+            self.sources,
+            net.pinned,
+            graph.num_nodes,
+            *(term.parameters for term in terms),
+        )
 
     @functools.cached_property
     def key(self) -> tuple[Any, ...]:

@@ -14,7 +14,18 @@ from physnet.networks.base import Network, Report
 from physnet.networks.nonlinear.model import Model
 from physnet.networks.nonlinear.rig import NonlinearRecipe
 from physnet.networks.nonlinear.state import NonlinearState
-from physnet.networks.terminals import as_nodes, as_terminals, describe, ends, require_distinct
+from physnet.networks.readout import read_out
+from physnet.networks.state import FreeState
+from physnet.networks.terminals import (
+    SCALAR_SOURCES,
+    SCALAR_TARGETS,
+    as_nodes,
+    as_terminals,
+    describe,
+    ends,
+    probes,
+    require_distinct,
+)
 from physnet.networks.warm import WarmStarts
 from physnet.solvers.linear import choose
 from physnet.solvers.nonlinear.layout import Terms
@@ -39,14 +50,15 @@ class NonlinearNetwork(Network[Report]):
         dtype: torch.dtype,
     ) -> None:
         self.graph = require_graph(graph)
-        self.sources, self.targets = (as_terminals(sources, "sources", graph), as_terminals(targets, "targets", graph))
+        self.sources = as_terminals(sources, "sources", graph, () if elastic else SCALAR_SOURCES)
+        self.targets = as_terminals(targets, "targets", graph, () if elastic else SCALAR_TARGETS)
         self.pinned = as_nodes(pinned, "pinned", graph)
         require_distinct(sources=self.sources, targets=self.targets, pinned=self.pinned)
         # Only a direct solver can prove that a state is a minimum.
         require_choice(solver, "solver", choose.DIRECT)
         super().__init__(len(self.sources), len(self.targets), dtype)
         self.solver, self.warm_start, self._elastic = solver, warm_start, elastic
-        terminals = (*self.sources, *self.targets)
+        terminals = (*self.sources, *probes(self.targets))
         for terminal in terminals:
             if elastic and isinstance(terminal, int):
                 raise InputError(f"A strain needs a pair of nodes (i, j), but {describe(terminal)} is alone.")
@@ -70,10 +82,13 @@ class NonlinearNetwork(Network[Report]):
         if self._cache.get("key") != key:
             require_choice(self.solver, "solver", choose.DIRECT)
             model = Model(self, self._make_terms(key[1]), self._length if self._elastic else 0.0, self._braced)
-            self._cache = {"key": key, "model": model}
+            self._cache.update(key=key, model=model)
         return self._cache["model"]
 
-    def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> NonlinearState:
+    def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
+        return read_out(self._probed(inputs, warm), self.targets)
+
+    def _probed(self, inputs: Tensor, warm: WarmStarts | None = None) -> NonlinearState:
         weights = {name: values.to(torch.float64, copy=True) for name, values in self.weight_values().items()}
         positive = self.PHYSICAL
         for name, values in weights.items():
@@ -94,7 +109,7 @@ class NonlinearNetwork(Network[Report]):
     def energy_hessian(self, x: Tensor) -> tuple[Tensor, Tensor]:
         size = self._model().layout.size
         require_memory(48 * size**2, f"A dense Hessian of {size:,} unknowns", "Use a smaller network.", x.device)
-        return self.settle(x[None]).curvature()
+        return self._probed(x[None]).curvature()
 
     def admits(self, x: Floats, y: Floats) -> bool:
         return super().admits(x, y) and not (self._elastic and min(x.min(), y.min()) <= -1)

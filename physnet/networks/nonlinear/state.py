@@ -13,7 +13,8 @@ from physnet.networks.terminals import describe
 from physnet.networks.warm import WarmStarts
 from physnet.solvers.nonlinear.autodiff import Batched
 from physnet.solvers.nonlinear.landscape import Minima, Task
-from physnet.solvers.nonlinear.relax import RelaxationError, Relaxed
+from physnet.solvers.nonlinear.newton import CAUSES
+from physnet.solvers.nonlinear.relax import Relaxed
 
 
 class NonlinearState(FreeState[Minima]):
@@ -34,21 +35,24 @@ class NonlinearState(FreeState[Minima]):
         firm: bool,
     ) -> None:
         self.model, self.weights, self._describe, size = model, weights, describe, model.layout.size
-        self.goal = (model.zero + model.unit * torch.nn.functional.pad(inputs, (0, len(model.targets)))) * model.free
+        self.goal = (model.zero + model.unit * torch.nn.functional.pad(inputs, (0, len(model.targets)))) * model.given
         u, known = warm.recall(inputs, size) if warm else (inputs.new_zeros(len(inputs), size), None)
         task = Task(u, (model.zero * model.free).expand_as(self.goal), self.goal, model.free)
-        self.minima, self.energy, self.residual = self._relax("free", task, warm=known, firm=firm)
+        found = self._relax("free", task, warm=known, firm=firm)
+        self.minima, self.energy, self.residual = found.minima, found.energy.to(u.device), found.residual.to(u.device)
         self.outputs = ((self.minima.readings - model.zero) / model.unit)[:, model.sources :]
         self.unknowns = None if warm is None else self.minima.u
         self._slopes: dict[tuple[str, int], tuple[Any, Tensor]] = {}
 
     def _relax(self, state: str, task: Task, **options: Any) -> Relaxed:
-        try:
-            return self.model.relaxer.relax(self.weights, task, **options)
-        except RelaxationError as error:
-            target = describe(self.model.targets[error.target])
-            cause = error.cause.format(f" (residual {error.residual:.1e})", target=target)
-            raise SolveError(f"Sample {error.sample}, {state} state: {cause}.") from None
+        found = self.model.relaxer.relax(self.weights, task, **options)
+        for sample in found.outcome.nonzero()[:1, 0].tolist():
+            target = describe(self.model.targets[int(found.floppy[sample]) - 1])
+            cause = CAUSES[int(found.outcome[sample])].format(
+                f" (residual {found.residual[sample]:.1e})", target=target
+            )
+            raise SolveError(f"Sample {sample}, {state} state: {cause}.")
+        return found
 
     def _at_gauges(self, values: Tensor) -> Tensor:
         return torch.nn.functional.pad(values, (self.model.sources, 0))
@@ -96,7 +100,7 @@ class NonlinearState(FreeState[Minima]):
         return self._slope(name, self.minima, response.move).sum(0)
 
     def reaction(self, response: Minima) -> Tensor:
-        return -(response.reactions * self.model.unit)[:, : self.model.sources]
+        return (response.reactions * self.model.unit * (1 - 2 * self.model.free))[:, : self.model.sources]
 
     def term_values(self) -> list[Tensor]:
         """For each term, `(batch, groups)`."""

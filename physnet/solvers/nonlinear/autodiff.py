@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from physnet.errors import InputError
 from physnet.solvers.nonlinear.assembly import trace_terms
+from physnet.solvers.nonlinear.layout import Terms
 from physnet.tracing.unrolled import unrolled
 
 
@@ -95,3 +97,17 @@ def derivative(values: Tensor, variable: Tensor, *, again: bool = False) -> Tens
         return torch.zeros_like(variable)
     (found,) = torch.autograd.grad(values.sum(), variable, retain_graph=True, create_graph=again, allow_unused=True)
     return torch.zeros_like(variable) if found is None else found
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def require_independent(term: Terms, dim: int, length: float, parameters: list[Tensor], device: torch.device) -> None:
+    """If groups feel each other, the Hessian has entries that the solver never sees."""
+    draws = torch.Generator().manual_seed(0)
+    local = (
+        0.01 * length * torch.randn(*term.nodes.shape, dim, generator=draws, dtype=torch.float64, device="cpu")
+    ).to(device)
+    energy = term.function(local.requires_grad_(), *parameters)
+    stray = derivative(energy[1::2], local)[::2], derivative(energy[::2], local)[1::2]
+    if any((slopes.abs() > 0).any() for slopes in stray):
+        raise InputError(f"{term.label} mixes groups. Each must depend on its own nodes alone: one value a group.")

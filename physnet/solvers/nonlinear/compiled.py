@@ -4,8 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from physnet.kernels.bundle import Bundle, method
 from physnet.kernels.lanes import (
@@ -46,6 +44,7 @@ from physnet.solvers.nonlinear.landscape import (
 )
 from physnet.solvers.nonlinear.layout import Layout
 from physnet.solvers.nonlinear.newton import REACH
+from physnet.solvers.nonlinear.workshop import rows_of
 from physnet.tracing.recorder import Trace
 
 SUSPECT = 1e-6  # If `FLAT` bears less than this share of a load on all targets at once, none of them is floppy.
@@ -120,11 +119,8 @@ class CompiledLandscape(Bundle, Landscape):
             by_lane(array)[:] = 0.0 if values is None else values.numpy().T
 
     def unload(self) -> Minima:
-        def rows(array: Floats) -> Tensor:
-            return torch.from_numpy(by_lane(array).T.copy())
-
         readings, reactions = self.table[: len(self.held)], np.where(self.held > 0, self.reactions.T, self.loads.T).T
-        return Minima(*map(rows, (self.u[:-1], readings, self.multipliers, self.step[:-1], reactions)))
+        return Minima(*map(rows_of, (self.u[:-1], readings, self.multipliers, self.step[:-1], reactions)))
 
     @method
     def begin(self) -> None:

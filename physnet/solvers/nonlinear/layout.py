@@ -21,6 +21,7 @@ class Terms(NamedTuple):
         nodes: `(groups, nodes)`.
         label: What to call the function if it is a user's. Those are traced anew for every solve.
         drop: A function of the same arguments, for rules that read a drop or an extension.
+        content: Likewise, what rules read the slopes of, if `function` is a current and not an energy.
     """
 
     function: Callable[..., Tensor]
@@ -28,6 +29,7 @@ class Terms(NamedTuple):
     parameters: tuple[str, ...] = ()
     label: str | None = None
     drop: Callable[..., Tensor] | None = None
+    content: Callable[..., Tensor] | None = None
 
 
 class Layout:

@@ -1,4 +1,4 @@
-"""Coordinates in which every terminal of a flow network is an unknown of its own.
+"""Coordinates in which every terminal of a network of pressures or voltages is an unknown of its own.
 
 Terminals form a forest on the nodes and a ground (a node terminal is a pair with the ground). So each
 pressure is its tree's root plus the terminals on the way there. In terms of roots and terminals, holding
@@ -10,15 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
-import torch
-from numpy.typing import NDArray
 
 from physnet.errors import InputError
-from physnet.graphs.graph import Graph, components
+from physnet.graphs.graph import components
 from physnet.kernels.lanes import Ints
-from physnet.networks.terminals import Terminal, describe, ends
-from physnet.solvers.linear.base import Pattern
-from physnet.solvers.linear.choose import make_solver
+from physnet.networks.terminals import Terminal, describe, ends, probes
+from physnet.terminals import Current
 
 
 class Wiring:
@@ -26,27 +23,31 @@ class Wiring:
 
     Attributes:
         pressures: Nodes by coordinates.
+        feeds: Unknowns by sources: where each current source's current goes. Its own coordinate moves no node.
         size: The number of unknowns in the free state.
         references: A node held at zero in each island that nothing ties to the ground.
     """
 
     def __init__(
         self,
-        graph: Graph,
+        nodes: int,
+        edges: Ints,
         sources: Sequence[Terminal],
         targets: Sequence[Terminal],
         ground: Sequence[int],
-        live: NDArray[np.bool_] | None = None,
     ) -> None:
-        """`live` marks the edges that conduct."""
-        earth = graph.num_nodes
+        """`edges` are those that conduct."""
+        earth, targets = nodes, probes(targets)
         terminals = [*targets, *sources, *ground]
-        pairs = np.array([(*ends(terminal), earth)[:2] for terminal in terminals])
-        edges = graph.edges.numpy() if live is None else graph.edges.numpy()[live]
-        _require_no_loop(terminals, pairs)
+        every = np.array([(*ends(terminal), earth)[:2] for terminal in terminals])
+        fed = np.array([isinstance(terminal, Current) for terminal in terminals])
+        numbers, pairs = np.flatnonzero(~fed), every[~fed]
+        _require_no_loop([terminals[t] for t in numbers], pairs)
         links = np.r_[edges, pairs[len(targets) :]]
         island, piece = components(earth + 1, links), components(earth + 1, links[links[:, 1] != earth])
-        _require_driven(targets, pairs, len(sources), island, piece)
+        _require_return([terminals[t] for t in np.flatnonzero(fed)], every[fed], island)
+        _require_driven(targets, every, len(sources), island, piece)
+        self.island = island[:-1]
 
         root, paths = _walk(pairs, earth)
         hidden = root == np.arange(earth + 1)
@@ -56,49 +57,33 @@ class Wiring:
         count = int(hidden.sum())
         self.size, self.tail = count + len(targets), len(targets)
 
-        nodes = np.flatnonzero(hidden[root])
+        rooted = np.flatnonzero(hidden[root])
         steps = [
-            (node, count + t, sign)
+            (node, count + numbers[t], sign)
             for node, path in paths.items()
             for t, sign in path
-            if t < len(terminals) - len(ground)
+            if numbers[t] < len(terminals) - len(ground)
         ]
         rows, cols, signs = np.array(steps).T
         entries = (
-            np.r_[np.ones(len(nodes)), signs],
-            (np.r_[nodes, rows], np.r_[(np.cumsum(hidden) - 1)[root[nodes]], cols]),
+            np.r_[np.ones(len(rooted)), signs],
+            (np.r_[rooted, rows], np.r_[(np.cumsum(hidden) - 1)[root[rooted]], cols]),
         )
-        self.pressures = sp.csr_matrix(entries, shape=(earth, self.size + len(sources)))
+        with_earth = sp.csr_matrix(entries, shape=(earth + 1, self.size + len(sources)))
+        self.pressures, own = with_earth[:-1], slice(len(targets), len(targets) + len(sources))
+        across = (with_earth[every[own, 0]] - with_earth[every[own, 1]])[:, : self.size]
+        self.feeds = (sp.diags(fed[own].astype(float)) @ across).T.tocsr()
+        self.feeds.eliminate_zeros()
+        for source in np.flatnonzero(fed[own] & (self.feeds.getnnz(0) == 0)):
+            raise InputError(f"{describe(sources[source])} feeds a node that is held, so it does nothing. Move it.")
 
 
-class Circuit:
-    """A wiring with its solver: the matrices that turn conductances and sources into drops."""
-
-    def __init__(self, graph: Graph, wiring: Wiring, solver: str, device: torch.device) -> None:
-        self.size, self.tail = wiring.size, wiring.tail
-        edges = graph.edges.numpy()
-        self.drops = wiring.pressures[edges[:, 0]] - wiring.pressures[edges[:, 1]]
-        self.drops.eliminate_zeros()
-        unknown, held = self.drops[:, : self.size], self.drops[:, self.size :]
-
-        # The matrix is unknown.T @ diag(k) @ unknown: each pair of entries in an edge's row adds to one slot.
-        edge = np.repeat(np.arange(len(edges)), np.diff(unknown.indptr))
-        partners = np.arange(unknown.nnz) - unknown.indptr[edge] + 1
-        a = np.repeat(np.arange(unknown.nnz), partners)
-        b = a - (np.arange(len(a)) - np.repeat(np.cumsum(partners) - partners, partners))
-        pattern, slots = Pattern.collect(self.size, unknown.indices[a], unknown.indices[b], self.tail)
-        shares = unknown.data[a] * unknown.data[b]
-        self.assembly = sp.csr_matrix((shares, (slots, edge[a])), shape=(len(pattern.rows), len(edges)))
-
-        self.solver = make_solver(solver, pattern, device)
-        operator = self.solver.operator
-        self.assemble, self.pressures = operator(self.assembly), operator(wiring.pressures)
-        self.drop, self.outflow, self.source_outflow = (operator(self.drops), operator(unknown.T), operator(held.T))
-        self.change = operator(unknown)
-        # Few edges touch a source, so the right-hand side is built from those alone.
-        driven = np.flatnonzero(np.diff(held.indptr))
-        self.driven = self.solver.tensor(driven)
-        self.source_drop, self.source_inflow = operator(held[driven]), operator(-unknown[driven].T)
+def _require_return(currents: Sequence[Terminal], pairs: Ints, island: Ints) -> None:
+    for current, (i, j) in zip(currents, pairs):
+        if island[i] != island[j]:
+            raise InputError(
+                f"The current of {describe(current)} has nowhere to go from node {i}. Add ground=[node] on its side."
+            )
 
 
 def _require_no_loop(terminals: Sequence[Terminal], pairs: Ints) -> None:
@@ -115,7 +100,7 @@ def _require_no_loop(terminals: Sequence[Terminal], pairs: Ints) -> None:
 
 def _require_driven(targets: Sequence[Terminal], pairs: Ints, num_sources: int, island: Ints, piece: Ints) -> None:
     """`island` joins nodes through the ground too; `piece` does not."""
-    driven = set(piece[pairs[len(targets) : len(targets) + num_sources, 0]].tolist())
+    driven = set(piece[pairs[len(targets) : len(targets) + num_sources]].ravel().tolist()) - {piece[-1]}
     for target, (i, j) in zip(targets, pairs):
         if piece[i] not in driven and piece[j] not in driven:
             raise InputError(f"Target {describe(target)} is cut off from every source. Connect it, or choose another.")

@@ -1,0 +1,1 @@
+"""Steady states of currents that have no energy, by Newton's method on Kirchhoff's law."""
