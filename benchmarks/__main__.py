@@ -2,13 +2,15 @@
 
 import argparse
 
-from benchmarks import accuracy, circuits, derived, flow, footprint, layered, scale, springs
+from benchmarks import accuracy, circuits, derived, flow, footprint, layered, machines, materials, scale, springs
 
 SUITES = {
     "flow": flow,
     "derived": derived,
     "springs": springs,
     "circuits": circuits,
+    "machines": machines,
+    "materials": materials,
     "layered": layered,
     "scale": scale,
     "footprint": footprint,

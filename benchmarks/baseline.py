@@ -112,3 +112,30 @@ class SpringBaseline:
             contrast = self.stiffness * (clamped - free)
         setattr(self, learn, np.maximum(getattr(self, learn) + lr / eta * contrast, FLOOR))
         return 0.5 * float(error @ error)
+
+
+class RelaxingBaseline:
+    """Learning while relaxing, as equations for `solve_ivp`. The state is both copies' pressures, and conductances."""
+
+    def __init__(
+        self, edges: Ints, sources: Ints, targets: Ints, x: Floats, y: Floats, rate: float, eta: float
+    ) -> None:
+        self.sources, self.targets, self.y, self.rate, self.eta = list(sources), list(targets), y, rate, eta
+        self.size, self.incidence = edges.max() + 1, incidence(edges, edges.max() + 1)
+        self.gather = self.incidence.T.tocsr()
+        free = self._rest(self.sources, x)
+        goal = free[self.targets] + eta * (y - free[self.targets])
+        self.start = np.r_[free, self._rest(self.sources + self.targets, np.r_[x, goal]), np.ones(len(edges))]
+
+    def _rest(self, held: list[int], values: Floats) -> Floats:
+        matrix, right = (self.gather @ self.incidence).toarray(), np.zeros(self.size)
+        matrix[held], right[held] = np.eye(self.size)[held], values
+        return np.linalg.solve(matrix, right)
+
+    def velocity(self, time: float, state: Floats) -> Floats:
+        free, clamped, k = np.split(state, [self.size, 2 * self.size])
+        drops = self.incidence @ free, self.incidence @ clamped
+        moves = [-(self.gather @ (k * drop)) for drop in drops]
+        moves[0][self.sources] = moves[1][self.sources] = 0.0
+        moves[1][self.targets] = (1 - self.eta) * moves[0][self.targets]
+        return np.r_[*moves, self.rate / self.eta * (drops[0] ** 2 - drops[1] ** 2) / 2]

@@ -14,7 +14,7 @@ loader = torch.utils.data.DataLoader(list(zip(images[:1400], labels[:1400])), ba
 model = nn.Sequential(
     nn.Conv2d(1, 8, 3), nn.ReLU(), nn.Flatten(), physnet.LayeredNetwork([288, 64, 10], gain=500, dtype=torch.float32)
 )
-# The convolution gets the contrast of the currents at the sources, and backpropagates it from there.
+# A push at the targets gives the loss's gradient at the sources, and the convolution backpropagates from there.
 optimizer = physnet.CoupledLearningOptimizer(model, lr=3e-3, eta=0.1, rule="centered", base=torch.optim.Adam)
 
 for _ in range(8):

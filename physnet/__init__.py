@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from physnet import analysis, datasets, elements, errors, graphs, rules, terminals
+from physnet.dynamics.simulate import simulate
 from physnet.errors import PhysnetError
 from physnet.graphs import Graph
 from physnet.io.export import to_csv, to_networkx, to_spice
@@ -21,7 +22,10 @@ from physnet.optim import CoupledLearningOptimizer
 from physnet.rules.hardware import Hardware
 from physnet.training.ensemble import train_ensemble
 from physnet.training.history import History
+from physnet.training.pruning import prune
 from physnet.training.single import train
+from physnet.twin.flaws import Recording, calibrate_hardware
+from physnet.twin.nodes import calibrate
 
 if TYPE_CHECKING:
     from physnet import estimators as estimators
@@ -40,9 +44,12 @@ __all__ = [
     "LayeredNetwork",
     "Monitor",
     "PhysnetError",
+    "Recording",
     "SpringNetwork",
     "Term",
     "analysis",
+    "calibrate",
+    "calibrate_hardware",
     "datasets",
     "elements",
     "errors",
@@ -50,8 +57,10 @@ __all__ = [
     "load",
     "load_graph",
     "load_spice",
+    "prune",
     "rules",
     "save",
+    "simulate",
     "terminals",
     "to_csv",
     "to_networkx",

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-__all__ = ["Current", "Differential"]
+__all__ = ["BoxStrain", "Current", "Differential", "Displacement", "Force"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,3 +20,26 @@ class Differential:
 
     plus: Any
     minus: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Force:
+    """A source that pushes `node` along `axis`: 0, 1 or 2."""
+
+    node: Any
+    axis: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Displacement:
+    """A source or a target: how far `node` has moved along `axis`. It is free to move along the others."""
+
+    node: Any
+    axis: int
+
+
+@dataclasses.dataclass(frozen=True)
+class BoxStrain:
+    """A source or a target: the strain of one side of the periodic box. A side that no terminal names stays fixed."""
+
+    axis: int

@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -27,3 +28,9 @@ def shared_data():
 @pytest.fixture
 def small_mnist(tmp_path):
     return write_idx(tmp_path / "data")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _interruptible():
+    """A shell's background job ignores Ctrl-C, and the tests of interrupts would wait for ever."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -15,10 +15,10 @@ import torch
 import physnet
 from physnet import elements
 from physnet.datasets.images import FILES
-from physnet.terminals import Current, Differential
+from physnet.terminals import BoxStrain, Current, Differential, Displacement, Force
 
 ROOT = Path(__file__).parents[1]
-COMPILED_KINDS = ["flow", "spring", "energy", "circuit"]
+COMPILED_KINDS = ["flow", "spring", "linear", "energy", "circuit"]
 KINDS = [*COMPILED_KINDS, "layered"]
 jammed = functools.cache(physnet.graphs.jammed)
 
@@ -67,6 +67,10 @@ def make(kind, batch=4, **options):
             0.02 * x,
             0.05 * y,
         )
+    if kind == "linear":
+        options.setdefault("learn", ("stiffness", "rest_length"))
+        task = [graph.edges[0], Force(9, 1), BoxStrain(0)], [Displacement(20, 0), BoxStrain(1)]
+        return physnet.SpringNetwork(graph, *task, pinned=[31], linear=True, **options), 0.02 * x, 0.05 * y
     if kind == "energy":
         return (
             physnet.EnergyNetwork(

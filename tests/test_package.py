@@ -18,6 +18,7 @@ GOALS = {
     "flow_as_energy": 1e-20,
     "angle_springs": 1e-5,
     "xor_diodes": 1e-6,
+    "iris_by_forces": 0.05,
     "own_rule": 1e-15,
     "hybrid_model": 0.12,
     "distributed": 1e-8,
@@ -59,6 +60,8 @@ def test_the_reference_lists_every_public_name():
         physnet.datasets,
         physnet.plot,
         physnet.estimators,
+        physnet.elements,
+        physnet.terminals,
     ]
     assert [name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", reference)] == []
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from physnet._checks import require_memory
 from physnet.errors import InputError, UnsupportedError
-from physnet.networks.autograd import gradients, solving
+from physnet.networks.autograd import solving
 from physnet.networks.base import Network
 from physnet.networks.weights import Weight
 from physnet.rules.base import Rule
@@ -45,6 +45,22 @@ def share_at_floor(net: Network) -> float:
     return sum(int(mask.sum()) for mask in floored) / max(1, sum(mask.numel() for mask in floored))
 
 
+def susceptibility(net: Network, x: Any) -> dict[str, Tensor]:
+    """How much each output depends on each edge: for each parameter that learns, `(..., targets, edges)`."""
+    x, weights = net.checked_inputs(x).detach(), _learning(net)
+    count = x.numel() // net.num_sources * net.num_targets
+    require_memory(16 * count * sum(weight.size for weight in weights.values()), "This table", "Pass fewer samples.")
+    rows: dict[str, list[Tensor]] = {name: [] for name in weights}
+    with solving(x.device):
+        for sample in x.reshape(-1, 1, net.num_sources):
+            free = net.settle(sample)
+            for unit in torch.eye(net.num_targets, device=x.device).to(free.outputs).split(1):
+                for name, values in free.gradients(unit, list(weights)).items():
+                    rows[name].append(values)
+    shapes = {name: (*x.shape[:-1], net.num_targets, *weight.frozen.shape) for name, weight in weights.items()}
+    return {name: (torch.stack(own) if own else x.new_zeros(0)).view(shapes[name]) for name, own in rows.items()}
+
+
 def cost_hessian(net: Network, x: Any, y: Any = None) -> Tensor:
     """The Hessian of the batch's squared error with respect to the learning parameters, in their order.
 
@@ -54,15 +70,9 @@ def cost_hessian(net: Network, x: Any, y: Any = None) -> Tensor:
     size = sum(weight.frozen.numel() for weight in _learning(net).values())
     require_memory(16 * size**2, f"The cost Hessian of {size:,} parameters", "Use a smaller network.")
     if y is None:
-        x = net.checked_inputs(x).detach().reshape(-1, net.num_sources)
-        rows = []
-        with solving(x.device):
-            for sample in x.split(1):
-                free = net.settle(sample)
-                for unit in torch.eye(net.num_targets, device=x.device).split(1):
-                    found = gradients(net, None, free, unit, list(_learning(net)))
-                    rows.append(torch.cat([values.flatten() for values in found.values()]))
-        jacobian = torch.stack(rows)
+        x = net.checked_inputs(x).reshape(-1, net.num_sources)
+        parts = [(slopes * ~net.frozen(name)).flatten(2) for name, slopes in susceptibility(net, x).items()]
+        jacobian = torch.cat(parts, 2).flatten(0, 1)
         return jacobian.T @ jacobian / len(x)
 
     twin, columns = copy.deepcopy(net, {id(net.rule): None}).double(), []

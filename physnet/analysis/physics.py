@@ -1,14 +1,17 @@
 """Measurements in the space of pressures and positions."""
 
+import copy
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from physnet._checks import as_count
-from physnet.errors import SolveError, UnsupportedError
+from physnet.errors import InputError, SolveError, UnsupportedError
 from physnet.networks.autograd import solving
 from physnet.networks.base import Network
+from physnet.networks.state import Equilibrium
+from physnet.networks.warm import WarmStarts
 
 ZERO_MODE = 1e-11  # Of the stiffest mode.
 
@@ -27,6 +30,35 @@ def power(net: Network, x: Any) -> Tensor:
     return net.solve(x).energy
 
 
+def sweep(net: Network, path: Any) -> Equilibrium:
+    """What `net.solve(path)` gives for `(steps, sources)`, but with each state carried over from the one before.
+
+    So a network with several minima shows its hysteresis. The first state starts cold.
+    """
+    path, states, last = net.checked_inputs(path).detach(), [], None
+    if path.dim() != 2 or not len(path):
+        raise InputError(f"path has shape {tuple(path.shape)}, but it must be (steps, sources), with a step or more.")
+    twin = copy.copy(net)
+    vars(twin)["warm_start"] = True
+    with solving(path.device):
+        for step, x in enumerate(path.double().split(1)):
+            starts = WarmStarts()
+            if last is not None:
+                starts.remember(x, last)
+            try:
+                free = twin.settle(x, starts)
+            except SolveError as error:
+                raise SolveError(f"At step {step} of the path: {error}") from None
+            last = free.unknowns
+            states.append(vars(report := free.equilibrium()))
+
+    def joined(parts: Any) -> Any:
+        return torch.cat(parts) if isinstance(parts[0], Tensor) else parts[0] and tuple(map(joined, zip(*parts)))
+
+    whole = type(report)(**{name: joined([state[name] for state in states]) for name in states[0]})
+    return whole.reshaped(path.shape[:1], net.first_weight.dtype)
+
+
 def out_of_range(net: Network, x: Any, y: Any) -> Tensor:
     """Which desired values, `(..., targets)`, no conductances could give.
 
@@ -36,9 +68,14 @@ def out_of_range(net: Network, x: Any, y: Any) -> Tensor:
 
 
 def _curvature(net: Network, x: Any) -> tuple[Tensor, Tensor]:
+    if not hasattr(net, "graph"):
+        raise UnsupportedError(
+            f"A {type(net).__name__} has no smooth energy on a graph, so it has no physical Hessian."
+        )
     x = net.checked_sample([0.0] * net.num_sources if x is None else x, "a Hessian")
     with solving(x.device):
-        return net.energy_hessian(x)
+        found = net.linearised(x[None], ())
+    return found.hessian[0], found.held[0]
 
 
 def physical_hessian(net: Network, x: Any = None) -> Tensor:
@@ -56,7 +93,7 @@ def soft_modes(net: Network, x: Any = None, *, count: int | None = None) -> tupl
     _, singular, basis = torch.linalg.svd(held)
     allowed = basis[int((singular > 1e-10 * singular[:1]).sum()) :]
     reduced = allowed @ hessian @ allowed.T
-    if torch.allclose(hessian, hessian.T, rtol=1e-9, atol=1e-14 * hessian.abs().max().item()):
+    if _is_symmetric(hessian):
         values, vectors = torch.linalg.eigh(reduced)
     else:  # A circuit of transistors. The real parts are its rates of decay.
         values, vectors = (part.real for part in torch.linalg.eig(reduced))
@@ -68,7 +105,15 @@ def soft_modes(net: Network, x: Any = None, *, count: int | None = None) -> tupl
 
 def relaxation_time(net: Network, x: Any = None) -> float:
     """The slowest time of overdamped relaxation at unit drag. Modes of no stiffness never relax, and are left out."""
-    values = soft_modes(net, x)[0]
-    if not len(values) or values[-1] <= 0:
+    hessian, held = _curvature(net, x)
+    symmetric, scale, undo = _is_symmetric(hessian), hessian.abs().max(), torch.linalg.pinv(held, rtol=1e-10)
+    hessian = hessian - hessian @ undo @ held
+    hessian -= undo @ (held @ hessian)
+    values = torch.linalg.eigvalsh(hessian) if symmetric else torch.linalg.eigvals(hessian).real.sort().values
+    if not len(values) or values[-1] <= ZERO_MODE * scale:
         raise SolveError("Nothing in this network relaxes: every mode is held or floppy.")
     return 1 / values[values > ZERO_MODE * values[-1]][0].item()
+
+
+def _is_symmetric(matrix: Tensor) -> bool:
+    return torch.allclose(matrix, matrix.T, rtol=1e-9, atol=1e-14 * matrix.abs().max().item())

@@ -59,6 +59,8 @@ def build_parser() -> argparse.ArgumentParser:
         ("demo", "train an allostery task and small digits, with no download", lambda command: None),
         ("allostery", "train sources to set targets, in pipes or springs", _allostery),
         ("mnist", "classify digits; by default, the paper's zeros and ones", _mnist),
+        ("circuit", "train a network of transistors", _circuit),
+        ("material", "train a packing of springs to a Poisson's ratio", _material),
         ("reproduce", "redraw the paper's figures, and judge its claims", _reproduce),
     ]:
         command = commands.add_parser(name, help=summary, description=summary)
@@ -139,10 +141,24 @@ def _mnist(command: argparse.ArgumentParser) -> None:
     add("--components", type=int, help="principal components fed to the flow network")
 
 
+def _circuit(command: argparse.ArgumentParser) -> None:
+    command.add_argument("task", nargs="?", default="xor", choices=("xor", "regression", "digits"), help="default xor")
+    command.add_argument("--steps", type=int)
+    _learning(command)
+
+
+def _material(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--poisson", type=float, metavar="RATIO", help="the ratio to learn (default -0.5)")
+    add("--nodes", type=int, help="of the jammed packing (default 512)")
+    add("--steps", type=int, help="the most to take (default 5000)")
+    _learning(command)
+
+
 def _reproduce(command: argparse.ArgumentParser) -> None:
-    command.add_argument("name", metavar="NAME", help="an experiment, all, or list")
+    command.add_argument("name", metavar="NAME", help="an experiment, all (of the paper's), or list")
     command.add_argument(
         "--quick", action="store_true", help="a small version, which tests the code and not the claims"
     )
     command.add_argument("--jobs", type=int, metavar="N", help="workers (default all cores)")
-    _data(command)
+    command.add_argument("--data", type=Path, metavar="DIR", help="MNIST's IDX files, or for twin the recordings")

@@ -10,8 +10,10 @@ from typing import Any
 from physnet import datasets
 from physnet._checks import as_count, as_device
 from physnet.errors import InputError
+from physnet.experiments import material as materials
 from physnet.experiments.allostery.problem import Options, ignored_columns
 from physnet.experiments.allostery.run import Experiment
+from physnet.experiments.circuit import run as circuits
 from physnet.experiments.classification import run as classification
 from physnet.experiments.classification.data import prepare, scikit_digits
 from physnet.experiments.classification.learner import Learner
@@ -81,6 +83,35 @@ def mnist(
         _report_accuracy(
             classification.classify(learner, folder, str(Path(data).resolve()) if data else None, checkpoint)
         )
+    _report_folder(folder)
+
+
+def circuit(device: str = "cpu", out: Path | None = None, **options: Any) -> None:
+    where = as_device(device)
+    require_unused(out)
+    experiment = circuits.Experiment(circuits.Options(**options), where)
+    summary = experiment.run(folder := make_folder(out, "circuit"))
+    if "test_accuracy" in summary:
+        print(
+            f"Accuracy: {summary['train_accuracy']:.2%} in training, {summary['test_accuracy']:.2%} on 360 test images."
+        )
+    else:
+        mean, largest = summary["mean_squared_error"], summary["largest_error"]
+        print(f"The mean squared error is {mean:.1e} V², and the largest error {largest:.1e} V.")
+    _report_folder(folder)
+
+
+def material(device: str = "cpu", out: Path | None = None, **options: Any) -> None:
+    where = as_device(device)
+    require_unused(out)
+    experiment = materials.Experiment(materials.Options(**options), where)
+    summary = experiment.run(folder := make_folder(out, "material"))
+    print(
+        f"Poisson's ratio went from {summary['initial_ratio']:.3f} to {summary['final_ratio']:.3f} in "
+        f"{summary['steps']:,} steps. Directed aging under compression takes it to {summary['aged_ratio']:.3f}."
+    )
+    if not summary["reached"]:
+        print(f"It did not reach {experiment.options.poisson:g}. Try more --steps, or another --lr.")
     _report_folder(folder)
 
 

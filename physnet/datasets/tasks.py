@@ -9,7 +9,10 @@ from torch import Tensor
 from physnet._checks import as_count, as_number, as_seed, require_choice
 from physnet.errors import InputError
 from physnet.graphs.graph import Graph, components
+from physnet.graphs.meshes import within
 from physnet.kernels.lanes import Ints
+
+NEAR = 1.4  # Median lengths.
 
 
 class Task(NamedTuple):
@@ -50,21 +53,33 @@ def spring_task(
     seed: int | None = 0,
     strain: float = 0.05,
     target_strain: float | None = None,
+    joined: bool = True,
 ) -> Task:
     """Random edges of the largest connected piece, with strains from `U(-strain, strain)`.
 
     Args:
         target_strain: The range of the desired strains, if it is not `strain`.
+        joined: If false, the terminals are near pairs that no spring joins: closer than 1.4 median lengths. No
+            spring of a target's own can then do its work.
     """
     rng = np.random.default_rng(as_seed(seed))
-    edges = np.unique(np.sort(graph.edges.numpy()[mainland(graph)[graph.edges[:, 0].numpy()]], 1), axis=0)
-    pairs = list(map(tuple, _choose(edges, sources, targets, "connected edges", rng).tolist()))
+    pool = graph.edges.numpy() if joined else _near_pairs(graph)
+    pool = np.unique(np.sort(pool[mainland(graph)[pool].all(1)], 1), axis=0)
+    pairs = list(
+        map(tuple, _choose(pool, sources, targets, "connected edges" if joined else "near pairs", rng).tolist())
+    )
     sizes = (
         as_number(strain, "strain", high=0.99),
         as_number(strain if target_strain is None else target_strain, "target_strain", high=0.99),
     )
     x, y = (torch.from_numpy(rng.uniform(-size, size, count)) for size, count in zip(sizes, (sources, targets)))
     return Task(pairs[:sources], pairs[sources:], x, y)
+
+
+def _near_pairs(graph: Graph) -> Ints:
+    reach = NEAR * graph.vectors().norm(dim=1).median().item()
+    near = within(graph.positions, reach, box=graph.box)
+    return near.without_edges(near.find_edges(graph.edges)).edges.numpy()
 
 
 def mainland(graph: Graph) -> Any:

@@ -86,6 +86,35 @@ class Graph:
         wanted, present = (ends.amin(1) * self.num_nodes + ends.amax(1) for ends in (pairs, self.edges))
         return torch.isin(present, wanted).nonzero()[:, 0]
 
+    def without_edges(self, edges: Any) -> "Graph":
+        """A copy without `edges`, given by number or as a mask. Nodes keep their numbers, and edges their `data`."""
+        kept, chosen = torch.ones(self.num_edges, dtype=torch.bool), as_tensor(edges, "edges").cpu()
+        if chosen.dim() > 1 or (chosen.dtype == torch.bool and chosen.shape != kept.shape):
+            raise InputError("edges must be edge numbers, or a mask of all edges; graph.find_edges numbers node pairs.")
+        kept[chosen if chosen.dtype == torch.bool else as_indices(chosen, "edges", self.num_edges, "edge")] = False
+        return self._rewired(self.edges[kept], {key: values[kept] for key, values in self._edge_data().items()})
+
+    def with_edges(self, pairs: Any, **data: Any) -> "Graph":
+        """A copy with `pairs` joined, after the present edges. `data` has their values, for each column."""
+        added, columns = Graph(pairs, num_nodes=self.num_nodes).edges, self._edge_data()
+        if data.keys() != columns.keys():
+            raise InputError(f"The graph's edges have {sorted(columns)}; give just those for the new ones, by keyword.")
+        for key, value in data.items():
+            if (values := as_tensor(value, key).cpu()).shape not in ((), (len(added),)):
+                raise InputError(f"{key} has shape {tuple(values.shape)}; give one number, or one for each new edge.")
+            columns[key] = torch.cat([columns[key], values.expand(len(added))])
+        return self._rewired(torch.cat([self.edges, added]), columns)
+
+    def _edge_data(self) -> dict[str, Tensor]:
+        per_node = {"radius"} if self.num_nodes == self.num_edges else set()
+        return {
+            k: v for k, v in self.data.items() if v.shape == (self.num_edges,) and k not in {*_NOT_PER_EDGE, *per_node}
+        }
+
+    def _rewired(self, edges: Tensor, columns: dict[str, Tensor]) -> "Graph":
+        geometry = {"positions": self.positions, "box": self.box, "names": self.names}
+        return Graph(edges, num_nodes=self.num_nodes, **geometry, data=self.data | columns)  # type: ignore[arg-type]
+
     @classmethod
     def from_edge_index(cls, edge_index: Any, **options: Any) -> "Graph":
         """From PyTorch Geometric's `(2, n)` layout. An edge listed in both directions counts once."""
@@ -163,9 +192,7 @@ class Graph:
             nx.set_node_attributes(graph, dict(zip(labels, map(tuple, self.positions.tolist()))), "pos")
         if self.box is not None:
             graph.graph["box"] = tuple(self.box.tolist())
-        columns = {
-            k: v.tolist() for k, v in self.data.items() if v.shape == (self.num_edges,) and k not in _NOT_PER_EDGE
-        }
+        columns = {key: values.tolist() for key, values in self._edge_data().items()}
         graph.add_edges_from(
             (
                 labels[i],
@@ -181,7 +208,7 @@ class Graph:
         return f"Graph({self.num_nodes} nodes, {self.num_edges} edges{space}{'' if self.box is None else ', periodic'})"
 
 
-_NOT_PER_EDGE = ("radius", "source_lengths", "source_phases", "target_lengths", "target_phases")
+_NOT_PER_EDGE = ("source_lengths", "source_phases", "target_lengths", "target_phases")
 
 
 def components(size: int, edges: Any) -> Any:

@@ -3,10 +3,11 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from physnet._checks import as_count, as_seed, require_choice, require_memory
+from physnet._checks import as_count, as_number, as_seed, require_choice, require_memory
 from physnet.errors import InputError
 from physnet.graphs.graph import Graph
 
@@ -58,3 +59,24 @@ def delaunay(n: int, *, dim: int = 2, seed: int | None = 0) -> Graph:
         np.concatenate([corners[:, a] * n + corners[:, b] for a, b in itertools.combinations(range(dim + 1), 2)])
     )
     return Graph(np.stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], n), 1), positions=points)
+
+
+def within(points: Any, cutoff: float, *, box: Any = None) -> Graph:
+    """Joins every two of `points` that are at most `cutoff` apart, as in a protein's elastic network.
+
+    Args:
+        box: The side lengths of a periodic cell.
+    """
+    from scipy.spatial import KDTree
+
+    bare, cutoff = Graph([], positions=points, box=box), as_number(cutoff, "cutoff", above=True)
+    assert bare.positions is not None
+    places, sides = bare.positions.numpy(), None if bare.box is None else bare.box.numpy()
+    if sides is not None:
+        if cutoff >= sides.min() / 2:
+            raise InputError(f"cutoff is {cutoff:g}, but it must be under half of the box, {sides.min() / 2:g}.")
+        places = places % sides % sides  # A tiny negative coordinate first rounds up to the side.
+    tree = KDTree(places, boxsize=sides)
+    require_memory(50.0 * tree.count_neighbors(tree, cutoff), f"A cutoff of {cutoff:g}", "Check its units.")
+    pairs = tree.query_pairs(cutoff, output_type="ndarray")
+    return Graph(pairs[np.lexsort(pairs.T[::-1])], positions=bare.positions, box=bare.box)

@@ -31,7 +31,7 @@ def to_networkx(net: Network) -> "nx.Graph":
     result, labels = graph.to_networkx(), graph.names or range(graph.num_nodes)
     for role in ("sources", "targets"):
         named = [tuple(labels[node] for node in ends(terminal)) for terminal in getattr(net, role)]
-        result.graph[role] = [nodes[0] if len(nodes) == 1 else nodes for nodes in named]
+        result.graph[role] = [nodes[0] if len(nodes) == 1 else nodes or "box" for nodes in named]
     return result
 
 

@@ -103,7 +103,7 @@ class Netlist:
                 found.append([line, statement])
         if scripted:
             raise FileError(f"{self.path}, line {scripted}: .control has no .endc.")
-        return map(tuple, found)  # type: ignore[arg-type]
+        return map(tuple, found)
 
     def _split(self, line: int, statement: str) -> Card:
         name, *words = _WORD.findall(statement) or [statement]

@@ -16,6 +16,9 @@ from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.graphs.graph import Graph
 from physnet.kernels.lanes import Floats
 from physnet.networks.autograd import AttachedRule, Equilibrate, eager, refuse_transforms, solving
+from physnet.networks.gauges import Motion
+from physnet.networks.linear.state import LinearState
+from physnet.networks.linearised import Linearised
 from physnet.networks.rig import Recipe
 from physnet.networks.state import Equilibrium, FreeState
 from physnet.networks.terminals import recorded
@@ -40,6 +43,7 @@ class Network(nn.Module, ABC, Generic[Report]):
 
     DROP_KINDS: tuple[str, ...] = ()  # The kinds of parameter whose edges feel one drop or extension.
     SAVED: ClassVar[tuple[str, ...]] = ()  # The attributes that are also the constructor's arguments.
+    TAKES_BATCHES = False  # Whether `settle` can give each sample parameters of its own.
     graph: Graph  # With `sources` and `targets`, if there is one.
     is_linear = False  # Whether the outputs are a matrix times the inputs.
 
@@ -145,11 +149,17 @@ class Network(nn.Module, ABC, Generic[Report]):
             f"A netlist needs a circuit, such as a FlowNetwork, not a {type(self).__name__}. Use physnet.save."
         )
 
-    def energy_hessian(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The dense Hessian in one sample's free state, and a row for each direction in which it cannot move."""
-        raise UnsupportedError(
-            f"A {type(self).__name__} has no smooth energy on a graph, so it has no physical Hessian."
-        )
+    def linearised(self, inputs: Tensor, names: Sequence[str]) -> Linearised:
+        """The free states to first order, with the forces of the parameters `names`. For spectra, and `calibrate`."""
+        raise UnsupportedError(f"A {type(self).__name__} does not give its Hessian; write its method linearised.")
+
+    def motion(self) -> Motion:
+        """For `simulate`."""
+        raise UnsupportedError(f"A {type(self).__name__} has no equations of motion. Use physnet.train.")
+
+    def linear_state(self, inputs: Tensor) -> LinearState:
+        """For `prune`: the free state, in which the first parameter is the stiffness."""
+        raise UnsupportedError("This needs a linear network: a FlowNetwork, or a SpringNetwork with linear=True.")
 
     def out_of_range(self, x: Tensor, y: Tensor) -> Tensor:
         """Which desired values no parameters could give."""
@@ -202,13 +212,17 @@ class Network(nn.Module, ABC, Generic[Report]):
         return state
 
     @contextlib.contextmanager
-    def shifted(self, shifts: Mapping[str, Tensor]) -> Iterator[None]:
-        """Within this, `weight_values`, and so the physics, has `shifts` added to the parameters that they name."""
-        self._cache["shifts"] = shifts
+    def assuming(self, values: Mapping[str, Tensor]) -> Iterator[None]:
+        """Within this, `weight_values`, and so the physics, has `values` for the parameters that they name.
+
+        If the network `TAKES_BATCHES`, each may have a row for each sample.
+        """
+        outer = self._cache.get("assumed", {})
+        self._cache["assumed"] = {**outer, **values}
         try:
             yield
         finally:
-            self._cache.pop("shifts", None)
+            self._cache["assumed"] = outer
 
     def named_weights(self) -> dict[str, Weight]:
         weights = self._cache.setdefault("weights", {})
@@ -224,8 +238,8 @@ class Network(nn.Module, ABC, Generic[Report]):
         for name, (values, mask) in found.items():
             if values.shape != mask.shape:
                 raise InputError(f"{name} has shape {tuple(values.shape)}, but its edges have {tuple(mask.shape)}.")
-        shifts = self._cache.get("shifts", {})
-        return {name: v + shifts[name].to(v) if name in shifts else v for name, (v, _) in found.items()}
+        assumed = self._cache.get("assumed", {})
+        return {name: assumed[name].to(values) if name in assumed else values for name, (values, _) in found.items()}
 
     @property
     def first_weight(self) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from physnet._checks import as_indices, require_choice, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.graphs.graph import Graph
+from physnet.networks.gauges import Frame
 from physnet.networks.nonlinear import NonlinearNetwork, NonlinearState
 from physnet.networks.state import Equilibrium
 from physnet.networks.weights import per_edge
@@ -97,27 +98,39 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
         if not self._names:
             raise InputError("No term has a parameter; give one as Term(energy, name=value).")
         self.learn_only(self._names if learn is None else learn)
+        if elastic:
+            self._unresisted()
 
     def _make_terms(self, device: torch.device) -> list[Terms]:
-        weights, terms = self.weight_values(), []
+        weights, terms, frame = {n: w.values.detach() for n, w in self.named_weights().items()}, [], self._frame
         for function, nodes, names in self._terms:
             origin = self._origin(nodes)
-            energy = functools.partial(_energy, function, None if origin is None else origin.to(device), names)
+            energy = functools.partial(_energy, function, frame, None if origin is None else origin.to(device), names)
             dim = 1 if origin is None else origin.shape[2]
-            terms.append(Terms(energy, nodes, names, f"The energy {_name(function)}"))
+            terms.append(Terms(energy, frame.grouped(nodes), names, f"The energy {_name(function)}"))
             require_independent(terms[-1], dim, self._length, [weights[name].double() for name in names], device)
         return terms
+
+    def _links(self) -> Tensor:
+        return torch.cat([_from_first(nodes)[:, 1:].flatten(0, 1) for _, nodes, _ in self._terms])
+
+    def _anchors(self) -> Sequence[int]:
+        """A term of one node ties it to its surroundings."""
+        return [
+            *self.pinned,
+            *(node for _, nodes, _ in self._terms if nodes.shape[1] == 1 for node in nodes[:, 0].tolist()),
+        ]
 
     def _origin(self, nodes: Tensor) -> Tensor | None:
         """Each group's starting positions, with every node at its image nearest to the first."""
         if not self._elastic or self.graph.positions is None:
             return None
-        spans = self.graph.vectors(torch.stack([nodes[:, :1].expand_as(nodes), nodes], -1))
+        spans = self.graph.vectors(_from_first(nodes))
         return self.graph.positions[nodes[:, :1]] + spans.view(*nodes.shape, -1)
 
     def _describe(self, state: NonlinearState) -> EnergyEquilibrium:
         u, positions = state.minima.u, self.graph.positions
-        nodes = positions.to(u) + u.unflatten(1, positions.shape) if self._elastic and positions is not None else u
+        nodes = positions.to(u) + self._placed(u)[0] if self._elastic and positions is not None else u
         return EnergyEquilibrium(nodes, state.outputs, state.energy, state.residual, tuple(state.term_values()))
 
     def saved_arguments(self) -> dict[str, Any]:
@@ -142,13 +155,25 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
         return super().edge_table()
 
 
+def _from_first(nodes: Tensor) -> Tensor:
+    """Each group's first node, paired with each of its nodes."""
+    return torch.stack([nodes[:, :1].expand_as(nodes), nodes], -1)
+
+
 def _name(function: Callable[..., Tensor]) -> str:
     return getattr(function, "__name__", "energy")
 
 
 def _energy(
-    function: Callable[..., Tensor], origin: Tensor | None, names: tuple[str, ...], local: Tensor, *parameters: Tensor
+    function: Callable[..., Tensor],
+    frame: Frame,
+    origin: Tensor | None,
+    names: tuple[str, ...],
+    local: Tensor,
+    *parameters: Tensor,
 ) -> Tensor:
+    if origin is not None and frame.boxed:
+        origin, local = origin * (1 + frame.strain(local)[:, None]), local[:, :-1]
     nodes = local[:, :, 0] if origin is None else origin + local
     energy = function(*nodes.unbind(1), **dict(zip(names, parameters)))
     if not isinstance(energy, Tensor) or energy.shape != (len(local),):

@@ -14,6 +14,7 @@ from physnet._checks import as_count, as_device, as_number, as_seed, require_fin
 from physnet.errors import InputError, SolveError
 from physnet.networks import spice
 from physnet.networks.base import Network
+from physnet.networks.linearised import Linearised, conductance_matrix, outflows, require_room
 from physnet.networks.state import Equilibrium, FreeState
 from physnet.networks.warm import WarmStarts
 from physnet.terminals import Current
@@ -73,6 +74,31 @@ class LayeredNetwork(Network[Equilibrium], kind="layered"):
 
     def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> "LayeredState":
         return LayeredState(self, inputs)
+
+    def linearised(self, inputs: Tensor, names: Sequence[str]) -> Linearised:
+        """A diode that conducts holds its node."""
+        state, weights, firsts = (
+            self.settle(inputs),
+            self.weight_values(),
+            np.cumsum([0, 2 * self.sizes[0], *self.sizes[1:]]),
+        )
+        size, nodes, hessian, forces = int(firsts[-1]), state.equilibrium().nodes.double(), 0.0, {}
+        require_room(len(inputs), size, sum(weights[name].numel() for name in names), nodes.device)
+        for layer, g in enumerate(state.g):
+            pairs, g = (
+                torch.cartesian_prod(*(torch.arange(*firsts[at : at + 2]) for at in (layer, layer + 1))),
+                g.double().view(1, -1),
+            )
+            hessian = hessian + conductance_matrix(pairs, g, -g, size)
+            if f"conductance.{layer}" in names:
+                forces[f"conductance.{layer}"] = outflows(pairs, nodes[:, pairs[:, 0]] - nodes[:, pairs[:, 1]], size)
+            forces[f"bias.{layer}"] = (
+                -torch.eye(size).to(nodes)[:, firsts[layer + 1] : firsts[layer + 2]].expand(len(nodes), -1, -1)
+            )
+        blocked = [torch.ones_like(nodes[:, : firsts[1]]), *(u != v for u, v in zip(state.unclipped, state.voltage))]
+        return Linearised(
+            torch.as_tensor(hessian), torch.cat(blocked, 1).diag_embed(), {name: forces[name] for name in names}
+        )
 
     def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
         """Nodes are numbered as `solve` lists them. An ideal diode is one that turns on within a microvolt."""

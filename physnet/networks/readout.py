@@ -63,5 +63,8 @@ class _Differenced(FreeState[Any]):
     def reaction(self, response: Any) -> Tensor:
         return self.inner.reaction(response)
 
+    def unknowns_at(self, shift: Tensor | None) -> Tensor:
+        return self.inner.unknowns_at(None if shift is None else shift[:, self.owner] * self.share)
+
     def equilibrium(self) -> Equilibrium:
         return dataclasses.replace(self.inner.equilibrium(), outputs=self.outputs)

@@ -32,8 +32,8 @@ class Equilibrium:
         """A copy whose first dimension is unfolded to `batch`."""
 
         def unfold(value: Any) -> Any:
-            if isinstance(value, tuple):
-                return tuple(map(unfold, value))
+            if value is None or isinstance(value, tuple):
+                return value and tuple(map(unfold, value))
             return value.reshape((*batch, *value.shape[1:])).to(dtype).contiguous()
 
         return type(self)(**{name: unfold(value) for name, value in vars(self).items()})
@@ -92,6 +92,10 @@ class FreeState(ABC, Generic[Response]):
         return {
             name: self.reaction(response) if name == INPUTS else self.slope_change(name, response) for name in names
         }
+
+    def unknowns_at(self, shift: Tensor | None) -> Tensor:
+        """The unknowns of the network's `motion`, a row for each sample: in the free state, or under a clamp."""
+        raise NotImplementedError
 
     @abstractmethod
     def equilibrium(self) -> Equilibrium:

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from physnet import terminals as public
-from physnet._checks import as_indices
+from physnet._checks import as_count, as_indices
 from physnet.errors import InputError, InputTypeError
 from physnet.graphs.graph import Graph
-from physnet.terminals import Current, Differential
+from physnet.terminals import BoxStrain, Current, Differential, Displacement, Force
 
-Terminal = int | tuple[int, int] | Current | Differential
+Terminal = int | tuple[int, int] | Current | Differential | Force | Displacement | BoxStrain
 SCALAR_SOURCES, SCALAR_TARGETS = (Current,), (Differential,)
+ELASTIC_SOURCES, ELASTIC_TARGETS = (Force, Displacement, BoxStrain), (Displacement, BoxStrain)
 _KINDS = {name: getattr(public, name) for name in public.__all__}
 
 
@@ -37,7 +38,8 @@ def _as_terminal(item: Any, name: str, graph: Graph, kinds: tuple[type, ...]) ->
             raise InputError(f"{name} cannot hold {item} here; use nodes, pairs{others}, as this network takes them.")
         fields = {key: value for key, value in vars(item).items() if key != "axis" and value is not None}
         nodes = _nodes(list(fields.values()), name, graph)
-        return dataclasses.replace(item, **dict(zip(fields, nodes.tolist())))
+        axis = {"axis": as_count(item.axis, f"The axis of {item}", 0)} if hasattr(item, "axis") else {}
+        return dataclasses.replace(item, **dict(zip(fields, nodes.tolist())), **axis)
     nodes = _nodes(item, name, graph)
     if nodes.shape not in ((), (2,)):
         raise InputError(f"{name} holds {item}, which is neither a node nor a pair of nodes.")
@@ -103,7 +105,7 @@ def require_distinct(**roles: tuple[Terminal, ...]) -> None:
             raise InputError(f"{role} is empty; give at least one.")
         for terminal in probes(terminals):
             key = frozenset(ends(terminal)) if isinstance(terminal, int | tuple) else terminal
-            if key in seen and not isinstance(terminal, Current):
+            if key in seen and not isinstance(terminal, Current | Force):
                 where = f"twice in {role}" if seen[key] == role else f"in both {seen[key]} and {role}"
                 text = describe(terminal)
                 raise InputError(f"{text[0].upper()}{text[1:]} appears {where}; give it one role, once.")

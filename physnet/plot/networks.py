@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
 
 from physnet.errors import InputError, UnsupportedError
 from physnet.graphs.graph import Graph
@@ -17,7 +18,13 @@ from physnet.networks.base import Network
 from physnet.networks.terminals import ends
 from physnet.plot.charts import as_array, canvas
 
-ROLES = {"sources": ("#d62728", "o"), "targets": ("#1f77b4", "s"), "ground": ("black", "v"), "pinned": ("black", "^")}
+ROLES = {
+    "sources": ("#d62728", "o"),
+    "targets": ("#1f77b4", "s"),
+    "supplies": ("#ff7f0e", "D"),
+    "ground": ("black", "v"),
+    "pinned": ("black", "^"),
+}
 
 
 def network(net: Network, *, color: Any = None, label: str = "", ax: Any = None) -> Figure:
@@ -39,7 +46,7 @@ def network(net: Network, *, color: Any = None, label: str = "", ax: Any = None)
 def strain(net: Network, x: Any, *, ax: Any = None) -> Figure:
     """The network deformed by one sample `x`, coloured by each edge's strain."""
     ax, state = canvas(ax, 6.4, 5.6), _deformed(net, x)
-    _draw(ax, net, as_array(state.displacement), state.strain, "strain")
+    _draw(ax, net, state, state.strain, "strain")
     return ax.figure
 
 
@@ -62,14 +69,18 @@ def animate(net: Network, x: Any, path: str | os.PathLike[str], *, frames: int =
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
-    limit, pictures = _deformed(net, x).strain.abs().max().item(), []
+    last, pictures = _deformed(net, x), []
+    limit, view = (
+        last.strain.abs().max().item(),
+        None if last.box_strain is None else 1.02 + last.box_strain.clamp(min=0).max().item(),
+    )
     for share in (0.5 - 0.5 * np.cos(np.linspace(0, np.pi, max(frames, 2)))).tolist():
         figure = Figure((5.6, 5), dpi=90)
         ax = figure.subplots(gridspec_kw={"left": 0.02, "right": 0.94, "bottom": 0.08, "top": 0.93})
         state = _deformed(net, share * torch.as_tensor(x, device=net.first_weight.device))
-        _draw(ax, net, as_array(state.displacement), state.strain, "strain", limit)
+        _draw(ax, net, state, state.strain, "strain", limit, view=view)
         shown = ", ".join(f"{value:+.3f}" for value in state.outputs.tolist()[:3])
-        ax.set_title(f"pulled to {share:4.0%}; target strain {shown}", fontsize=9)
+        ax.set_title(f"sources at {share:4.0%}; targets at {shown}", fontsize=9)
         pixels, size = FigureCanvasAgg(figure).print_to_buffer()
         pictures.append(Image.frombytes("RGBA", size, pixels).convert("RGB"))
     pictures[0].save(path, "GIF", save_all=True, append_images=pictures[1:] + pictures[-2:0:-1], duration=110, loop=0)
@@ -122,13 +133,20 @@ def _segments(graph: Graph, places: Any, moves: Any, pairs: Any) -> tuple[Any, A
 def _draw(
     ax: Any,
     net: Any,
-    moves: Any = None,
+    state: Any = None,
     color: Any = None,
     label: str = "",
     limit: float | None = None,
     faint: bool = False,
+    view: Any = None,
 ) -> None:
-    graph, places = net.graph, _places(net.graph)
+    """`state` deforms the network. `view` is the size of a periodic picture, in units of the graph's box."""
+    graph, moves = net.graph, None if state is None else as_array(state.displacement)
+    if state is not None and state.box_strain is not None:
+        sides = 1 + as_array(state.box_strain)
+        moves = moves - as_array(graph.positions) * (sides - 1)
+        graph = Graph(graph.edges, positions=as_array(graph.positions) * sides, box=as_array(graph.box) * sides)
+    places = _places(graph)
     moves = np.zeros_like(places) if moves is None else moves[:, :2]
     pairs, weights = drawn_edges(net)
     lines, edge = _segments(graph, places, moves, pairs)
@@ -140,16 +158,16 @@ def _draw(
         color = as_array(color)
         if color.shape != (len(pairs),):
             raise InputError(f"color has shape {color.shape}; give {len(pairs)} values: one an edge.")
-        signed = limit is not None or color.min() < 0
-        norm = CenteredNorm(halfrange=limit or np.abs(color).max() or 1.0) if signed else PowerNorm(0.4)
+        signed = limit is not None or np.nanmin(color) < 0
+        norm = CenteredNorm(halfrange=limit or np.nanmax(np.abs(color)) or 1.0) if signed else PowerNorm(0.4)
         edges.set(array=color[edge], color=None, cmap="coolwarm" if signed else "magma_r", norm=norm)
         ax.figure.colorbar(edges, ax=ax, label=label, shrink=0.8)
     ax.add_collection(edges)
 
     legend = []
     for role, (colour, marker) in ROLES.items():
-        if terminals := getattr(net, role, ()):
-            nodes = [node for terminal in terminals for node in ends(terminal)]
+        terminals = getattr(net, role, ())
+        if nodes := [node for terminal in terminals for node in ends(terminal)]:
             ax.scatter(
                 *(places + moves)[nodes].T,
                 c=colour,
@@ -166,15 +184,21 @@ def _draw(
             legend.append(Line2D([], [], color=colour, marker=marker, linestyle="", label=role))
     margin = 0.06 * np.ptp(places) or 1.0
     low, high = (places.min(0) - margin, places.max(0) + margin) if graph.box is None else ((0, 0), as_array(graph.box))
+    if view is not None:  # The box keeps its centre, inside the outline that it had at rest.
+        centre, rest = as_array(graph.box)[:2] / 2, as_array(net.graph.box)[:2]
+        edges.set_clip_path(ax.add_patch(Rectangle((0, 0), *2 * centre, fill=False, zorder=2)))
+        ax.add_patch(Rectangle(centre - rest / 2, *rest, fill=False, linestyle="dashed", color="0.5"))
+        low, high = centre - view * rest / 2, centre + view * rest / 2
     ax.set(
         xlim=(low[0], high[0]),
         ylim=(low[1], high[1]),
         xticks=[],
         yticks=[],
         aspect="equal",
-        frame_on=graph.box is not None,
+        frame_on=graph.box is not None and view is None,
     )
-    ax.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
+    if legend:
+        ax.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False)
 
 
 def _tiles(ax: Any, tiles: Any, title: str) -> None:

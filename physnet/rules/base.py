@@ -37,7 +37,10 @@ class Trial:
         starts = WarmStarts()
         if self.free.unknowns is not None:
             starts.remember(self.free.inputs.double(), self.free.unknowns)
-        with self.net.shifted(self.flaws.mismatch):
+        weights = self.net.weight_values()
+        with self.net.assuming(
+            {name: weights[name] + more.to(weights[name]) for name, more in self.flaws.mismatch.items()}
+        ):
             return self.net.settle(self.free.inputs, starts)
 
     def state(self, nudge: float, force: bool, rail: Rail) -> tuple[FreeState[Any], Any]:

@@ -32,7 +32,9 @@ def unrolled(traced: Trace, wanted: Sequence[tuple[int, ...]]) -> Callable[[Sequ
         for operation, operands in steps:
             values.append(operation(*(values[i] for i in operands)))
         shape = variables[0]
-        found = (values[i] if isinstance(values[i], Tensor) else torch.full_like(shape, values[i]) for i in outputs)
+        found = (
+            values[i] if isinstance(values[i], Tensor) else torch.full_like(shape, float(values[i])) for i in outputs
+        )
         return torch.stack([each.expand_as(shape) for each in found], -1)
 
     return run
@@ -63,4 +65,5 @@ def _operation(expression: Any) -> Callable[..., Any]:
         return functools.partial(float, float(expression))
     if expression.is_Add or expression.is_Mul:
         return lambda *parts: functools.reduce(operator.add if expression.is_Add else operator.mul, parts)
-    return {"Pow": operator.pow, "div": operator.truediv, "detach": lambda value: value}[expression.func.__name__]
+    others: dict[str, Callable[..., Any]] = {"Pow": operator.pow, "div": operator.truediv, "detach": lambda same: same}
+    return others[expression.func.__name__]

@@ -82,7 +82,7 @@ def _follow(run: Run, progress: bool, callback: Callable[[History], Any] | None,
                 callback(run.history())
 
 
-def progress_bar(total: int, unit: str, shown: bool) -> Any:
+def progress_bar(total: int | None, unit: str, shown: bool) -> Any:
     if not shown:  # Even a disabled bar starts a thread and takes a lock.
         return contextlib.nullcontext()
     from tqdm.auto import tqdm

@@ -201,7 +201,7 @@ def test_reproduce_goes_on_from_where_it_stopped(small_mnist, tmp_path, monkeypa
     monkeypatch.setattr(runner.EXPERIMENTS["flow"], "run", interrupt)
     assert command(words, small_mnist, "--out", out) == 0
     experiments = summary(out)["experiments"]
-    assert list(experiments) == list(runner.EXPERIMENTS)
+    assert list(experiments) == list(runner.PAPER)
     assert all((out / f"{name}.png").stat().st_size and entry["claims"] for name, entry in experiments.items())
     with open(out / "one_sided.csv") as file:
         final = [

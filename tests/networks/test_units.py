@@ -19,9 +19,12 @@ DIVIDER = Graph([[0, 1], [1, 2]])
 def scaled_task(kind, k, length):
     """A network whose stiffnesses are times `k` and whose lengths are times `length`, and rates to match."""
     net, x, y = make(kind, 2)
-    if kind == "spring":
+    if kind in ("spring", "linear"):
+        net, x, y = make("spring", 2)
         graph = Graph(net.graph.edges, positions=net.graph.positions * length, box=net.graph.box * length)
-        net = SpringNetwork(graph, net.sources, net.targets, stiffness=k, learn=("stiffness", "rest_length"))
+        net = SpringNetwork(
+            graph, net.sources, net.targets, stiffness=k, learn=list(net.bounds), linear=kind == "linear"
+        )
         return net, x, y, {"stiffness": 3e4 * k / length**2, "rest_length": 0.01 / k}, 1.0
     if kind == "layered":
         net = physnet.LayeredNetwork(net.sizes, gain=net.gain)
@@ -50,7 +53,9 @@ def test_any_units_give_the_same_curve_floors_included(kind, k, length):
     for scales in (1.0, 1.0), (10.0**k, 10.0**length):
         net, x, y, lr, unit = scaled_task(kind, *scales)
         loss = physnet.train(net, x, y, steps=6, lr=lr).loss / unit**2
-        found.append((loss / loss.new_tensor(1e-3 if kind == "spring" else 1), net.first_weight / scales[0]))
+        found.append(
+            (loss / loss.new_tensor(1e-3 if kind in ("spring", "linear") else 1), net.first_weight / scales[0])
+        )
         assert physnet.analysis.share_at_floor(net) > 0
     close(found[1][0], found[0][0], 1e-7)
     torch.testing.assert_close(found[1][1], found[0][1], rtol=1e-5, atol=1e-12)

@@ -45,7 +45,11 @@ VARIATIONS = [
 def twins(kind, options, **built):
     """The dense solver has no kernels, so it takes the plain path."""
     found = []
-    if kind == "spring" and isinstance(options["rule"], str) and options["rule"] in ("sign_of_flow", "one_sided"):
+    if (
+        kind in ("spring", "linear")
+        and isinstance(options["rule"], str)
+        and options["rule"] in ("sign_of_flow", "one_sided")
+    ):
         built["learn"] = "stiffness"
     for solver in ("auto", "dense"):
         net, x, y = make(kind, 9, solver=solver, **built)

@@ -38,8 +38,11 @@ def scikit_digits() -> Images:
     return Images(images[~test], labels[~test], images[test], labels[test])
 
 
-def prepare(images: Images, settings: Settings, device: torch.device) -> Data:
-    """Split by seed. Validation images come from the training set, and PCA sees training images alone."""
+def prepare(images: Images, settings: Settings, device: torch.device, transform: dict[str, Any] | None = None) -> Data:
+    """Split by seed. Validation images come from the training set, and PCA sees training images alone.
+
+    `transform` stands in for that PCA.
+    """
     rng, digits = np.random.default_rng(settings.seed), torch.tensor(settings.digits)
     pools = [rng.permutation(np.flatnonzero(images.train_labels == digit)) for digit in settings.digits]
     train, validation = [], []
@@ -58,7 +61,7 @@ def prepare(images: Images, settings: Settings, device: torch.device) -> Data:
 
     splits = [split(images.train_images, images.train_labels, np.concatenate(part)) for part in (train, validation)]
     splits.append(split(images.test_images, images.test_labels, torch.isin(images.test_labels, digits)))
-    transform = _principal_components(splits[0].x, settings) if settings.model == "flow" else {}
+    transform = transform or (principal_components(splits[0].x, settings) if settings.model == "flow" else {})
     if transform:
         mean, projection = (torch.from_numpy(transform[name]) for name in ("mean", "projection"))
         splits = [Split((x.double() - mean) @ projection, labels) for x, labels in splits]
@@ -66,7 +69,7 @@ def prepare(images: Images, settings: Settings, device: torch.device) -> Data:
     return Data(train_split, validation_split, test_split, transform)
 
 
-def _principal_components(x: Tensor, settings: Settings) -> dict[str, Any]:
+def principal_components(x: Tensor, settings: Settings) -> dict[str, Any]:
     from sklearn.decomposition import PCA
 
     if settings.components > min(x.shape):

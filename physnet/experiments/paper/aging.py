@@ -5,33 +5,42 @@ import torch
 
 from physnet.datasets import spring_task
 from physnet.experiments.paper.study import Member, Result, Study, spread
+from physnet.kernels.lanes import Floats
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
 
-STRAIN = 0.02
+CYCLE, UNSEEN = torch.linspace(-0.1, 0.1, 5).double()[:, None], torch.linspace(-0.075, 0.075, 4).double()[:, None]
 WORKS = 0.1  # The error ratio below which a rule counts as working.
-AGING_RATE, COUPLED_RATE = 2 / STRAIN**2, 4 / STRAIN**2
+# What each rule changes in springs, and its rate there and in pipes.
+RULES = {"aging": ("rest_length", 1.0, 1.0), "coupled": ("stiffness", 200.0, 200.0)}
 
 
-def _member(study: Study, seed: int, coordination: float | None) -> Member:
-    """Springs of some coordination, or else pipes."""
-    graph = study.graph(seed, study.pick(256, 64), coordination=coordination)
-    sources, targets, _, _ = spring_task(graph, 1, 1, seed=seed)
-    value = torch.full((1,), STRAIN, dtype=torch.float64, device=study.device)
-    physics = FlowNetwork if coordination is None else SpringNetwork
-    return Member(physics(graph, sources, targets, device=study.device), value, value)
+def _member(study: Study, seed: int, coordination: float | None, learn: str) -> Member:
+    """Springs of some coordination, or else pipes, between terminals that no edge joins."""
+    graph, cycle = study.graph(seed, study.pick(256, 64), coordination=coordination), CYCLE.to(study.device)
+    task = spring_task(graph, 1, 1, seed=seed, joined=False)[:2]
+    if coordination is None:
+        return Member(FlowNetwork(graph, *task, device=study.device), cycle, cycle)
+    return Member(SpringNetwork(graph, *task, learn=learn, device=study.device), cycle, cycle)
+
+
+def _errors(members: list[Member]) -> Floats:
+    return np.array([Member(net, UNSEEN.to(x), UNSEEN.to(x)).error() for net, x, _ in members])
 
 
 def run(study: Study) -> Result:
     result, seeds, steps = Result(3), study.repeats(10), study.pick(1000, 10)
-    systems = {"Barely rigid springs": 4.08, "Springs of coordination 6": 6.0, "Flow": None}
+    systems = {"Barely rigid springs": 4.05, "Springs of coordination 6": 6.0, "Flow": None}
     for name, coordination in systems.items():
-        curves = {
-            rule: study.ratios([_member(study, seed, coordination) for seed in seeds], steps, lr, rule=rule)
-            for rule, lr in {"aging": AGING_RATE, "coupled": COUPLED_RATE}.items()
-        }
+        curves, finals = {}, []
+        for rule, (learn, *rates) in RULES.items():
+            members = [_member(study, seed, coordination, learn) for seed in seeds]
+            first = _errors(members)
+            curves[rule] = study.ratios(members, steps, rates[coordination is None], rule=rule)
+            finals.append(_errors(members) / first)
+            result.record("At other strains", f"{name}, {rule}", [steps], finals[-1][:, None])
         result.curves(name, curves)
-        aged, coupled = (values[:, -1] for values in curves.values())
+        aged, coupled = finals
         measured = f"Aging: {spread(aged)}; coupled learning: {spread(coupled)}."
         if coordination is not None and coordination < 4.5:
             result.claim(f"{name}: directed aging works (below {WORKS}).", measured, np.median(aged) < WORKS)

@@ -24,16 +24,20 @@ def run(study: Study) -> Result:
     sizes, steps = study.pick([64, 128, 256, 512, 1024, 2048], [64, 128]), study.pick(10_000, 200)
     moment, at_moment = study.pick(1000, 100), {}
     for distribution in ("narrow", "paper"):
-        members = {n: [study.flow(seed, nodes=n, distribution=distribution) for seed in seeds] for n in sizes}
-        by_size = {f"{n} nodes": study.ratios(members[n], steps, FLOW_RATE) for n in sizes}
+        brisk, gentle = (
+            {n: [study.flow(seed, nodes=n, distribution=distribution) for seed in seeds] for n in sizes}
+            for _ in range(2)
+        )
+        by_size = {f"{n} nodes": study.ratios(brisk[n], steps, BRISK_RATE) for n in sizes}
         result.curves(f"Sizes, {distribution} targets", by_size)
         finals = np.median([ratios[:, -1] for ratios in by_size.values()], axis=1)
         result.claim(
             f"Networks of every size cut their error a hundredfold or more ({distribution} targets).",
-            f"Median ratios after {steps:,} steps run from {finals.min():.1e} to {finals.max():.1e} over the sizes.",
+            f"Median ratios after {steps:,} steps at a rate of {BRISK_RATE:g} run from {finals.min():.1e} "
+            f"to {finals.max():.1e} over the sizes.",
             finals.max() < 1e-2,
         )
-        at_moment[distribution] = np.stack([ratios[:, moment] for ratios in by_size.values()], 1)
+        at_moment[distribution] = np.stack([study.ratios(gentle[n], moment + 1, FLOW_RATE)[:, -1] for n in sizes], 1)
     result.panel(f"Error at step {moment:,}", sizes, at_moment, "nodes", "error / first error", "log-log")
     rng = np.random.default_rng(study.seed)
     for distribution, ratios in at_moment.items():

@@ -1,14 +1,19 @@
 """Coupled learning against gradient descent."""
 
-import numpy as np
+import copy
 
-from physnet.analysis import alignment
+import numpy as np
+import torch
+
+from physnet.analysis import alignment, susceptibility
 from physnet.experiments.paper.study import FLOW_RATE, SPRING_RATES, Member, Result, Study, spread
 from physnet.kernels.lanes import Floats
+from physnet.optim import CoupledLearningOptimizer
 
 ETAS = [1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0]
 # The rule weighs the error by the targets' stiffness, so gradient descent needs a rate this much larger to match.
 GRADIENT_GAIN = {"flow": 3.0, "springs": 2.0}
+DIFFERENCE = 1e-3  # The step of the forward differences in the first author's later code.
 
 
 def _along_training(study: Study, members: list[Member], stride: int, lr: float) -> Floats:
@@ -18,6 +23,16 @@ def _along_training(study: Study, members: list[Member], stride: int, lr: float)
         study.train(members, stride, lr)
         cosines.append([alignment(*member) for member in members])
     return np.transpose(cosines)
+
+
+def _by_differences(member: Member) -> float:
+    """The alignment with a gradient by forward differences, whose error is half a step times the cost's curvature."""
+    net, x, y = member
+    ((name, slopes),) = susceptibility(net, x).items()
+    estimate = (net.solve(x).outputs - y) @ slopes + 0.5 * DIFFERENCE * slopes.square().sum(0)
+    twin = copy.deepcopy(net, {id(net.graph): net.graph})
+    CoupledLearningOptimizer(twin, 1.0).backward(x, y)
+    return torch.cosine_similarity(getattr(twin, name).grad, estimate, 0, 1e-300).item()
 
 
 def run(study: Study) -> Result:
@@ -90,10 +105,11 @@ def _springs(study: Study, result: Result) -> None:
     in_time = {}
     for learn, lr in SPRING_RATES.items():
         name = learn.replace("_", " ")
-        for n in sizes:
-            in_time[f"{name}, {n} nodes"] = _along_training(
-                study, [study.springs(s, learn, nodes=n) for s in seeds], steps // 8, lr
-            )
+        groups = {n: [study.springs(seed, learn, nodes=n) for seed in seeds] for n in sizes}
+        rough = [[_by_differences(member) for member in groups[sizes[0]]]]
+        for n, members in groups.items():
+            in_time[f"{name}, {n} nodes"] = _along_training(study, members, steps // 8, lr)
+        rough.append([_by_differences(member) for member in groups[sizes[0]]])
         start, end = in_time[f"{name}, {sizes[0]} nodes"][:, [0, -1]].T
         measured = f"{spread(start, '.3f')} at the start, and {spread(end, '.3f')} after {steps} steps."
         result.claim(
@@ -102,7 +118,9 @@ def _springs(study: Study, result: Result) -> None:
             min(np.median(start), np.median(end)) > 0.7,
         )
         result.claim(
-            f"That alignment falls in training (by 0.01 or more), by {name}.", measured, np.median(start - end) >= 0.01
+            f"That alignment falls in training (by 0.01 or more), by {name}.",
+            f"{measured} Against forward differences: {spread(rough[0], '.3f')}, then {spread(rough[1], '.3f')}.",
+            np.median(start - end) >= 0.01,
         )
     result.panel("Springs: alignment in training", np.arange(9) * (steps // 8), in_time, "step", "cosine", "lin-lin")
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from physnet import analysis, datasets, plot
-from physnet.experiments.classification.data import prepare
+from physnet.experiments.classification.data import prepare, principal_components
 from physnet.experiments.classification.settings import resolve
 from physnet.experiments.paper.study import Result, Study, spread
 from physnet.networks.flow import FlowNetwork
@@ -14,10 +14,19 @@ RATE = 1.0
 
 
 def run(study: Study) -> Result:
-    images, epochs, wanted = (datasets.mnist(study.data), study.pick(30, 3), torch.eye(2, device=study.device).double())
+    images, epochs, wanted = (
+        datasets.mnist(study.data),
+        study.pick(100, 3),
+        torch.eye(2, device=study.device).double(),
+    )
     scores: dict[tuple[str, str], list[list[float]]] = {}
+    # As in the paper, the components are those of all ten digits' training images.
+    transform = principal_components(images.train_images.flatten(1) / 255, resolve(gain=1.0))
     for seed in reversed(study.repeats(10)):  # The first seed comes last, and is the one drawn.
-        data, graph = (prepare(images, resolve(seed=seed, gain=1.0, validation=0), study.device), study.graph(seed))
+        data, graph = (
+            prepare(images, resolve(seed=seed, gain=1.0, validation=0), study.device, transform),
+            study.graph(seed),
+        )
         task = datasets.flow_task(graph, 25, 2, seed=seed)
         net, own = (
             FlowNetwork(graph, task.sources, task.targets, device=study.device),

@@ -11,12 +11,14 @@ from tqdm.auto import tqdm
 from physnet import datasets
 from physnet._checks import require_choice
 from physnet.errors import FileError
+from physnet.experiments.machine import dynamics, recordings, twin
 from physnet.experiments.output import require_unused, write_json
 from physnet.experiments.paper import aging, floor, flow, gradient, mnist, noise, nudge, one_sided, relaxation, springs
 from physnet.experiments.paper.study import Result, Study
 
 _MODULES = (flow, springs, mnist, one_sided, noise, gradient, nudge, floor, aging, relaxation)
-EXPERIMENTS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
+PAPER = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
+EXPERIMENTS = {**PAPER, "twin": twin, "dynamics": dynamics}
 MARKER = "study.json"
 
 
@@ -44,7 +46,9 @@ def check(name: str, study: Study, folder: Path | None) -> list[str]:
         raise FileError(f"{folder} holds a study begun with {begun}. Use the same settings, or another --out.")
     if name == "mnist" or (name == "all" and study.data is not None):
         datasets.mnist(study.data)
-    return list(EXPERIMENTS) if name == "all" else [name]
+    if name == "twin":
+        recordings.read_all(study.data)
+    return list(PAPER) if name == "all" else [name]
 
 
 def run(names: list[str], study: Study, folder: Path) -> str:
@@ -69,13 +73,13 @@ def run(names: list[str], study: Study, folder: Path) -> str:
             # Written last: it marks the experiment as finished.
             write_json(folder / f"{name}.json", {"claims": result.claims, "seconds": time.perf_counter() - started})
         finished = {name: _read(path) for name in EXPERIMENTS if (path := folder / f"{name}.json").exists()}
-        table = _table(finished, skipped, study.quick)
+        later = {name: finished.pop(name) for name in list(finished) if name not in PAPER}
+        table = _table(finished, later, skipped, study.quick)
         writer.add_text("verdicts", table)
     (folder / "verdicts.md").write_text(table + "\n", encoding="utf-8")
-    seconds = sum(entry["seconds"] for entry in finished.values())
-    write_json(
-        folder / "summary.json", {**_identity(study), "seconds": seconds, "experiments": finished, "not_run": skipped}
-    )
+    seconds = sum(entry["seconds"] for entry in (finished | later).values())
+    results = {"experiments": finished, "beyond_the_paper": later, "not_run": skipped}
+    write_json(folder / "summary.json", {**_identity(study), "seconds": seconds, **results})
     return table
 
 
@@ -85,12 +89,16 @@ def _write(result: Result, folder: Path, name: str) -> None:
         csv.writer(file).writerows([("panel", "series", "repeat", "x", "value"), *result.rows])
 
 
-def _table(finished: dict[str, Any], skipped: dict[str, str], quick: bool) -> str:
-    lines = ["| Experiment | Claim | Measured: median [quartiles] | Agrees |", "|---|---|---|---|"]
-    for name, entry in finished.items():
-        lines += [
-            f"| {name} | {c['claim']} | {c['measured']} | {'yes' if c['agrees'] else '**no**'} |"
-            for c in entry["claims"]
-        ]
-    lines += [f"\n{name} was NOT run. {reason}" for name, reason in skipped.items()]
-    return "\n".join([*lines, "\nA quick run is too small for these verdicts to mean anything."] if quick else lines)
+def _table(paper: dict[str, Any], later: dict[str, Any], skipped: dict[str, str], quick: bool) -> str:
+    parts = [_rows(title, found) for title, found in (("Experiment", paper), ("Beyond the paper", later)) if found]
+    parts += [f"{name} was NOT run. {reason}" for name, reason in skipped.items()]
+    return "\n\n".join([*parts, "A quick run is too small for these verdicts to mean anything."] if quick else parts)
+
+
+def _rows(title: str, finished: dict[str, Any]) -> str:
+    rows = [
+        f"| {name} | {claim['claim']} | {claim['measured']} | {'yes' if claim['agrees'] else '**no**'} |"
+        for name, entry in finished.items()
+        for claim in entry["claims"]
+    ]
+    return "\n".join([f"| {title} | Claim | Measured: median [quartiles] | Agrees |", "|---|---|---|---|", *rows])

@@ -24,6 +24,7 @@ from physnet.training.history import History
 T = TypeVar("T")
 FLOW_RATE = 0.5  # The paper's alpha / eta. Its alpha alone barely learns.
 SPRING_RATES = {"rest_length": 0.1, "stiffness": 500.0}
+UNJOINED_RATE = 1000.0  # For stiffnesses, between terminals that no spring joins.
 SMALLEST = 1e-30  # Error ratios are floored here, so that they have logarithms.
 
 _jammed = functools.lru_cache(maxsize=256)(graphs.jammed)

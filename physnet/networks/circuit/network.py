@@ -18,6 +18,8 @@ from physnet.networks.circuit.model import Model
 from physnet.networks.circuit.parts import BUILT_IN, place
 from physnet.networks.circuit.rig import CircuitRecipe
 from physnet.networks.circuit.state import CircuitEquilibrium, CircuitState
+from physnet.networks.gauges import Frame, Gauges, Motion
+from physnet.networks.linearised import Linearised, conductance_matrix, outflows, require_room
 from physnet.networks.readout import read_out
 from physnet.networks.state import FreeState
 from physnet.networks.terminals import (
@@ -51,6 +53,7 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
     """
 
     SAVED = ("graph", "sources", "targets", "ground", "solver", "warm_start")
+    TAKES_BATCHES = True
 
     def __init__(
         self,
@@ -174,10 +177,20 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
         elements = [card for part in self._parts for card in element_cards(part, self.weight_values())]
         return [*spice.name_cards(self.graph), *elements, *sources, spice.OPTIONS], spice.readings(self.targets)
 
-    def energy_hessian(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The Jacobian of the currents out of each node stands in. With transistors it is not symmetric."""
-        held = held_rows([*self.sources, *self.supplies, *self.ground], self.graph.num_nodes)
-        return self._probed(x[None]).conductances(), held.to(x.device)
+    def linearised(self, inputs: Tensor, names: Sequence[str]) -> Linearised:
+        """With transistors, the Jacobian that stands for the Hessian is not symmetric."""
+        size, state, model = self.graph.num_nodes, self._probed(inputs), self._model()
+        require_room(len(inputs), size, len(names) * len(model.equations.pairs), inputs.device)
+        held = held_rows([*self.sources, *self.supplies, *self.ground, *self._wiring().references * bool(names)], size)
+        slopes = state.matrices.flow(state.voltages, state.weights)[1].chunk(2, 1)
+        forces = {n: outflows(model.terms[model.owner(n)].nodes, state.current_slope(n), size) for n in names}
+        hessian = conductance_matrix(torch.from_numpy(model.equations.pairs), slopes[0], slopes[1], size)
+        return Linearised(hessian, held.to(inputs.device)[None], forces)
+
+    def motion(self) -> Motion:
+        sources, frame = [*self.sources, *(terminal for terminal, _ in self._supplies)], Frame(self.graph.num_nodes)
+        gauges = Gauges(self.graph, sources, self.targets, self.ground, frame, self.first_weight.device)
+        return Motion(self._model().terms, gauges, [value for _, value in self._supplies])
 
     def extra_repr(self) -> str:
         parts = ", ".join(f"{len(part.pairs)} of {part.title}" for part in self._parts)

@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from physnet._checks import require_memory
 from physnet.errors import SolveError
 from physnet.networks.circuit.model import Model
 from physnet.networks.state import Equilibrium, FreeState
@@ -102,22 +101,20 @@ class CircuitState(FreeState[Tensor]):
         ends = (self.voltages if at is None else at)[samples][:, self.model.meters[self.model.owner(name)].unknowns]
         return (ends[:, :, 0] - ends[:, :, 1]).sum(0)
 
+    def current_slope(self, name: str) -> Tensor:
+        return self._by_parameter(name, self.matrices.currents, self.voltages)
+
     def slope_change(self, name: str, response: Tensor) -> Tensor:
         drops = self.matrices.drops(response).split([len(term.nodes) for term in self.model.terms], 1)
-        return (self._by_parameter(name, self.matrices.currents, self.voltages) * drops[self.model.owner(name)]).sum(0)
+        return (self.current_slope(name) * drops[self.model.owner(name)]).sum(0)
 
     def reaction(self, response: Tensor) -> Tensor:
         slopes = self.matrices.flow(self.voltages, self.weights)[1]
         supplied = self.matrices.source_ends(slopes * self.matrices.drops(response).repeat(1, 2))
         return (supplied - self.matrices.fed(response))[:, : self.sources]
 
-    def conductances(self) -> Tensor:
-        """In the first sample, the slope of the current out of each node by each node's voltage."""
-        count, (i, j) = self.voltages.shape[1], torch.from_numpy(self.model.equations.pairs).to(self.z.device).T
-        require_memory(48 * count**2, f"A dense Jacobian of {count:,} nodes", "Use a smaller network.", self.z.device)
-        slopes = self.matrices.flow(self.voltages[:1], self.weights)[1][0]
-        places = torch.cat([i, i, j, j]), torch.cat([i, j, i, j])
-        return slopes.new_zeros(count, count).index_put_(places, torch.cat([slopes, -slopes]), accumulate=True)
+    def unknowns_at(self, shift: Tensor | None) -> Tensor:
+        return self.voltages if shift is None else self.clamp(shift)
 
     def equilibrium(self) -> CircuitEquilibrium:
         current = self.matrices.flow(self.voltages, self.weights)[0]

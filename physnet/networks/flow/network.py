@@ -1,18 +1,20 @@
 """The module."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from physnet._checks import require_choice, require_memory, require_physical
-from physnet.errors import SolveError
+from physnet._checks import require_choice, require_physical
 from physnet.graphs.graph import Graph, require_graph
 from physnet.networks import spice
 from physnet.networks.base import Network
-from physnet.networks.flow.matrices import Circuit
-from physnet.networks.flow.rig import FlowRecipe
-from physnet.networks.flow.state import SINGULAR_BELOW, TOO_WIDE, FlowEquilibrium, FlowState, weakest_pivot
+from physnet.networks.flow.state import PRECISION, FlowEquilibrium, FlowState
+from physnet.networks.gauges import Frame, Gauges, Motion
+from physnet.networks.linear.rig import LinearRecipe
+from physnet.networks.linear.system import Factored, System, kept_factor
+from physnet.networks.linearised import Linearised, conductance_matrix, outflows, require_room
 from physnet.networks.readout import read_out
 from physnet.networks.state import FreeState
 from physnet.networks.terminals import (
@@ -28,8 +30,8 @@ from physnet.networks.warm import WarmStarts
 from physnet.networks.weights import per_edge
 from physnet.networks.wiring import Wiring
 from physnet.solvers.linear import choose
-from physnet.solvers.linear.base import Factor
 from physnet.solvers.linear.dense import require_dense_fits
+from physnet.solvers.nonlinear.layout import Terms
 from physnet.terminals import Current
 
 
@@ -81,7 +83,7 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
         edges = self.graph.edges if live is None else self.graph.edges[live.cpu()]
         return Wiring(self.graph.num_nodes, edges.numpy(), self.sources, self.targets, self.ground)
 
-    def _circuit(self, live: Tensor | None = None) -> Circuit:
+    def _circuit(self, live: Tensor | None = None) -> System:
         """The analysed pattern. `live` marks the edges that conduct, if any do not."""
         slot, wiring = "circuit", None if live is None else self._wiring(live)
         key: tuple[Any, ...] = self.solver, self.first_weight.device
@@ -91,37 +93,35 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
         cached = self._cache.get(slot)
         if cached is None or cached[0] != key:
             require_choice(self.solver, "solver", choose.ALL)
-            cached = self._cache[slot] = key, Circuit(self.graph, wiring or self._wiring(), *key[:2])
+            wiring, (i, j) = wiring or self._wiring(), self.graph.edges.numpy().T
+            matrices = wiring.pressures[i] - wiring.pressures[j], wiring.pressures, wiring.feeds
+            cached = self._cache[slot] = key, System(*matrices, wiring.tail, self.solver, key[1], PRECISION)
         return cached[1]
 
-    def _factored(self) -> tuple[Circuit, Tensor, Factor, float]:
-        k = self.weight_values()["conductance"][:, None].to(torch.float64)
-        # Values are compared because edits through `.data` leave no other trace.
-        cached = self._cache.get("factor")
-        if cached and cached[0] == (self.solver, k.device) and torch.equal(cached[2], k):
-            return cached[1:]
-        self._cache["factor"] = cached = None  # Frees the old factor before the new one is made.
-        lowest, _ = require_physical(k[:, 0], "conductance")
-        circuit = self._circuit(None if lowest > 0 else k[:, 0] > 0)
-        factor = circuit.solver.factor(circuit.assemble(k)[:, 0])
-        if factor is None or (weakest := weakest_pivot(factor, k)) < SINGULAR_BELOW:
-            raise SolveError(f"The network is singular: {TOO_WIDE}")
-        self._cache["factor"] = cached = (self.solver, k.device), circuit, k.clone(), factor, weakest
-        return cached[1:]
+    def _factored(self) -> Factored:
+        k = self.weight_values()["conductance"].to(torch.float64)
+
+        def system() -> System:
+            return self._circuit(None if require_physical(k, "conductance")[0] > 0 else k > 0)
+
+        return kept_factor(self._cache, (self.solver, k.device), k[:, None], system)
+
+    def linear_state(self, inputs: Tensor) -> FlowState:
+        return FlowState(self._factored(), inputs)
 
     def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
-        size = 32 * len(inputs) * (self.graph.num_edges + self.graph.num_nodes)
-        require_memory(size, "A batch this large", "Pass fewer samples at once.", inputs.device)
-        return read_out(FlowState(*self._factored(), inputs.T.to(torch.float64)), self.targets)
+        return read_out(self.linear_state(inputs), self.targets)
 
-    def rig_recipe(self) -> FlowRecipe | None:
+    def rig_recipe(self) -> LinearRecipe | None:
         if self.solver not in ("auto", "sparse"):
             return None
         recipe = self._cache.get("recipe")
         if recipe is None or recipe.key[0] != self.solver:
             edges = self.graph.num_nodes, self.graph.edges.numpy().tobytes()
             key = self.solver, "flow", *edges, self.sources, self.targets, self.ground
-            recipe = self._cache["recipe"] = FlowRecipe(key, self.targets, self.graph.num_edges, self._circuit)
+            recipe = self._cache["recipe"] = LinearRecipe(
+                key, self.targets, self._circuit, self._names, self.graph.num_edges
+            )
         return recipe
 
     def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
@@ -131,13 +131,22 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
         pipes = spice.resistor_cards(self.graph.edges.tolist(), k.tolist())
         return [*spice.name_cards(self.graph), *pipes, *sources], spice.readings(self.targets)
 
-    def energy_hessian(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        k, size = self.weight_values()["conductance"].double(), self.graph.num_nodes
-        require_memory(48 * size**2, f"A dense Hessian of {size:,} unknowns", "Use a smaller network.", k.device)
-        i, j = self.graph.edges.to(k.device).T
-        places = torch.cat([i, j, i, j]), torch.cat([i, j, j, i])
-        hessian = k.new_zeros(size, size).index_put_(places, torch.cat([k, k, -k, -k]), accumulate=True)
-        return hessian, held_rows((*self.sources, *self.ground), size).to(k.device)
+    def linearised(self, inputs: Tensor, names: Sequence[str]) -> Linearised:
+        k, size, edges = self.weight_values()["conductance"].double()[None], self.graph.num_nodes, self.graph.edges
+        require_room(len(inputs), size, len(names) * len(edges), k.device)
+        forces = {name: outflows(edges, self.linear_state(inputs).drops.T, size) for name in names}
+        # A fit needs the nodes that `solve` puts at zero; a spectrum does not.
+        held = held_rows((*self.sources, *self.ground, *self._references * bool(names)), size).to(k.device)
+        return Linearised(conductance_matrix(edges, k, -k, size).expand(len(inputs), -1, -1), held[None], forces)
+
+    def motion(self) -> Motion:
+        def power(local: Tensor, conductance: Tensor) -> Tensor:
+            return 0.5 * conductance * (local[:, 0, 0] - local[:, 1, 0]) ** 2
+
+        gauges = Gauges(
+            self.graph, self.sources, self.targets, self.ground, Frame(self.graph.num_nodes), self.first_weight.device
+        )
+        return Motion([Terms(power, self.graph.edges, ("conductance",))], gauges)
 
     def out_of_range(self, x: Tensor, y: Tensor) -> Tensor:
         if any(isinstance(source, Current) for source in self.sources):  # A narrow enough pipe gives any pressure.

@@ -33,6 +33,7 @@ from physnet.networks.rig import (
     recall,
     remember,
 )
+from physnet.solvers.nonlinear.assembly import Assembly, run, trace_terms
 from physnet.solvers.nonlinear.layout import Terms
 from physnet.solvers.nonlinear.newton import SETTLED
 from physnet.solvers.nonlinear.workshop import Variant
@@ -61,7 +62,7 @@ class NonlinearRecipe(Recipe):
     def __init__(self, model: Model, traces: list[Trace], warm_start: bool, physical: bool) -> None:
         self.model, self.traces, self.physical = model, traces, physical
         self.key = model.key, warm_start, physical, *(traced.program for traced in traces)
-        self.readout = model.readout
+        self.readout = model.gauges.readout
         self.warm_size = model.layout.size * bool(warm_start)
         self.batch_in_lanes = self.ensemble_in_lanes = model.relaxer.lanes_from
         self.threads = model.relaxer.threads
@@ -80,7 +81,7 @@ class NonlinearRig(Rig):
         self.bench, self.lasting, self.braced = bench, lasting, model.braced
         self.physical = bench.spans[: len(bench.spans) * recipe.physical]
         self.zero, self.unit, self.free, self.clamped = (
-            v.numpy() for v in (model.zero, model.unit, model.free, model.clamped)
+            v.numpy() for v in (model.gauges.zero, model.gauges.unit, model.gauges.free, model.gauges.clamped)
         )
         self.weights, weights = bench.copy_of_weights()
         self.newton, self.land = model.relaxer.compiled(recipe.traces, weights, lanes)
@@ -95,6 +96,11 @@ class NonlinearRig(Rig):
         self.last_rows, self.test_targets = np.full(len(bench.rows), -1), np.ones(1, bool)
         variants = {DROP: _with_drop, SLOPE_CHANGE: _with_move}
         self.meter = Meter(bench, model.relaxer, weights, len(land.u), lambda kind: variants.get(kind, _as_it_is))
+        self.boxed, self.overreach = model.overreach is not None, land.gauges  # Any assembly will do, unused.
+        if model.overreach is not None:
+            unknowns = model.layout.unknowns_of(model.overreach)
+            traced = trace_terms(model.overreach.function, unknowns, model.layout.dim, 0)
+            self.overreach = Assembly([traced], [unknowns], [[]], [[(0,)]], lanes)
         self.seal()
 
     @method
@@ -170,6 +176,12 @@ class NonlinearRig(Rig):
     def _measure(self, row: int) -> None:
         for m in range(len(self.outcome)):
             self.bench.failed[m] += self.outcome[m] != SETTLED
+        if self.boxed:
+            run(self.overreach, self.u)
+            failed = take(self.bench.failed, self.u)
+            for i in range(len(self.overreach.values)):
+                failed = choose(load(self.overreach.values, i), 1.0, failed)
+            put(self.bench.failed, self.u, failed)
         copy(self.u, self.meter.state)
         copy(self.step, self.meter.state[len(self.u) :])
         measure(self.meter, row)

@@ -15,13 +15,14 @@ from physnet.tracing.recorder import Recorder, Trace, trace
 
 
 def trace_terms(
-    function: Callable[..., Tensor], unknowns: Ints | Tensor, dim: int, parameters: int, device: Any = "cpu"
+    function: Callable[..., Any], unknowns: Ints | Tensor, dim: int, parameters: int, device: Any = "cpu"
 ) -> Trace:
-    """Its variables are each group's unknowns, and then its parameters."""
+    """Its variables are each group's unknowns, and then its parameters. `function` may give a list of results."""
 
     def run(recorder: Recorder) -> list[Tensor]:
         local = recorder.variable(unknowns.shape[1] // dim, dim)
-        return [function(local, *(recorder.variable() for _ in range(parameters)))]
+        found = function(local, *(recorder.variable() for _ in range(parameters)))
+        return found if isinstance(found, list) else [found]
 
     traced = trace(run, len(unknowns), device)
     if traced.program.mixes_groups:

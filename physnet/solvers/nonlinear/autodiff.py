@@ -53,11 +53,21 @@ class Batched:
         return torch.stack([derivative(column, local).flatten(2) for column in gradient.unbind(2)], 2)
 
     @torch.enable_grad()
-    def slope(self, which: int, u: Tensor, *parameters: Tensor, move: Tensor | None = None) -> Tensor:
-        """Each sample's derivative by one parameter, or the change in that along `move`."""
-        local, own = self.local(u), parameters[which].expand(len(u), -1).clone().requires_grad_()
-        values = self(local.requires_grad_(move is not None), *parameters[:which], own, *parameters[which + 1 :])
-        return derivative(values if move is None else derivative(values, local, again=True) * self.local(move), own)
+    def _by(self, which: int, local: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+        own = parameters[which].expand(len(local), -1).clone().requires_grad_()
+        return derivative(
+            self(local, *parameters[:which], own, *parameters[which + 1 :]), own, again=local.requires_grad
+        )
+
+    def slope(self, which: int, u: Tensor, *parameters: Tensor) -> Tensor:
+        """Each sample's derivative by one parameter."""
+        return self._by(which, self.local(u), parameters)
+
+    @torch.enable_grad()
+    def mixed(self, which: int, u: Tensor, *parameters: Tensor) -> Tensor:
+        """The gradient of `slope`."""
+        local = self.local(u).requires_grad_()
+        return derivative(self._by(which, local, parameters), local).flatten(2)
 
 
 class Unrolled(Batched):
@@ -83,13 +93,12 @@ class Unrolled(Batched):
             2, (len(each), -1)
         )
 
-    def slope(self, which: int, u: Tensor, *parameters: Tensor, move: Tensor | None = None) -> Tensor:
+    def slope(self, which: int, u: Tensor, *parameters: Tensor) -> Tensor:
+        return self._run(u, parameters, (0, self.unknowns.shape[1] + which))[:, :, 0]
+
+    def mixed(self, which: int, u: Tensor, *parameters: Tensor) -> Tensor:
         width = self.unknowns.shape[1]
-        if move is None:
-            return self._run(u, parameters, (0, width + which))[:, :, 0]
-        return (self._run(u, parameters, *((0, width + which, i) for i in range(width))) * move[:, self.unknowns]).sum(
-            2
-        )
+        return self._run(u, parameters, *((0, width + which, i) for i in range(width)))
 
 
 def derivative(values: Tensor, variable: Tensor, *, again: bool = False) -> Tensor:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from physnet.kernels.lanes import Ints
@@ -38,6 +39,7 @@ class Layout:
     Args:
         terms: The energies.
         gauges: What the terminals read: the sources, then the targets.
+        pinned: `(nodes, dim)`: the unknowns that stay at zero.
         strain: For each gauge, the strain in a unit of its reading, or zero if it need not be ramped.
         length: A typical distance between positions, or 0 for scalars.
 
@@ -53,8 +55,7 @@ class Layout:
         terms: Sequence[Terms],
         gauges: Terms,
         *,
-        shape: tuple[int, int],
-        pinned: Sequence[int],
+        pinned: NDArray[np.bool_],
         sources: int,
         strain: Tensor,
         length: float,
@@ -62,15 +63,16 @@ class Layout:
         device: torch.device,
     ) -> None:
         self.terms, self.gauges, self.sources, self.strain, self.length = terms, gauges, sources, strain, length
-        (nodes, self.dim), self.size = shape, shape[0] * shape[1]
-        numbers = np.arange(self.size, dtype=np.int64).reshape(nodes, self.dim)
-        numbers[list(pinned)] = self.size
-        self.free = numbers.ravel() < self.size
-        self.unknowns = [numbers[each.nodes.numpy()].reshape(len(each.nodes), -1) for each in (*terms, gauges)]
+        self.dim, self.size, self.free = pinned.shape[1], pinned.size, ~pinned.ravel()
+        self._numbers = np.where(pinned, self.size, np.arange(self.size, dtype=np.int64).reshape(pinned.shape))
+        self.unknowns = [self.unknowns_of(each) for each in (*terms, gauges)]
         pattern, self.slots = self._collect()
         self.entries, self.diagonal = len(pattern.rows), np.flatnonzero(pattern.rows == pattern.cols)
         self.solver = make_solver(solver, pattern, device, direct=True)
         self.disturbance = np.random.default_rng(0).standard_normal(self.size) * self.free
+
+    def unknowns_of(self, terms: Terms) -> Ints:
+        return self._numbers[terms.nodes.numpy()].reshape(len(terms.nodes), -1)
 
     def _collect(self) -> tuple[Pattern, list[Ints]]:
         pairs = [np.broadcast_arrays(index[:, :, None], index[:, None, :]) for index in self.unknowns]

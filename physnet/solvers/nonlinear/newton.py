@@ -31,7 +31,7 @@ CAUSES = {
     "They contradict each other or the pins; remove one, or ask for less",
     NOT_FINITE: "the energy is nan or infinite{}. It and its gradient must be finite",
     ROUGH: "the energy's curvature is not finite{}. Make the energy smooth",
-    UNBOUNDED: "the energy falls without bound{}. Add a term or a pin that confines it",
+    UNBOUNDED: "the energy falls without bound{}. Add a term or a pin that confines it, or that balances its forces",
     UNCONVERGED: "Newton's method did not converge{}. "
     "Use smaller inputs or a stiffer network, and check that the energy is smooth and has a minimum",
     STUCK: "no step lowers the energy{}. Make the energy smooth and finite",

@@ -87,7 +87,9 @@ class Ledger(Bundle):
     """The numbers, one a lane, that pass between the method and the system."""
 
     def __init__(self, width: int) -> None:
-        self.chosen, self.share, self.stride, self.damping, self.recent = aligned_zeros(5, width)  # The method writes these.
+        self.chosen, self.share, self.stride, self.damping, self.recent = aligned_zeros(
+            5, width
+        )  # The method writes these.
         self.imbalance, self.surprise, self.size, self.conductance, self.pivot, self.longest = aligned_zeros(6, width)
         self.seal()
 

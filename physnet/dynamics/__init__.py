@@ -1,0 +1,1 @@
+"""Learning in continuous time, while the network is still relaxing."""

@@ -1,0 +1,1 @@
+"""Transistor networks that learn the tasks of the published machines."""

@@ -1,0 +1,73 @@
+"""scikit-learn's 8 by 8 digits: each pixel is joined by a transistor to each of ten pairs of outputs."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from physnet.elements import Transistor
+from physnet.experiments.classification.data import Split, jitter
+from physnet.graphs import Graph
+from physnet.networks.circuit import CircuitNetwork
+from physnet.optim import CoupledLearningOptimizer
+from physnet.terminals import Differential
+
+# Tuned by cross-validation within the training images of seed 0.
+STEPS, RATE, BATCH = 1200, 0.1, 128
+SOFTNESS = 0.02  # Volts. A class that leads by this much is e times as likely.
+PIXEL_NOISE = 0.1  # Volts.
+
+
+def splits(seed: int, device: torch.device) -> tuple[Split, Split]:
+    """1,437 images and 360, stratified, with pixels from 0 to 1 V."""
+    from sklearn.datasets import load_digits
+    from sklearn.model_selection import train_test_split
+
+    pixels, labels = load_digits(return_X_y=True)
+    parts = train_test_split(pixels / 16, labels.astype(np.int64), test_size=360, stratify=labels, random_state=seed)
+    train_x, test_x, train_labels, test_labels = (torch.from_numpy(part).to(device) for part in parts)
+    return Split(train_x, train_labels), Split(test_x, test_labels)
+
+
+def network(seed: int, device: torch.device) -> CircuitNetwork:
+    places = [*((column, -row) for row, column in np.ndindex(8, 8)), *((14 + i % 2, 1 - i // 2) for i in range(20))]
+    graph = Graph(list(itertools.product(range(64), range(64, 84))), positions=places)
+    gates = Transistor(gate=np.random.default_rng(seed).uniform(1, 2, graph.num_edges))
+    net = CircuitNetwork(graph, range(64), [Differential(i, i + 1) for i in range(64, 84, 2)], gates, device=device)
+    net.bounds["gate"] = (0.4, 8.0)
+    return net
+
+
+def lessons(
+    net: CircuitNetwork, optimizer: CoupledLearningOptimizer, data: Split, steps: int, seed: int
+) -> Iterator[Tensor]:
+    """Take `steps`, and yield each one's loss. The loss only sets the direction of the nudge."""
+    rng, schedule = np.random.default_rng(seed), torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    epochs = (np.array_split(rng.permutation(len(data.x)), math.ceil(len(data.x) / BATCH)) for _ in itertools.count())
+    for chosen in itertools.islice(itertools.chain.from_iterable(epochs), steps):
+        x = data.x[chosen]
+        x = x.lerp(jitter(x, rng), torch.from_numpy(0.5 * rng.integers(2, size=(len(x), 1))).to(x))
+        x = (x + PIXEL_NOISE * torch.from_numpy(rng.standard_normal(x.shape)).to(x)).clamp(0, 1)
+        optimizer.zero_grad()
+        loss = SOFTNESS**2 * torch.nn.functional.cross_entropy(net(x) / SOFTNESS, data.labels[chosen])
+        loss.backward()
+        optimizer.step()
+        schedule.step()
+        yield loss.detach()
+
+
+def draw_gates(net: CircuitNetwork) -> Figure:
+    figure, gates = (
+        Figure((10, 2.6), dpi=110, layout="constrained"),
+        net.weight_values()["gate"].view(8, 8, 10, 2).cpu(),
+    )
+    axes = figure.subplots(2, 10, subplot_kw={"xticks": [], "yticks": []})
+    for (side, digit), ax in np.ndenumerate(axes):
+        image = ax.imshow(gates[:, :, digit, side], vmin=gates.min(), vmax=gates.max(), cmap="magma")
+        ax.set(title="" if side else str(digit), ylabel="" if digit else ("plus", "minus")[side])
+    figure.colorbar(image, ax=axes, label="gate (V)", pad=0.01)
+    return figure

@@ -1,0 +1,77 @@
+"""The recordings of Dillavou, Guzman, Liu and Durian (2025), and the ideal model of their machine."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physnet.elements import Transistor
+from physnet.errors import FileError, InputError
+from physnet.graphs import Graph
+from physnet.kernels.lanes import Floats
+from physnet.networks.circuit import CircuitNetwork
+from physnet.terminals import Differential
+from physnet.twin.flaws import Recording
+
+HOME = "github.com/maguzj/imperfect-learning-physical-systems"
+SOURCES, TARGET = [15, 13, 7, 5, 2, 8], Differential(10, 0)
+INNER = [node for node in range(16) if node not in SOURCES]
+EDGES = [
+    (4 * row + column, 4 * ((row + down) % 4) + (column + 1 - down) % 4) for down, row, column in np.ndindex(2, 4, 4)
+]
+GATE_LIMITS = (1.0, 5.2)  # Volts.
+GAIN = 0.138  # A step moves a gate by this many volts for each square volt of contrast.
+
+
+class Measured(NamedTuple):
+    """One file, in volts. `training` is None unless two examples alternate, as in series A."""
+
+    name: str
+    gates: Floats
+    nodes: Floats
+    eta: float
+    training: Recording | None
+
+
+def ideal(**options: Any) -> CircuitNetwork:
+    net = CircuitNetwork(Graph(EDGES), SOURCES, [TARGET], Transistor(gate=2.0), **options)
+    net.bounds["gate"] = GATE_LIMITS
+    return net
+
+
+def read_all(folder: Path | None) -> list[Measured]:
+    """Every recording of series A or I under `folder` that has a snapshot, in the order of their names."""
+    if folder is None:
+        raise InputError(f"The twin needs --data DIR, a folder with the .mat recordings from {HOME}.")
+    paths = sorted(path for series in "AI" for path in Path(folder).rglob(f"experiment_*_{series}_*.mat"))
+    found = [measured for path in paths if (measured := read(path))]
+    if len({each.training.repeat for each in found if each.training}) < 4:
+        raise FileError(f"{folder} must hold recordings of series A at four periods or more. They are at {HOME}.")
+    return found
+
+
+def read(path: Path) -> Measured | None:
+    try:
+        import matio
+    except ImportError:
+        raise InputError("Reading the recordings needs mat-io: pip install 'physnet[matlab]'.") from None
+    try:
+        return _measured(path.stem, matio.load_from_mat(str(path))["experiment"].properties)
+    except Exception as error:  # The parser raises many kinds.
+        raise FileError(f"{path} is damaged, or is no recording of this machine ({error}). Copy it again.") from None
+
+
+def _measured(name: str, fields: dict[str, Any]) -> Measured | None:
+    if not fields["TrainFreeState"].size:
+        return None
+    if (np.r_[fields["SLOC"], fields["TLOC"]] @ [4, 1]).tolist() != [*SOURCES, TARGET.plus, TARGET.minus]:
+        raise ValueError("its terminals are elsewhere")
+    volts, sides = fields["NODEMULT"].item(), ("HorizontalCapacitors", "VerticalCapacitors")
+    gates = np.concatenate([fields[side].reshape(16, -1) for side in sides]).T * fields["GATEMULT"].item()
+    nodes, training = fields["TrainFreeState"].reshape(16, -1).T * volts, None
+    if "_A_" in name:
+        examples, (plus, minus) = fields["TRAIN"].T * volts, fields["TrainMeasurements"] * volts
+        steps = fields["DOTEST"].ravel()[: len(gates)].astype(np.int64) - 1
+        x, y, period = examples[:, :6], examples[:, 6:7] - examples[:, 7:], -int(fields["TRAINIDX"].flat[0])
+        training = Recording(x, y, steps, {"gate": gates}, period, (plus - minus).T[:, :, None])
+    return Measured(name, gates, nodes, fields["ETA"].item() / 129, training)

@@ -1,0 +1,5 @@
+"""Central-force springs: a network that minimises its elastic energy, in full or in linear response."""
+
+from physnet.networks.spring.network import SpringEquilibrium, SpringNetwork
+
+__all__ = ["SpringEquilibrium", "SpringNetwork"]

@@ -1,0 +1,134 @@
+"""Springs in linear response, in coordinates where every held terminal is an unknown of its own."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from physnet.errors import InputError
+from physnet.graphs.graph import Graph
+from physnet.kernels.lanes import Floats
+from physnet.networks.gauges import Gauges
+from physnet.networks.linear.state import LinearState
+from physnet.networks.linear.system import Precision, System
+from physnet.networks.state import Equilibrium
+from physnet.networks.terminals import describe
+from physnet.solvers.nonlinear.autodiff import Batched
+from physnet.solvers.nonlinear.layout import Terms
+
+# A floppy mode leaves a pivot of rounding alone, and a spring at its floor one of about 1e-7.
+PRECISION = Precision(
+    1e-5,
+    1e-12,
+    1e-9,
+    "it is floppy, so it has no linear response. Brace or pin it, raise the floor, or use linear=False.",
+)
+
+
+def _slopes(function: Callable[..., Tensor], terms: Terms, gauges: Gauges) -> sp.csr_matrix:
+    """The matrix of a function that is linear in the unknowns."""
+    dim, size, groups = gauges.pinned.shape[1], gauges.pinned.size, len(terms.nodes)
+    columns = (terms.nodes[:, :, None] * dim + torch.arange(dim, device="cpu")).flatten(1)
+    zero = gauges.zero.new_zeros(1, size)
+    slopes = Batched(function, columns.to(zero.device), dim).gradient(
+        zero, *[zero.new_ones(groups)] * len(terms.parameters)
+    )[1]
+    rows = np.repeat(np.arange(groups), columns.shape[1])
+    matrix = sp.csr_matrix((slopes.cpu().numpy().ravel(), (rows, columns.numpy().ravel())), (groups, size))
+    return matrix @ sp.diags(1.0 - gauges.pinned.ravel())
+
+
+def rigid_modes(graph: Graph, gauges: Gauges, held: sp.csr_matrix) -> Floats:
+    """Orthonormal columns: the slides and turns that neither pins nor the rows `held` prevent."""
+    assert graph.positions is not None
+    places, dim = (graph.positions - graph.positions.mean(0)).numpy(), graph.positions.shape[1]
+    modes = [np.broadcast_to(axis, places.shape) for axis in np.eye(dim)]
+    for a, b in itertools.combinations(range(dim), 2) if graph.box is None else ():
+        modes.append(
+            (np.outer(places[:, a], np.eye(dim)[b]) - np.outer(places[:, b], np.eye(dim)[a])) / np.abs(places).max()
+        )
+    basis = scipy.linalg.orth(np.pad(np.reshape(modes, (len(modes), -1)), [(0, 0), (0, dim * gauges.frame.boxed)]).T)
+    blocked = np.r_[basis[gauges.pinned.ravel()], held @ basis, np.zeros((1, basis.shape[1]))]
+    _, strength, ways = np.linalg.svd(blocked)
+    return basis @ ways[(strength > 1e-10).sum() :].T
+
+
+class Elastic:
+    """A spring network's linear system.
+
+    Attributes:
+        rigid: The motions that cost nothing. One unknown for each stays at zero, and `solve` projects them out.
+        unresisted: A row for each of those: the work that each source's force does on it.
+    """
+
+    def __init__(self, graph: Graph, springs: Terms, gauges: Gauges, solver: str) -> None:
+        assert springs.drop is not None
+        rows, count, unit = (
+            _slopes(gauges.terms.function, gauges.terms, gauges),
+            gauges.sources,
+            gauges.unit.cpu().numpy(),
+        )
+        held, targets = np.flatnonzero(gauges.free.cpu()), np.arange(count, len(unit))
+        modes, loaded = rigid_modes(graph, gauges, rows[held]), 1 - gauges.free.cpu().numpy()[:count]
+        for target in np.flatnonzero((np.abs(rows[targets] @ modes) > 1e-10).any(1)):
+            raise InputError(
+                f"Target {describe(gauges.targets[target])} moves as the whole network turns. Pin another node."
+            )
+        anchors = scipy.linalg.qr(modes.T, mode="r", pivoting=True)[1][: modes.shape[1]] if modes.size else []
+        fixed = sp.vstack([rows[targets], rows[held], sp.identity(rows.shape[1], format="csr")[anchors]]).tocsr()
+        values = np.zeros((fixed.shape[0], len(unit)))  # The coordinates are the targets' values, then the sources'.
+        values[np.arange(len(targets) + len(held)), np.r_[targets - count, len(targets) + held]] = unit[
+            np.r_[targets, held]
+        ]
+        nodes = _eliminate(fixed, values, ~gauges.pinned.ravel())
+        size = nodes.shape[1] - count
+        feeds = (sp.diags(loaded) @ rows[:count] @ nodes[:, :size]).T.tocsr()
+        drops, device = _slopes(springs.drop, springs, gauges) @ nodes, gauges.zero.device
+        self.system = System(drops, nodes, feeds, len(targets), solver, device, PRECISION, direct=True)
+        self.rigid, self.lengths = torch.from_numpy(modes).to(device), graph.vectors().norm(dim=1).to(device)
+        self.unresisted = torch.from_numpy((rows[:count] @ modes).T * loaded)
+
+
+def _eliminate(fixed: sp.csr_matrix, values: Floats, movable: Floats) -> sp.csr_matrix:
+    """Unknowns by coordinates, where `fixed @ unknowns` is `values` times the last coordinates."""
+    fixed.eliminate_zeros()
+    touched = np.unique(fixed.indices)
+    triangle, order = scipy.linalg.qr(fixed[:, touched].toarray(), mode="r", pivoting=True)
+    if len(touched) < len(values) or abs(triangle[-1, len(values) - 1]) < 1e-10:
+        raise InputError(
+            "To first order, one terminal follows from the others and the pins, which it could contradict. Remove it."
+        )
+    pivots = touched[order[: len(values)]]
+    hidden = np.setdiff1d(np.flatnonzero(movable), pivots)
+    inverse = np.linalg.inv(fixed[:, pivots].toarray())
+    inverse[np.abs(inverse) < 1e-15] = 0.0
+    solved = sp.csr_matrix(inverse) @ sp.hstack([-fixed[:, hidden], sp.csr_matrix(values)])
+    spread = sp.identity(len(movable), format="csc")
+    own = sp.hstack([spread[:, hidden], sp.csr_matrix((len(movable), values.shape[1]))])
+    return (own + spread[:, pivots] @ solved).tocsr()
+
+
+class LinearSpringState(LinearState):
+    """A drop is an extension. Its slope by a rest length is minus the tension."""
+
+    describe: Callable[["LinearSpringState"], Equilibrium]
+
+    def slope(self, name: str, at: Tensor | None, samples: slice) -> Tensor:
+        return super().slope(name, at, samples) if name == "stiffness" else -self.k[:, 0] * self.drop(name, at, samples)
+
+    def contrast(self, name: str, first: Tensor | None, second: Tensor | None, samples: slice) -> Tensor:
+        if name == "stiffness":
+            return super().contrast(name, first, second, samples)
+        return self.k[:, 0] * self._between(second, first)[:, samples].sum(1)
+
+    def slope_change(self, name: str, response: Tensor) -> Tensor:
+        return (
+            super().slope_change(name, response) if name == "stiffness" else -(self.k * response[: len(self.k)]).sum(1)
+        )
+
+    def equilibrium(self) -> Equilibrium:
+        return self.describe(self)

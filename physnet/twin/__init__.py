@@ -1,0 +1,1 @@
+"""Fitting a network, and a machine's flaws, to measurements."""
