@@ -16,6 +16,8 @@ from physnet.errors import InputError, InputTypeError
 if TYPE_CHECKING:
     import networkx as nx
 
+_ROUNDER = 1.5 * 2.0**52  # A float64 this large has no fractional bits.
+
 
 class Graph:
     """Nodes joined by undirected edges. Parallel edges and isolated nodes are allowed.
@@ -77,8 +79,8 @@ class Graph:
             raise InputError("The graph has no positions; build it with Graph(edges, positions=...).")
         pairs = self.edges if pairs is None else as_indices(pairs, "pairs", self.num_nodes).reshape(-1, 2)
         spans = self.positions[pairs[:, 1]] - self.positions[pairs[:, 0]]
-        # Torch rounds even small arrays in threads, which hang in a forked worker.
-        return spans if self.box is None else spans - self.box * torch.from_numpy((spans / self.box).numpy().round())
+        # Torch's `round` starts threads even for small arrays, and they hang in a forked worker.
+        return spans if self.box is None else spans - self.box * (spans / self.box + _ROUNDER - _ROUNDER)
 
     def find_edges(self, pairs: Any) -> Tensor:
         """The numbers of all edges that join any of `pairs`, either way round."""

@@ -121,7 +121,8 @@ class Network(nn.Module, ABC, Generic[Report]):
     def saved_arguments(self) -> dict[str, Any]:
         """Numbers, text, tensors, lists of those, and a `graph`, from which `from_saved` builds the network."""
         found = {name: getattr(self, name) for name in self.SAVED}
-        return found | {role: tuple(map(recorded, found[role])) for role in found.keys() & {"sources", "targets"}}
+        listed = [role for role in ("sources", "targets") if type(found.get(role)) in (list, tuple)]
+        return found | {role: type(found[role])(map(recorded, found[role])) for role in listed}
 
     @classmethod
     def from_saved(cls, arguments: dict[str, Any], functions: Sequence[Callable[..., Any]]) -> Self:

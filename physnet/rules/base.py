@@ -38,10 +38,13 @@ class Trial:
         if self.free.unknowns is not None:
             starts.remember(self.free.inputs.double(), self.free.unknowns)
         weights = self.net.weight_values()
-        with self.net.assuming(
-            {name: weights[name] + more.to(weights[name]) for name, more in self.flaws.mismatch.items()}
-        ):
-            return self.net.settle(self.free.inputs, starts)
+        unlike = {name: weights[name] + more.to(weights[name]) for name, more in self.flaws.mismatch.items()}
+        try:
+            with self.net.assuming(unlike):
+                return self.net.settle(self.free.inputs, starts)
+        except InputError as error:
+            cause = str(error).partition(". ")[0]
+            raise InputError(f"In the nudged twin, {cause}. Raise the floor above the hardware's mismatch.") from None
 
     def state(self, nudge: float, force: bool, rail: Rail) -> tuple[FreeState[Any], Any]:
         """A copy, and its response."""

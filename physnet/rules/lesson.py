@@ -139,6 +139,8 @@ class Lesson(Bundle):
             store(miss, t, load(miss, t) - load(outputs, t))
             squares += load(miss, t) * load(miss, t)
         put(self.error, miss, root(squares))
+        if miss.ndim == 1:  # The rule's kernel then spends its lanes on edges.
+            self.error[:] = self.error[0]
 
     @method
     def _aim(self, state: int) -> None:

@@ -81,6 +81,7 @@ class Problem:
             raise InputError("There is nothing to fit: fit is empty, or all its edges are frozen.")
         table = np.repeat([(u.scale, *u.limits, u.pull) for u in each], self.sizes, 0)[self.movable].T
         self.scale, self.pull, start = table[0], table[3], self.whole[self.movable]
+        self.limits = np.minimum(table[1], start), np.maximum(table[2], start)
         self.bounds = (
             np.minimum(table[1] - start, -1e-12 * self.scale) / self.scale,
             np.maximum(table[2] - start, 1e-12 * self.scale) / self.scale,
@@ -95,7 +96,7 @@ class Problem:
         }
 
     def values(self, moves: Floats) -> dict[str, Tensor]:
-        return self.split(self.whole[self.movable] + self.scale * moves, self.whole)
+        return self.split((self.whole[self.movable] + self.scale * moves).clip(*self.limits), self.whole)
 
     def fit(
         self,
@@ -115,7 +116,7 @@ class Problem:
         def residuals(moves: Floats) -> Floats:
             try:
                 found = misfit(moves)
-            except SolveError:
+            except (SolveError, InputError):
                 found = np.full(len(initial), 1e30 * size)
             if progress:
                 bar.set_postfix(rms=f"{rms(found):.3g}", refresh=False)

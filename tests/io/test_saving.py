@@ -32,6 +32,7 @@ def test_a_loaded_network_is_whole_and_trains_on_alike(kind, dtype, tmp_path):
     assert os.listdir(tmp_path) == ["net.pt"]
 
 
+@pytest.mark.parametrize("kind", ["flow", "spring", "energy", "layered"])
 def test_files_of_format_1_open(kind):
     """These fixtures stand for users' files. Add to them; never write them again."""
     net, expected = (
@@ -108,13 +109,14 @@ def test_bad_calls(tmp_path):
         physnet.load(ROOT / "tests/fixtures/v1-energy.pt")
 
 
-def test_saving_survives_numpy_options_torchs_settings_and_a_file_system_without_modes(tmp_path, monkeypatch):
+def test_saving_survives_numpy_options_torchs_settings_and_a_file_system_without_modes(tmp_path, monkeypatch, request):
     def refuse(*_, **__):
         raise PermissionError
 
     net, x, _ = make("spring", warm_start=np.True_, solver=np.str_("dense"))
     monkeypatch.setattr(os, "chmod", refuse)
-    monkeypatch.setattr(torch.utils.serialization.config.save, "compute_crc32", False)
+    torch.serialization.set_crc32_options(False)
+    request.addfinalizer(lambda: torch.serialization.set_crc32_options(True))
     for _ in range(2):
         physnet.save(net, tmp_path / "net.pt")
     assert zipfile.ZipFile(tmp_path / "net.pt").testzip() is None

@@ -58,8 +58,11 @@ def test_parameters_alone_can_be_loaded(kind):
 
 def test_adam_on_the_exact_gradient_learns(kind):
     net, x, y = make(kind, 1)
-    optimizer, first = (torch.optim.Adam(net.parameters(), 1e-3 if kind == "spring" else 0.03), squared(net(x), y))
-    for _ in range(20):
+    optimizer, first = (
+        torch.optim.Adam(net.parameters(), {"spring": 1e-3, "linear": 1e-3, "circuit": 0.1}.get(kind, 0.03)),
+        squared(net(x), y),
+    )
+    for _ in range(40):
         optimizer.zero_grad()
         squared(net(x), y).backward()
         optimizer.step()

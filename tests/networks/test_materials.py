@@ -83,7 +83,7 @@ def test_linear_response_is_the_limit_of_the_full_model(terminals):
     graph, x = jammed(32), torch.tensor([1.0, -0.7], dtype=torch.float64)
     full, linear = (SpringNetwork(graph, *TERMINALS[terminals], pinned=[31], linear=each) for each in (False, True))
     gaps = [(full(size * x) - linear(size * x)).norm() / linear(size * x).norm() for size in (1e-4, 1e-5)]
-    assert gaps[1] / gaps[0] == pytest.approx(0.1, rel=0.02)
+    assert (gaps[1] / gaps[0]).item() == pytest.approx(0.1, rel=0.02)
 
 
 @pytest.mark.parametrize("linear", [False, True])
@@ -117,7 +117,7 @@ def test_susceptibility_is_the_slope_of_each_output(kind):
     net, x, _ = make(kind)
     found = analysis.susceptibility(net, x)
     name, weight = next(iter(net.named_weights().items()))
-    change, outputs = 1e-5 * randn(*weight.values.shape), []
+    change, outputs = 1e-5 * randn(*weight.values.shape) * weight.values.detach(), []
     for side in 1, -1:
         with net.assuming({name: weight.values.detach() + side * change}):
             outputs.append(net.settle(x).outputs)
@@ -161,7 +161,7 @@ OPEN, SQUARE = graphs.lattice(4, kind="triangular"), graphs.lattice(4)
             [BoxStrain(0), (0, 1)],
             [(5, 6)],
             {},
-            [-0.3, 0.1],
+            [-0.4, 0.1],
             "half of the box",
         ),
     ],

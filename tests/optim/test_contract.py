@@ -64,6 +64,10 @@ def test_lightning_matches_the_plain_loop(kind):
     close(flat(module), flat(twin), 1e-10)
 
 
+def learning(net):
+    return torch.cat([values.detach().flatten() for values in net.parameters() if values.requires_grad])
+
+
 def test_schedulers_and_eta_change_the_real_step(kind):
     net, x, y = make(kind)
     optimizer = CoupledLearningOptimizer(net, LR)
@@ -74,12 +78,12 @@ def test_schedulers_and_eta_change_the_real_step(kind):
             optimizer.eta = eta
         for group in optimizer.param_groups if step == 2 else []:
             group["eta"] = eta
-        before, expected = flat(net), update(copy.deepcopy(net), x, y, eta)
+        before, expected = learning(net), update(copy.deepcopy(net), x, y, eta)
         with warnings.catch_warnings(action="error"):
             run(optimizer, x, y, 1)
             schedule.step()
-        inside = flat(net).abs() > 1e-6
-        close((before - flat(net))[inside], LR * 0.1**step * expected[inside], 1e-11)
+        inside = learning(net).abs() > 1e-6
+        close((before - learning(net))[inside], LR * 0.1**step * expected[inside], 1e-11)
 
 
 def test_resuming_equals_an_unbroken_run(kind):
@@ -194,7 +198,7 @@ def test_what_cannot_be_right_is_refused(kind):
     net, x, y = make(kind, dtype=torch.float32)
     optimizer, scaler, before = (CoupledLearningOptimizer(net, LR, 1e-6), torch.amp.GradScaler("cpu", 4.0), flat(net))
     with pytest.raises(PhysnetError, match="double backward"):
-        torch.autograd.grad(net(x).sum(), list(net.parameters()), create_graph=True)
+        torch.autograd.grad(net(x).sum(), net.first_weight, create_graph=True)
     with pytest.raises(PhysnetError, match="gradient"):
         (net(x) * torch.nan).sum().backward()
     scaler.scale(squared(net(x), y)).backward()

@@ -41,7 +41,7 @@ def test_two_processes_equal_one_on_the_joined_batch(tmp_path):
             worker.kill()
     for rank in range(2):
         results = torch.load(tmp_path / f"{rank}.pt")
-        assert len(results) == 8
+        assert len(results) == 2 * len(KINDS)
         for (kind, form), values in results.items():
             close(values, trained(kind, form), 1e-9)
 

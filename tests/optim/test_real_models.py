@@ -279,7 +279,7 @@ def test_a_pickled_network_leaves_the_rest_of_its_model_behind():
 def test_reduced_precision_products_are_kept_out_of_the_physics():
     net, x, _ = make("layered", dtype=torch.float32)
     seen, settle, products = [], net.settle, torch.backends.mkldnn.matmul
-    net.settle = lambda x: seen.append(products.fp32_precision) or settle(x)
+    net.settle = lambda *given: seen.append(products.fp32_precision) or settle(*given)
     before, products.fp32_precision = products.fp32_precision, "bf16"
     try:
         net(x)

@@ -37,6 +37,7 @@ VARIATIONS = [
     {"rule": rules.Intermittent("centered", probability=0.6), "noise": 1e-5},
     {"rule": "centered_equilibrium_propagation"},
     {"rule": rules.Overclamp(rail=(-0.1, 0.2))},
+    {"rule": rules.Overclamp(rail=(-0.1, 0.2)), "batch_size": 1},
     {"rule": rules.Potentiometer(levels=2001), "batch_size": 5},
     {"rule": Saturating()},
 ]

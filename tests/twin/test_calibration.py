@@ -68,6 +68,7 @@ def test_a_synthetic_machines_flaws_are_recovered_or_named():
     """Mismatch on the edge between the two sources changes no voltage."""
     graph = Graph([(0, 1), (0, 2), (1, 3), (2, 3), (2, 4), (3, 4), (4, 5), (3, 5)])
     net = FlowNetwork(graph, [0, 1], [4], ground=[5])
+    net.bounds["conductance"] = (0.1, 10.0)
     (true,) = Hardware.sample(net, 1, bias={"conductance": 2e-4}, mismatch={"conductance": 0.01}, clamp_offset=0.005)
     runs = []
     for seed in range(3):

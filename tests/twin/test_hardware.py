@@ -5,7 +5,7 @@ import torch
 
 import physnet
 from physnet import CoupledLearningOptimizer, FlowNetwork, Graph, Hardware, PhysnetError
-from tests.helpers import close, flat, make, run, squared, update
+from tests.helpers import close, flat, make, run, squared
 
 
 def flawed(net, count=1, resolution=1e-13):
@@ -31,6 +31,8 @@ def test_each_flaw_on_a_divider_has_its_closed_form():
 
 def test_both_loops_and_train_agree_and_resume(kind):
     net, x, y = make(kind)
+    net.bounds.update(dict.fromkeys(net.bounds.keys() & {"conductance"}, (1e-4, 10.0)))
+    net.clip_()
     options = {"lr": 0.05, "eta": 0.1, "hardware": flawed(net)[0]}
     ideal, looped, trained, resumed = (copy.deepcopy(net) for _ in range(4))
     optimizer = CoupledLearningOptimizer(net, **options)
@@ -74,6 +76,7 @@ def test_machines_are_drawn_with_the_stated_spread():
     [
         ({"bias": {"gate": 1.0}}, "no parameter"),
         ({"mismatch": {"conductance": [1.0, 2.0]}}, "shape"),
+        ({"mismatch": {"conductance": -2.0}}, "above the hardware's mismatch"),
         ({"bias": 0.1}, "must name"),
         ({"clamp_offset": float("nan")}, "clamp_offset"),
         ({"resolution": -1}, "resolution"),
@@ -82,5 +85,5 @@ def test_machines_are_drawn_with_the_stated_spread():
 def test_bad_flaws_are_named(flaws, message):
     net, x, y = make("flow")
     with pytest.raises(PhysnetError, match=message):
-        update(net, x, y, hardware=Hardware(**flaws))
-    assert net.rule is None
+        physnet.train(net, x, y, steps=1, lr=1.0, hardware=Hardware(**flaws))
+    assert (net.conductance == 1).all()
