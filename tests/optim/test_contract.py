@@ -204,7 +204,7 @@ def test_what_cannot_be_right_is_refused(kind):
     scaler.scale(squared(net(x), y)).backward()
     with pytest.raises(PhysnetError, match="GradScaler"):
         scaler.step(optimizer)
-    list(net.parameters())[-1].grad.view(-1)[0] = torch.inf
+    [values for values in net.parameters() if values.requires_grad][-1].grad.view(-1)[0] = torch.inf
     with pytest.raises(PhysnetError, match=r"grad\[0\] is inf"):
         optimizer.step()
     assert flat(net).equal(before)
