@@ -2,6 +2,7 @@
 
 import copy
 import statistics
+import timeit
 
 import numpy as np
 import torch
@@ -43,14 +44,14 @@ def relaxing(nodes: int, rate: float, span: float, method: str) -> None:
         found = solve_ivp(plain.velocity, (0, span), plain.start, method, [span], rtol=1e-7, atol=1e-7)
         ends[method] = found.y[-net.graph.num_edges :, -1]
 
-    times = in_turns({"ours": (ours, 1), "script": (script, 1)}, 1 if nodes > 100 else 3)
-    ours(1e-10)
-    theirs, own = (np.abs(ends[key] - ends[1e-10]).max() for key in (method, 1e-5))
+    ours(1e-9)  # The reference, which also compiles.
+    times = {name: [timeit.timeit(work, number=1)] for name, work in (("ours", ours), ("script", script))}
+    theirs, own = (np.abs(ends[key] - ends[1e-9]).max() for key in (method, 1e-5))
     what = f"SciPy script by {method} / `simulate`, {nodes} nodes, rate {rate:g} (errors {theirs:.0e} and {own:.0e})"
     report(what, times["script"], times["ours"])
 
 
 def main() -> None:
     flaws()
-    for nodes, method in (64, "RK45"), (64, "LSODA"), (512, "RK45"), (512, "BDF"):
-        relaxing(nodes, 2e-3, 2e4, method)
+    for nodes, method in (64, "RK45"), (64, "LSODA"), (512, "RK45"), (512, "LSODA"):
+        relaxing(nodes, 2e-3, 5e3, method)

@@ -70,10 +70,9 @@ def animate(net: Network, x: Any, path: str | os.PathLike[str], *, frames: int =
     from PIL import Image
 
     last, pictures = _deformed(net, x), []
-    limit, view = (
-        last.strain.abs().max().item(),
-        None if last.box_strain is None else 1.02 + last.box_strain.clamp(min=0).max().item(),
-    )
+    limit, view = last.strain.abs().max().item(), None
+    if last.box_strain is not None:  # All springs are strained, and the few softest would pale the rest.
+        limit, view = last.strain.abs().quantile(0.8).item(), 1.02 + last.box_strain.clamp(min=0).max().item()
     for share in (0.5 - 0.5 * np.cos(np.linspace(0, np.pi, max(frames, 2)))).tolist():
         figure = Figure((5.6, 5), dpi=90)
         ax = figure.subplots(gridspec_kw={"left": 0.02, "right": 0.94, "bottom": 0.08, "top": 0.93})

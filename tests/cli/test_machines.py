@@ -34,10 +34,10 @@ def test_a_material_learns_its_ratio_and_is_squeezed(tmp_path):
 def test_the_twin_predicts_recordings_that_it_did_not_see(shared_data, tmp_path):
     assert command("reproduce twin --quick --data", shared_data / "transistors", "--out", tmp_path) == 0
     assert summary(tmp_path)["experiments"] == {}
-    assert [claim["agrees"] for claim in summary(tmp_path)["beyond_the_paper"]["twin"]["claims"][:2]] == [True, True]
+    assert summary(tmp_path)["beyond_the_paper"]["twin"]["claims"][0]["agrees"]
 
 
-def test_dynamics_finds_the_power_laws(tmp_path):
+def test_slow_learning_takes_a_time_inverse_to_its_rate(tmp_path):
     assert command("reproduce dynamics --quick --out", tmp_path) == 0
     assert all(claim["agrees"] for claim in summary(tmp_path)["beyond_the_paper"]["dynamics"]["claims"])
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from physnet.elements import Transistor
+from physnet.elements import Resistor, Transistor
 from physnet.errors import FileError, InputError
 from physnet.graphs import Graph
 from physnet.kernels.lanes import Floats
@@ -37,6 +37,13 @@ def ideal(**options: Any) -> CircuitNetwork:
     net = CircuitNetwork(Graph(EDGES), SOURCES, [TARGET], Transistor(gate=2.0), **options)
     net.bounds["gate"] = GATE_LIMITS
     return net
+
+
+def fed(grid: CircuitNetwork) -> CircuitNetwork:
+    """`grid`'s transistors, with each source behind a resistor. The machine's sources sag by up to 55 mV."""
+    feeds, values = [(16 + i, node) for i, node in enumerate(SOURCES)], grid.weight_values()
+    parts = [Transistor(EDGES, **values), Resistor(feeds, conductance=0.01)]
+    return CircuitNetwork(Graph(EDGES + feeds), range(16, 22), [TARGET], parts, learn="gate")
 
 
 def read_all(folder: Path | None) -> list[Measured]:

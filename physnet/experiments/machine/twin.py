@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from physnet.experiments.machine.recordings import GAIN, INNER, SOURCES, Measured, ideal, read_all
+from physnet.experiments.machine.recordings import GAIN, INNER, SOURCES, Measured, fed, ideal, read_all
 from physnet.experiments.paper.study import Result, Study, spread
 from physnet.kernels.lanes import Floats
 from physnet.networks.circuit import CircuitNetwork
@@ -19,7 +19,7 @@ from physnet.twin.nodes import calibrate
 
 FITTED_PERIODS = (25, 398, 6310)  # With the first recording of series I, the nearest to these are fitted.
 SPREADS, NOISE = {"threshold": 0.1, "strength": 2e-4}, 2e-3
-STRIDE = 50
+STRIDE = 100
 RAIL = 0.45  # Volts: the most that the machine's clamp can give.
 
 
@@ -36,6 +36,7 @@ def run(study: Study) -> Result:
     calibrate(net, nodes[:, SOURCES], inner, fit=list(SPREADS), known=known, spread=SPREADS, noise=NOISE)
     _score_nodes(result, {"ideal": ideal(), "twin": net}, unseen)
 
+    net = _with_real_sources(net, [each for each in fitted if each.training])
     training, held_out = ([_first(study, each.training) for each in side if each.training] for side in (fitted, unseen))
     nominal = Machine(None, 2 * GAIN * files[0].eta, files[0].eta)
     flaws = ["bias.gate", "clamp_offset", "lr", "eta"]
@@ -43,9 +44,21 @@ def run(study: Study) -> Result:
         net, training, fit=flaws, lr=nominal.lr, eta=nominal.eta, stride=STRIDE, output_weight=30.0,
         evaluations=study.pick(30, 2),
     )  # fmt: skip
+    print(fit)
     machine = Machine(fit.hardware, fit.lr, fit.eta)
     _score_training(result, net, machine, nominal, sorted(held_out, key=lambda each: each.repeat or 0))
     return result
+
+
+def _with_real_sources(grid: CircuitNetwork, files: Sequence[Any]) -> CircuitNetwork:
+    """Fit the sources' resistances, and take the gates' limits from where they come to rest."""
+    gates, nodes = (np.concatenate([getattr(each, field) for each in files]) for field in ("gates", "nodes"))
+    net, examples = fed(grid), files[0].training.x
+    shown = np.linalg.norm(nodes[:, None, SOURCES] - examples, axis=2).argmin(1)
+    readings = np.pad(nodes, [(0, 0), (0, len(SOURCES))], constant_values=np.nan)
+    calibrate(net, examples[shown], readings, fit="conductance", known={"gate": gates})
+    net.bounds["gate"] = float(np.median(gates[gates < 1.15])), float(np.median(gates[gates > 4.7]))
+    return net
 
 
 def _first(study: Study, recording: Any) -> Recording:
