@@ -86,8 +86,8 @@ def _at_rest(net: SpringNetwork) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if net.linear or (slack.abs() <= torch.finfo(net.first_weight.dtype).eps * weights["rest_length"]).all():
         return spans.numpy(), weights["stiffness"].numpy(), np.zeros(len(spans))
     # A network needs a target. This one reads a spring, which changes nothing.
-    state = SpringNetwork(
-        net.graph, [BoxStrain(0)], net.graph.edges[weights["stiffness"].argmax()][None], pinned=net.pinned, **weights
-    ).solve([0.0])  # type: ignore[arg-type]
+    k, rest = weights["stiffness"], weights["rest_length"]
+    task = [BoxStrain(0)], net.graph.edges[k.argmax()][None]
+    state = SpringNetwork(net.graph, *task, pinned=net.pinned, stiffness=k, rest_length=rest).solve([0.0])
     moves = state.displacement[net.graph.edges]
     return (spans + moves[:, 1] - moves[:, 0]).numpy(), weights["stiffness"].numpy(), state.tension.numpy()

@@ -93,7 +93,10 @@ def load_spice(
         {name: netlist.level(card) * (1 if card.nodes[0] == name else -1) for name, card in holders.items()},
     )
     graph = Graph([pair for element in elements for pair in element.edges], names=names)
-    fixed = {"ground": [number[GROUND], *zeros], "supplies": {k: v for k, v in supplies.items() if k not in zeros}}
+    fixed: dict[str, Any] = {
+        "ground": [number[GROUND], *zeros],
+        "supplies": {k: v for k, v in supplies.items() if k not in zeros},
+    }
     return CircuitNetwork(
         graph, [terminal(generators[name]) for name in inputs], list(map(target, targets)), elements, **fixed, **options
     )

@@ -89,7 +89,7 @@ class LayeredNetwork(Network[Equilibrium], kind="layered"):
                 torch.cartesian_prod(*(torch.arange(*firsts[at : at + 2]) for at in (layer, layer + 1))),
                 g.double().view(1, -1),
             )
-            hessian = hessian + conductance_matrix(pairs, g, -g, size)
+            hessian = hessian + conductance_matrix(pairs, g, -g, size)  # type: ignore[assignment]
             if f"conductance.{layer}" in names:
                 forces[f"conductance.{layer}"] = outflows(pairs, nodes[:, pairs[:, 0]] - nodes[:, pairs[:, 1]], size)
             forces[f"bias.{layer}"] = (

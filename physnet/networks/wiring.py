@@ -75,7 +75,9 @@ class Wiring:
         self.feeds = (sp.diags(fed[own].astype(float)) @ across).T.tocsr()
         self.feeds.eliminate_zeros()
         for source in np.flatnonzero(fed[own] & (self.feeds.getnnz(0) == 0)):
-            raise InputError(f"{describe(sources[source])} feeds a node that is held, so it does nothing. Move it.")
+            raise InputError(
+                f"{describe(sources[int(source)])} feeds a node that is held, so it does nothing. Move it."
+            )
 
 
 def _require_return(currents: Sequence[Terminal], pairs: Ints, island: Ints) -> None:

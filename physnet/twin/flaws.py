@@ -115,10 +115,8 @@ def calibrate_hardware(
         found = misfits(horizon, np.r_[moves[None], moves + np.diag(steps)])
         return (found[1:] - found[0]).T / steps
 
-    moves, options = (
-        np.zeros(len(problem.scale)),
-        {"max_nfev": as_count(evaluations, "evaluations"), "ftol": 1e-3, "x_scale": 0.1},
-    )
+    moves = np.zeros(len(problem.scale))
+    options: dict[str, Any] = {"max_nfev": as_count(evaluations, "evaluations"), "ftol": 1e-3, "x_scale": 0.1}
     measured = torch.cat([values.flatten() for each in recordings for values in each.parameters.values()])
     initial = rms(misfits(1.0, moves[None]))
     for horizon in HORIZONS:

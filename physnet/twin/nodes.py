@@ -84,7 +84,12 @@ def calibrate(
     def misfit(moves: Floats) -> Floats:
         return (predicted(problem.values(moves)) - measured)[seen].numpy()
 
-    options = {"max_nfev": as_count(evaluations, "evaluations"), "ftol": 1e-4, "xtol": 1e-12, "gtol": None}
+    options: dict[str, Any] = {
+        "max_nfev": as_count(evaluations, "evaluations"),
+        "ftol": 1e-4,
+        "xtol": 1e-12,
+        "gtol": None,
+    }
     moves, report = problem.fit(misfit, jacobian, rms(measured) or 1.0, progress, **options)
     if not (report.converged and math.isfinite(report.residual)):
         raise SolveError(

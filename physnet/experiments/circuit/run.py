@@ -61,7 +61,11 @@ class Experiment:
         adam = options.optimizer == "adam"
         self.steps = steps if options.steps is None else as_count(options.steps, "--steps")
         self.lr = lr * (1 if adam else SGD_GAIN) if options.lr is None else options.lr
-        self.learning = {"eta": eta if options.eta is None else options.eta, "rule": options.rule, "seed": seed}
+        self.learning: dict[str, Any] = {
+            "eta": eta if options.eta is None else options.eta,
+            "rule": options.rule,
+            "seed": seed,
+        }
         self.learning |= {"base": torch.optim.Adam, "eps": 1e-12} if adam else {}
         self.optimizer = CoupledLearningOptimizer(self.net, self.lr, **self.learning)
 

@@ -82,7 +82,7 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
         require_distinct(sources=self.sources, supplies=tuple(self.supplies), targets=self.targets, ground=self.ground)
         require_choice(solver, "solver", choose.DIRECT)
         super().__init__(len(self.sources), len(self.targets), dtype)
-        self.solver, self.warm_start, self._parts, usual = solver, warm_start, [], []
+        self.solver, self.warm_start, self._parts, usual = solver, warm_start, [], list[str]()
         for part, parameters in place(elements, graph, dtype, device):
             self._parts.append(part)
             usual += part.names if part.element.LEARNS is None else part.element.LEARNS
@@ -161,7 +161,7 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
 
     def edge_table(self) -> tuple[Tensor, dict[str, Tensor]]:
         """Each kind of element's edges in turn."""
-        weights, columns, first = self.weight_values(), {}, 0
+        weights, columns, first = self.weight_values(), dict[str, Tensor](), 0
         pairs = torch.cat([part.pairs for part in self._parts])
         for part in self._parts:
             gaps, first = (first, len(pairs) - first - len(part.pairs)), first + len(part.pairs)
