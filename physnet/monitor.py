@@ -1,7 +1,9 @@
 """TensorBoard for any training loop."""
 
 import os
+import time
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -29,6 +31,8 @@ class Monitor:
             raise InputTypeError(
                 f"Monitor takes a physical network, not a {type(net).__name__}; pass the one inside it."
             )
+        if resume_at is not None and any(Path(log_dir).glob(f"events.out.tfevents.{int(time.time())}.*")):
+            time.sleep(1)  # Files are read in the order of their names, which is by time only to the second.
         self.net, self.writer = net, SummaryWriter(os.fspath(log_dir), purge_step=resume_at)
         if resume_at is not None:
             # TensorBoard takes the first such mark for the run's start, and only a later one for a restart.
