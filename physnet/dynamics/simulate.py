@@ -68,7 +68,7 @@ def simulate(
     """
     if not isinstance(net, Network):
         raise InputTypeError(f"simulate takes one physical network, not a {type(net).__name__}.")
-    x, y = (values.detach().reshape(-1, values.shape[-1]).cpu().double() for values in net.checked_examples(x, y))
+    x, y = (values.cpu() for values in net.checked_rows(x, y))
     times, eta = (
         np.linspace(0, as_number(duration, "duration", above=True), as_count(records, "records", 2)),
         as_eta(eta),

@@ -268,6 +268,11 @@ class Network(nn.Module, ABC, Generic[Report]):
             raise InputError("x is empty; give at least one sample.")
         return x, y
 
+    def checked_rows(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+        """Likewise, but detached, in float64, and with a row for each sample."""
+        x, y = (values.detach().reshape(-1, values.shape[-1]).double() for values in self.checked_examples(x, y))
+        return x, y
+
     def admits(self, x: Floats, y: Floats) -> bool:
         """A quick test that `checked_examples` would pass arrays of the right shape."""
         return math.isfinite(np.vdot(x, x))  # The loss shows what is wrong with `y`.

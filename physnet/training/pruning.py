@@ -31,7 +31,7 @@ def prune(net: Network, x: Any, y: Any, *, cuts: int | None = None, tolerance: f
         cuts: The most edges to cut.
         tolerance: Stop once the loss is this small.
     """
-    x, y = (values.detach().reshape(-1, values.shape[-1]).double() for values in net.checked_examples(x, y))
+    x, y = net.checked_rows(x, y)
     weight, tolerance = next(iter(net.named_weights().values())), as_number(tolerance, "tolerance")
     most = weight.size if cuts is None else as_count(cuts, "cuts", 0)
     with solving(x.device):

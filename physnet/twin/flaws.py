@@ -133,10 +133,7 @@ def checked(net: Network, recording: Any, number: int = 0) -> Recording:
     if not isinstance(recording, Recording):
         raise InputTypeError(f"recordings holds a {type(recording).__name__}; use physnet.Recording.")
     try:
-        x, y = (
-            values.detach().reshape(-1, values.shape[-1]).double()
-            for values in net.checked_examples(recording.x, recording.y)
-        )
+        x, y = net.checked_rows(recording.x, recording.y)
         steps, weights = as_indices(recording.steps, "steps", what="step").numpy(), net.named_weights()
         if steps.ndim != 1 or len(steps) < 2 or (np.diff(steps) <= 0).any():
             raise InputError("steps must list two snapshots or more, in rising order.")

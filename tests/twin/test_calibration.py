@@ -92,12 +92,11 @@ def test_a_synthetic_machines_flaws_are_recovered_or_named():
 def test_ideal_transistors_predict_the_real_machine_better_than_resistors(shared_data):
     files = recordings.read_all(shared_data / "transistors")
     measured, predicted = twin.node_voltages(recordings.ideal(), files)
-    gates, nodes = (np.concatenate([getattr(each, field) for each in files]) for field in ("gates", "nodes"))
+    gates, nodes = recordings.stacked(files)
     incidence = np.eye(16)[np.array(recordings.EDGES)].transpose(0, 2, 1) @ [1, -1]
     rows = np.einsum("ei,se,ej->sij", incidence, (gates - 0.62).clip(1e-6), incidence)[:, recordings.INNER]
     pulls = rows[:, :, recordings.SOURCES] @ nodes[:, recordings.SOURCES, None]
     linear = -np.linalg.solve(rows[:, :, recordings.INNER], pulls)[..., 0]
-    print(rms(predicted - measured), rms(linear - measured))
     assert rms(predicted - measured) < min(5e-3, rms(linear - measured))
 
 

@@ -1,5 +1,6 @@
 """The recordings of Dillavou, Guzman, Liu and Durian (2025), and the ideal model of their machine."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,6 +32,11 @@ class Measured(NamedTuple):
     nodes: Floats
     eta: float
     training: Recording | None
+
+
+def stacked(files: Sequence[Measured]) -> tuple[Floats, Floats]:
+    """The gates and the nodes of every snapshot."""
+    return np.concatenate([each.gates for each in files]), np.concatenate([each.nodes for each in files])
 
 
 def ideal(**options: Any) -> CircuitNetwork:

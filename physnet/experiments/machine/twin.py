@@ -1,13 +1,12 @@
 """Beyond the paper: a twin of a real transistor machine, scored on recordings that its fit did not see."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from physnet.experiments.machine.recordings import GAIN, INNER, SOURCES, Measured, fed, ideal, read_all
+from physnet.experiments.machine.recordings import GAIN, INNER, SOURCES, Measured, fed, ideal, read_all, stacked
 from physnet.experiments.paper.study import Result, Study, spread
 from physnet.kernels.lanes import Floats
 from physnet.networks.circuit import CircuitNetwork
@@ -31,7 +30,7 @@ def run(study: Study) -> Result:
     fitted, unseen = ([each for each in files if (each.name in chosen) == side] for side in (True, False))
     print(f"Fitted: {', '.join(sorted(chosen))}. Scored: {len(unseen)} others.")
 
-    gates, nodes = (np.concatenate([getattr(each, field) for each in fitted]) for field in ("gates", "nodes"))
+    gates, nodes = stacked(fitted)
     inner, known = np.where(np.isin(range(16), INNER), nodes, np.nan), {"gate": gates}
     calibrate(net, nodes[:, SOURCES], inner, fit=list(SPREADS), known=known, spread=SPREADS, noise=NOISE)
     _score_nodes(result, {"ideal": ideal(), "twin": net}, unseen)
@@ -52,7 +51,7 @@ def run(study: Study) -> Result:
 
 def _with_real_sources(grid: CircuitNetwork, files: Sequence[Any]) -> CircuitNetwork:
     """Fit the sources' resistances, and take the gates' limits from where they come to rest."""
-    gates, nodes = (np.concatenate([getattr(each, field) for each in files]) for field in ("gates", "nodes"))
+    gates, nodes = stacked(files)
     net, examples = fed(grid), files[0].training.x
     shown = np.linalg.norm(nodes[:, None, SOURCES] - examples, axis=2).argmin(1)
     readings = np.pad(nodes, [(0, 0), (0, len(SOURCES))], constant_values=np.nan)
@@ -70,7 +69,7 @@ def _first(study: Study, recording: Any) -> Recording:
 
 def node_voltages(net: CircuitNetwork, files: Sequence[Measured]) -> tuple[Floats, Floats]:
     """Measured, and predicted from the measured gates and sources, at the ten nodes that are no source."""
-    gates, nodes = (np.concatenate([getattr(each, field) for each in files]) for field in ("gates", "nodes"))
+    gates, nodes = stacked(files)
     with net.assuming({"gate": torch.from_numpy(gates)}):
         found = net.settle(torch.from_numpy(nodes[:, SOURCES])).equilibrium().nodes
     return nodes[:, INNER], found[:, INNER].numpy()
@@ -109,7 +108,7 @@ def _score_training(
         "twin": (net, machine, "coupled"),
         "ideal": (ideal(), nominal, "coupled"),
         # At an error of `scale`, overclamping takes about as long a step as the usual rule.
-        "twin, overclamped": (copy.deepcopy(net), machine, Overclamp(rail=RAIL, scale=RAIL / 10)),
+        "twin, overclamped": (net, machine, Overclamp(rail=RAIL, scale=RAIL / 10)),
     }
     found = {name: [_predict(model, run, *rest) for run in runs] for name, (model, *rest) in models.items()}  # type: ignore[arg-type]
     periods, gates = [run.repeat for run in runs], [run.parameters["gate"] for run in runs]
