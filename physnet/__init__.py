@@ -16,7 +16,7 @@ from physnet.monitor import Monitor
 from physnet.networks.circuit import CircuitNetwork
 from physnet.networks.energy import EnergyNetwork, Term
 from physnet.networks.flow import FlowNetwork
-from physnet.networks.layered import LayeredNetwork
+from physnet.networks.layered import ConvolutionalNetwork, LayeredNetwork
 from physnet.networks.spring import SpringNetwork
 from physnet.optim import CoupledLearningOptimizer
 from physnet.rules.hardware import Hardware
@@ -35,6 +35,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CircuitNetwork",
+    "ConvolutionalNetwork",
     "CoupledLearningOptimizer",
     "EnergyNetwork",
     "FlowNetwork",

@@ -19,7 +19,7 @@ from physnet.terminals import BoxStrain, Current, Differential, Displacement, Fo
 
 ROOT = Path(__file__).parents[1]
 COMPILED_KINDS = ["flow", "spring", "linear", "energy", "circuit"]
-KINDS = [*COMPILED_KINDS, "layered"]
+KINDS = [*COMPILED_KINDS, "layered", "convolutional"]
 jammed = functools.cache(physnet.graphs.jammed)
 
 
@@ -87,7 +87,11 @@ def make(kind, batch=4, **options):
         ]
         sources, targets = [0, Current(1), (2, 3)], [10, Differential(11, 12)]
         return physnet.CircuitNetwork(graph, sources, targets, parts, ground=[31], **options), 0.5 * x, y
-    net = physnet.LayeredNetwork([3, 8, 6, 2], gain=4.0, **options)
+    if kind == "convolutional":
+        layers = (1, 1, 3), [(4, (1, 2), 1, (0, 1)), (6, (1, 2), 2)], [2]
+        net = physnet.ConvolutionalNetwork(*layers, gain=2.0, scales=(4, 2, 1), **options)
+    else:
+        net = physnet.LayeredNetwork([3, 8, 6, 2], gain=4.0, **options)
     net.bounds["conductance"] = (1e-6, float("inf"))
     return net, x, y
 

@@ -35,7 +35,11 @@ def digits(word: str) -> list[int]:
 
 
 def widths(word: str) -> list[int]:
-    return [int(part) for part in word.split(",")]
+    return [] if word == "0" else [int(part) for part in word.split(",")]
+
+
+def convolution(word: str) -> list[tuple[int, ...]]:
+    return [tuple(map(int, part.split(":"))) for part in word.split(",")]
 
 
 def numbers(word: str) -> list[float]:
@@ -68,6 +72,10 @@ def build_parser() -> argparse.ArgumentParser:
         command.add_argument("--device", help="cpu (the default) or cuda")
         command.add_argument("--out", type=Path, metavar="DIR", help="by default, a new folder under runs/")
         add_flags(command)
+    for name, summary, add_flags in [
+        ("predict", "classify your own pictures with a trained run", _predict),
+    ]:
+        add_flags(commands.add_parser(name, help=summary, description=summary))
     return parser
 
 
@@ -125,8 +133,10 @@ def _mnist(command: argparse.ArgumentParser) -> None:
     _data(command)
     add("--dataset", choices=("mnist", "fashion"))
     add("--digits", **_list_of(digits, "D"), help="two or more, or all (default 0,1)")
-    add("--model", choices=("flow", "layered"), help="default layered for all digits, else flow")
-    add("--preset", choices=("best",), help="a wider layered network on all digits")
+    add("--model", choices=("flow", "layered", "convolutional"), help="default layered for all digits, else flow")
+    add(
+        "--preset", choices=("best", "quick"), help="on all digits: a larger network; or, if convolutional, a short run"
+    )
     add("--resume", nargs="?", const=True, type=Path, metavar="DIR", help="go on with the run in DIR, or in --out")
     add("--epochs", type=int)
     add("--batch-size", type=int)
@@ -136,9 +146,17 @@ def _mnist(command: argparse.ArgumentParser) -> None:
     _learning(command)
     add("--loss", choices=("squared", "hinge", "cross_entropy"), help="sets the direction of the nudge")
     add("--gain", type=float, help="amplifies the inputs")
-    add("--hidden", **_list_of(widths, "WIDTH"), help="the layered network's hidden layers (default 1024)")
+    add("--hidden", **_list_of(widths, "WIDTH"), help="the fully joined hidden layers; 0 for none")
+    add("--convolutions", **_list_of(convolution, "C:K:S:P"), help="the channels, kernel, stride and padding of each")
+    add("--unshared", action="store_true", help="give each place its own kernels, so that learning is strictly local")
     add("--nodes", type=int, help="of the flow network")
     add("--components", type=int, help="principal components fed to the flow network")
+
+
+def _predict(command: argparse.ArgumentParser) -> None:
+    command.add_argument("run", type=Path, metavar="RUN", help="the folder of physnet mnist, demo or circuit digits")
+    command.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help="one digit, of any size and colour")
+    command.add_argument("--device", help="cpu (the default) or cuda")
 
 
 def _circuit(command: argparse.ArgumentParser) -> None:

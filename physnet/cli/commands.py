@@ -9,6 +9,7 @@ from typing import Any
 
 from physnet import datasets
 from physnet._checks import as_count, as_device
+from physnet.cli.heap import keep_heap
 from physnet.errors import InputError
 from physnet.experiments import material as materials
 from physnet.experiments.allostery.problem import Options, ignored_columns
@@ -17,7 +18,7 @@ from physnet.experiments.circuit import run as circuits
 from physnet.experiments.classification import run as classification
 from physnet.experiments.classification.data import prepare, scikit_digits
 from physnet.experiments.classification.learner import Learner
-from physnet.experiments.classification.settings import PRESETS, Settings, flag, resolve
+from physnet.experiments.classification.settings import Settings, flag, preset_of, resolve
 from physnet.experiments.output import make_folder, require_unused, write_json
 
 
@@ -74,6 +75,7 @@ def mnist(
     else:
         require_unused(out, "Choose another --out, or add --resume.")
         settings = resolve(**options)
+    keep_heap()
     prepared = prepare(datasets.mnist(data, dataset=settings.dataset), settings, where)
     learner = Learner(settings, prepared, where, checkpoint and checkpoint.get("wiring"))
     if checkpoint:
@@ -84,6 +86,13 @@ def mnist(
             classification.classify(learner, folder, str(Path(data).resolve()) if data else None, checkpoint)
         )
     _report_folder(folder)
+
+
+def predict(run: Path, images: list[Path], device: str = "cpu") -> None:
+    from physnet.experiments.classification.predict import predict
+
+    for image, (first, second) in zip(images, predict(run, images, as_device(device))):
+        print(f"{image}: {first} (next: {second})")
 
 
 def circuit(device: str = "cpu", out: Path | None = None, **options: Any) -> None:
@@ -142,7 +151,7 @@ def reproduce(
 
 def _require_same(settings: Settings, options: dict[str, Any]) -> None:
     saved = dataclasses.asdict(settings)
-    for name, value in {**PRESETS.get(options.pop("preset", ""), {}), **options}.items():
+    for name, value in {**preset_of(settings.model, options.pop("preset", None)), **options}.items():
         if value != saved[name]:
             raise InputError(
                 f"{flag(name)} is {value}, but the run began with {saved[name]}. Drop it, or start a new run."

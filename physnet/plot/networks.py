@@ -203,7 +203,9 @@ def _draw(
 def _tiles(ax: Any, tiles: Any, title: str) -> None:
     columns = math.ceil(math.sqrt(len(tiles)))
     gaps = [(0, -len(tiles) % columns), *[(0, int(len(tiles) > 1))] * 2]
-    tiles = np.pad(as_array(tiles), gaps, constant_values=np.nan)
+    tiles = as_array(tiles)
+    tiles = tiles / np.abs(tiles).max((1, 2) if len(tiles) > 1 else 2, keepdims=True).clip(min=1e-30)
+    tiles = np.pad(tiles, gaps, constant_values=np.nan)
     sheet = np.block([list(row) for row in tiles.reshape(-1, columns, *tiles.shape[1:])])
     ax.imshow(sheet, cmap="coolwarm", vmin=-1, vmax=1, aspect="auto")
     ax.set(xticks=[], yticks=[], frame_on=False, title=title)

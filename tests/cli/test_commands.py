@@ -97,7 +97,12 @@ def test_the_papers_mnist_on_real_digits(shared_data, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "flags", ["--digits all --hidden 32 --augment", "--digits 3,5 8 --nodes 128 --components 5 --loss hinge"]
+    "flags",
+    [
+        "--digits all --hidden 32 --augment",
+        "--digits all --convolutions 8:4:4 8:3:2 --hidden 0 --lr 0.02",
+        "--digits 3,5 8 --nodes 128 --components 5 --loss hinge",
+    ],
 )
 def test_an_interrupted_run_resumes_to_the_same_network(small_mnist, tmp_path, monkeypatch, capsys, flags):
     words, epoch = f"mnist --epochs 4 --batch-size 16 {flags} --data", Learner.epoch
@@ -158,6 +163,9 @@ def test_a_checkpoint_of_format_1_resumes(small_mnist, tmp_path):
         ("mnist --data {data} --eta 0", "eta is 0"),
         ("mnist --data {data} --train-size 999", "--train-size"),
         ("mnist --data {data} --digits all --rule one_sided", "LayeredNetwork"),
+        ("mnist --data {data} --convolutions 8:5:2", "reaches row 27"),
+        ("mnist --data {data} --model layered --unshared", "--unshared does not apply"),
+        ("mnist --data {data} --preset quick", "--preset quick does not apply"),
         ("mnist --data {data} --resume", "checkpoint.pt does not exist"),
         pytest.param(
             "mnist --data {data} --device cuda",

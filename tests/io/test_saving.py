@@ -43,7 +43,7 @@ def test_files_of_format_1_open(kind):
     assert {name: list(bounds) for name, bounds in net.bounds.items()} == expected["bounds"]
     assert [name for name, values in net.named_parameters() if values.requires_grad] == expected["learning"]
     assert net.frozen(expected["learning"][0])[1].all()
-    if kind != "layered":
+    if hasattr(net, "graph"):
         assert (net.graph.names[3], list(net.graph.data), len(net.graph.box)) == ("node 3", ["radius"], 2)
 
 

@@ -63,7 +63,7 @@ def test_a_trained_circuit_comes_back_equal(tmp_path):
 
 
 @needs("ngspice")
-@pytest.mark.parametrize(("kind", "tolerance"), [("circuit", 1e-7), ("layered", 1e-5)])
+@pytest.mark.parametrize(("kind", "tolerance"), [("circuit", 1e-7), ("layered", 1e-5), ("convolutional", 1e-5)])
 def test_ngspice_gives_a_trained_networks_outputs(tmp_path, kind, tolerance):
     net, x, y = make(kind)
     if kind == "circuit":  # SPICE rounds off a diode's reverse current, which in these leaky ones would show.

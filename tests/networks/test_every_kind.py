@@ -14,6 +14,8 @@ PURE_TORCH = [
     ("energy", {"solver": "dense"}),
     ("circuit", {"solver": "dense"}),
     ("layered", {}),
+    ("convolutional", {}),
+    ("convolutional", {"shared": False}),
 ]
 
 
@@ -28,7 +30,7 @@ def test_any_batch_shape_and_dtype(kind):
     close(single(x), net(x), 1e-4)
 
 
-@pytest.mark.parametrize(("kind", "options"), [*((kind, {}) for kind in KINDS), *PURE_TORCH[:2]])
+@pytest.mark.parametrize(("kind", "options"), [*((kind, {}) for kind in KINDS), *PURE_TORCH[:2], PURE_TORCH[-1]])
 def test_exact_gradient_passes_gradcheck(kind, options):
     net, x, _ = make(kind, 2, **options)
     names = [name for name, _ in net.named_parameters()]

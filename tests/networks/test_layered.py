@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import physnet
 from physnet import LayeredNetwork, PhysnetError
-from physnet.networks import layered
+from physnet.networks.layered import state as sweeps
 from tests.helpers import close, grads, laplacian, randn, run, update
 
 
@@ -111,7 +111,7 @@ def test_a_node_tied_only_from_above_still_has_a_voltage():
 
 def test_failures_are_named(monkeypatch):
     net = build([3, 6, 6, 2])
-    monkeypatch.setattr(layered, "MAX_SWEEPS", 2)
+    monkeypatch.setattr(sweeps, "MAX_SWEEPS", 2)
     with pytest.raises(PhysnetError, match=r"did not settle.*residual"):
         net(randn(3))
     net.conductance[2].data[:, 1] = 0

@@ -26,8 +26,9 @@ def scaled_task(kind, k, length):
             graph, net.sources, net.targets, stiffness=k, learn=list(net.bounds), linear=kind == "linear"
         )
         return net, x, y, {"stiffness": 3e4 * k / length**2, "rest_length": 0.01 / k}, 1.0
-    if kind == "layered":
-        net = physnet.LayeredNetwork(net.sizes, gain=net.gain)
+    if kind in ("layered", "convolutional"):
+        net = physnet.LayeredNetwork(net.sizes, gain=net.gain) if kind == "layered" else net
+        net.bounds["conductance"] = (0.0, float("inf"))
         for values in net.parameters():
             values.data *= k
         return net, x * length, y * length, {"conductance": 0.1 * k / length**2, "bias": 0.1 * k}, length

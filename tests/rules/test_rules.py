@@ -83,7 +83,9 @@ def test_coupled_learning_descends_the_error_weighted_by_the_schur_complement():
     )
 
 
-@pytest.mark.parametrize("kind", ["flow", "spring", "energy", "layered"])  # Transistors are not reciprocal.
+@pytest.mark.parametrize(
+    "kind", ["flow", "spring", "energy", "layered", "convolutional"]
+)  # Transistors are not reciprocal.
 def test_equilibrium_propagation_tends_to_the_gradient_at_first_order(kind):
     net, x, y = make(kind)
     exact = update(net, x, y, rule="gradient")

@@ -5,7 +5,7 @@ import torch
 
 import physnet
 from physnet import CoupledLearningOptimizer, FlowNetwork, Graph, Hardware, PhysnetError
-from tests.helpers import close, flat, make, run, squared
+from tests.helpers import COMPILED_KINDS, close, flat, make, run, squared
 
 
 def flawed(net, count=1, resolution=1e-13):
@@ -44,7 +44,7 @@ def test_both_loops_and_train_agree_and_resume(kind):
         optimizer.zero_grad()
         squared(looped(x), y).backward()
         optimizer.step()
-    assert physnet.train(trained, x, y, steps=4, **options).compiled == (kind != "layered")
+    assert physnet.train(trained, x, y, steps=4, **options).compiled == (kind in COMPILED_KINDS)
     optimizer = CoupledLearningOptimizer(resumed, **options)
     resumed.load_state_dict(states[0])
     optimizer.load_state_dict(states[1])

@@ -1,1 +1,1 @@
-"""Image classification by a flow or a layered network."""
+"""Image classification by a flow, a layered or a convolutional network."""

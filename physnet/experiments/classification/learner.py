@@ -19,7 +19,7 @@ from physnet.experiments.classification.settings import Settings
 from physnet.io.saving import graph_record
 from physnet.networks.base import Network
 from physnet.networks.flow import FlowNetwork
-from physnet.networks.layered import LayeredNetwork
+from physnet.networks.layered import ConvolutionalNetwork, LayeredNetwork
 from physnet.optim import CoupledLearningOptimizer
 
 TEMPERATURE, SMOOTHING = 0.2, 0.1
@@ -59,6 +59,19 @@ def _flow_network(settings: Settings, inputs: int, device: torch.device) -> Flow
     return FlowNetwork(graph, sources, targets, device=device)
 
 
+def _layers(settings: Settings, inputs: int, device: torch.device) -> Network:
+    sizes, side = [*settings.hidden, len(settings.digits)], math.isqrt(inputs)
+    options: dict[str, Any] = {
+        "gain": settings.gain or "auto",
+        "seed": settings.seed,
+        "dtype": torch.float32,
+        "device": device,
+    }
+    if settings.model == "layered":
+        return LayeredNetwork([inputs, *sizes], **options)
+    return ConvolutionalNetwork((1, side, side), settings.convolutions, sizes, shared=not settings.unshared, **options)
+
+
 class Learner:
     def __init__(
         self, settings: Settings, data: Data, device: torch.device, wiring: dict[str, Any] | None = None
@@ -69,11 +82,8 @@ class Learner:
         self.net: Network
         if wiring:
             self.net = FlowNetwork(graphs.Graph(**wiring["graph"]), wiring["sources"], wiring["targets"], device=device)
-        elif settings.model == "flow":
-            self.net = _flow_network(settings, inputs, device)
         else:
-            sizes = [inputs, *settings.hidden, len(settings.digits)]
-            self.net = LayeredNetwork(sizes, gain=settings.gain, seed=settings.seed, dtype=torch.float32, device=device)
+            self.net = (_flow_network if settings.model == "flow" else _layers)(settings, inputs, device)
         set_bounds(self.net, settings.floor, settings.ceiling)
         base: dict[str, Any] = {"base": torch.optim.Adam, "fused": True} if settings.optimizer == "adam" else {}
         self.optimizer = CoupledLearningOptimizer(
@@ -82,7 +92,7 @@ class Learner:
         self.batches = math.ceil(count / settings.batch_size)
         steps, schedulers = settings.epochs * self.batches, torch.optim.lr_scheduler
         self.schedule: torch.optim.lr_scheduler.LRScheduler
-        if settings.model == "layered" and steps >= 10:
+        if settings.model != "flow" and steps >= 10:
             # Cycling the momentum would give plain SGD a memory.
             self.schedule = schedulers.OneCycleLR(self.optimizer, settings.lr, steps, cycle_momentum=bool(base))
         else:

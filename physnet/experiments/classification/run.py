@@ -4,6 +4,7 @@ import dataclasses
 import math
 import time
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,10 @@ from physnet.monitor import Monitor
 CHECKPOINT, FORMAT, VERSION = "checkpoint.pt", "physnet checkpoint", 2
 FASHION = ("T-shirt", "trouser", "pullover", "dress", "coat", "sandal", "shirt", "sneaker", "bag", "boot")
 SAMPLE = 2000  # Training images scored after each epoch.
+
+
+def class_names(dataset: str, digits: Sequence[int]) -> list[str]:
+    return [FASHION[digit] if dataset == "fashion" else str(digit) for digit in digits]
 
 
 def read_checkpoint(folder: Path) -> dict[str, Any]:
@@ -57,7 +62,7 @@ def classify(
     resumed = resumed or {"curves": {}, "seconds": 0.0}
     curves: dict[str, list[float]] = resumed["curves"]
     started = time.perf_counter() - resumed["seconds"]
-    names = [FASHION[digit] if settings.dataset == "fashion" else digit for digit in settings.digits]
+    names = class_names(settings.dataset, settings.digits)
     watched = {"train": _sample(data.train), "validation": data.validation}
 
     def checkpoint() -> None:

@@ -24,8 +24,10 @@ class Settings:
     optimizer: str = "adam"
     lr: float = 2e-3
     loss: str = "cross_entropy"
-    gain: float = 480.0
-    hidden: tuple[int, ...] = (1024,)  # The layered network's widths.
+    gain: float | None = 480.0  # `None` takes it from the architecture.
+    hidden: tuple[int, ...] = (1024,)  # The widths of the fully joined hidden layers.
+    convolutions: tuple[tuple[int, ...], ...] = ()  # Channels, kernel, stride and padding.
+    unshared: bool = False
     nodes: int = 128  # The flow network's size, and its number of inputs.
     components: int = 25
     floor: Bounds = ()
@@ -36,12 +38,12 @@ class Settings:
             as_count(getattr(self, name), flag(name))
         for name in ("seed", "train_size", "validation"):
             as_count(getattr(self, name), flag(name), 0)
-        for name in ("lr", "gain"):
+        for name in ("lr", "gain")[: 1 if self.gain is None else 2]:
             as_number(getattr(self, name), flag(name), above=True)
         if len(set(self.digits)) < max(2, len(self.digits)):
             raise InputError(f"--digits is {list(self.digits)}; give two or more different digits, or all.")
-        if self.augment and self.model != "layered":
-            raise InputError("--augment moves pixels, so it needs --model layered.")
+        if self.augment and self.model == "flow":
+            raise InputError("--augment moves pixels, so it needs --model layered or convolutional.")
 
 
 def flag(name: str) -> str:
@@ -53,19 +55,39 @@ PAPER = {
     "loss": "squared", "gain": 0.35,
 }  # fmt: skip
 MANY_DIGIT_FLOW = {"epochs": 10, "nodes": 1024, "components": 50, "lr": 0.1, "gain": 3.0}
-SGD_RATE = {"layered": 0.03, "flow": 1.0}
-PRESETS: dict[str, dict[str, Any]] = {"best": {"hidden": (4096,), "gain": 1000.0, "lr": 1e-3, "epochs": 15}}
+CONVOLUTIONAL = {
+    "convolutions": ((32, 5, 2, 2), (64, 4, 2, 0)), "hidden": (), "gain": None, "rule": "coupled", "epochs": 12,
+    "lr": 2e-3,
+}  # fmt: skip
+SGD_RATE = {"layered": 0.03, "convolutional": 0.01, "flow": 1.0}
+PRESETS: dict[str, dict[str, dict[str, Any]]] = {
+    "layered": {"best": {"hidden": (4096,), "gain": 1000.0, "lr": 1e-3, "epochs": 15}},
+    "convolutional": {"quick": {"epochs": 2}, "best": {}},
+}
+_FOREIGN = {
+    "flow": ("hidden", "convolutions", "unshared"),
+    "layered": ("nodes", "components", "convolutions", "unshared"),
+    "convolutional": ("nodes", "components"),
+}
+
+
+def preset_of(model: str, preset: str | None) -> dict[str, Any]:
+    if preset is not None and preset not in PRESETS.get(model, {}):
+        raise InputError(f"--preset {preset} does not apply to --model {model}; drop one of them.")
+    return PRESETS[model][preset] if preset else {}
 
 
 def resolve(preset: str | None = None, **given: Any) -> Settings:
     """Fill in what was not given, from the preset and the defaults for the model."""
-    given = {**PRESETS.get(preset or "", {}), **{name: value for name, value in given.items() if value is not None}}
+    given = {name: value for name, value in given.items() if value is not None}
     digits = given.setdefault("digits", tuple(range(10)) if preset else Settings.digits)
-    model = given.setdefault("model", "layered" if len(digits) == 10 or "hidden" in given else "flow")
-    for name in ("hidden",) if model == "flow" else ("nodes", "components"):
+    implied = "layered" if len(digits) == 10 or preset or "hidden" in given else "flow"
+    model = given.setdefault("model", "convolutional" if given.keys() & {"convolutions", "unshared"} else implied)
+    for name in _FOREIGN[model]:
         if name in given:
             raise InputError(f"{flag(name)} does not apply to --model {model}; drop one of them.")
-    defaults: dict[str, Any] = {} if model == "layered" else dict(PAPER if len(digits) == 2 else MANY_DIGIT_FLOW)
+    flow = PAPER if len(digits) == 2 else MANY_DIGIT_FLOW
+    defaults: dict[str, Any] = {"flow": flow, "convolutional": CONVOLUTIONAL}.get(model, {}) | preset_of(model, preset)  # type: ignore[operator]
     if given.get("optimizer", usual := defaults.get("optimizer", "adam")) != usual:
         defaults["lr"] = SGD_RATE[model] if usual == "adam" else MANY_DIGIT_FLOW["lr"]
     return Settings(**{**defaults, **given})
