@@ -2,7 +2,19 @@
 
 import argparse
 
-from benchmarks import accuracy, circuits, derived, flow, footprint, layered, machines, materials, scale, springs
+from benchmarks import (
+    accuracy,
+    circuits,
+    derived,
+    flow,
+    footprint,
+    layered,
+    machines,
+    materials,
+    readers,
+    scale,
+    springs,
+)
 
 SUITES = {
     "flow": flow,
@@ -12,6 +24,7 @@ SUITES = {
     "machines": machines,
     "materials": materials,
     "layered": layered,
+    "readers": readers,
     "scale": scale,
     "footprint": footprint,
     "accuracy": accuracy,

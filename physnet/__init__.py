@@ -9,7 +9,7 @@ from physnet.dynamics.simulate import simulate
 from physnet.errors import PhysnetError
 from physnet.graphs import Graph
 from physnet.io.export import to_csv, to_networkx, to_spice
-from physnet.io.reading import load_graph
+from physnet.io.readers import load_graph
 from physnet.io.saving import load, save
 from physnet.io.spice import load_spice
 from physnet.monitor import Monitor

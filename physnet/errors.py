@@ -35,3 +35,7 @@ class FileError(PhysnetError, OSError, ValueError):
 
 class MissingFileError(FileError, FileNotFoundError):
     """A file does not exist."""
+
+
+class FileWarning(UserWarning):
+    """Something in a file was left out, or may have been misunderstood."""

@@ -1,6 +1,7 @@
 """The `physnet` command."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 
 from physnet.errors import PhysnetError
@@ -13,7 +14,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     options = vars(build_parser().parse_args(argv))
     try:
-        getattr(commands, options.pop("command"))(**options)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"physnet: {message}", file=sys.stderr)
+            getattr(commands, options.pop("command"))(**options)
     except (PhysnetError, OSError) as error:
         print(f"physnet: {error}", file=sys.stderr)
         return 1

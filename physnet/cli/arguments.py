@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from physnet import __version__
+from physnet.io.readers import FORMATS
 from physnet.rules.local import RULES
 
 
@@ -119,8 +120,16 @@ def _allostery(command: argparse.ArgumentParser) -> None:
     _learning(command)
     add("--noise", type=float, help="of each measurement")
     add("--drift", type=float, help="of each parameter at each step")
-    add = command.add_argument_group("your own graph").add_argument
-    add("--graph", type=Path, metavar="FILE", help="an edge list, GraphML or a research format")
+    add("--graph", type=Path, metavar="FILE", help="your own: an edge list, GraphML, GML, a matrix or arrays")
+    _reading(command)
+
+
+def _reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("reading a graph").add_argument
+    add("--format", choices=FORMATS, help="by default, told from the contents")
+    add("--node-table", type=Path, metavar="FILE", help="the nodes' positions, in columns id, x, y and perhaps z")
+    add("--columns", nargs="+", metavar="COLUMN", help="the two that hold the nodes, then any to keep (default all)")
+    add("--merge", action=argparse.BooleanOptionalAction, help="whether an edge that is listed both ways is one")
     add("--encoding", help="if the file is neither UTF-8 nor UTF-16")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row names the columns")

@@ -51,8 +51,9 @@ def demo(seed: int = 0, device: str = "cpu", out: Path | None = None) -> None:
 def allostery(device: str = "cpu", out: Path | None = None, **options: Any) -> None:
     where = as_device(device)
     require_unused(out)
-    experiment = Experiment(Options(**options), where)
-    if ignored := ignored_columns(experiment.net.graph):
+    reading = _reading(options)
+    experiment = Experiment(settings := Options(reading=reading, **options), where)
+    if settings.graph and (ignored := ignored_columns(experiment.net.graph, settings.physics)):
         print(f"Not used: {', '.join(ignored)}. To use a column of the file, name it weight.")
     folder = make_folder(out, "allostery")
     _report_allostery(experiment.run(folder))
@@ -147,6 +148,12 @@ def reproduce(
     with _resumable(f"the same command with --out {shlex.quote(str(folder))}"):
         print(runner.run(names, study, folder))
     _report_folder(folder)
+
+
+def _reading(options: dict[str, Any]) -> dict[str, Any]:
+    """Take the flags that are for `load_graph` out of `options`."""
+    flags = ("format", "node_table", "columns", "merge", "encoding", "decimal", "header", "named", "first_node")
+    return {"nodes" if name == "node_table" else name: options.pop(name) for name in flags if name in options}
 
 
 def _require_same(settings: Settings, options: dict[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """Wiring and geometry, nothing else."""
 
 import numbers
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from physnet._checks import as_count, as_indices, as_tensor, require_finite, require_memory
 from physnet.errors import InputError, InputTypeError
+from physnet.graphs.writable import Writable
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -50,7 +52,7 @@ class Graph:
             counts["num_nodes"] = as_count(num_nodes, "num_nodes")
         if len(set(counts.values())) > 1:
             raise InputError(f"These disagree about the number of nodes: {counts}.")
-        if self.names is not None and len(set(self.names)) < len(self.names):
+        if self.names is not None and not isinstance(names, range) and len(set(self.names)) < len(self.names):
             raise InputError("Two nodes have the same name; make names unique.")
         count = next(iter(counts.values()), None)
         self.edges = as_indices(edges, "edges", count)
@@ -162,6 +164,13 @@ class Graph:
         shared = [
             k for k in (edges[0][2] if edges else ()) if all(isinstance(e[2].get(k), numbers.Real) for e in edges)
         ]
+        for key in {
+            k: None for *_, edge in edges for k, v in edge.items() if isinstance(v, numbers.Real) and k not in shared
+        }:
+            i, j, _ = next(edge for edge in edges if not isinstance(edge[2].get(key), numbers.Real))
+            warnings.warn(
+                f"Left out {key!r}, since the edge between {i!r} and {j!r} has no number for it.", stacklevel=2
+            )
         if "index" in shared:  # `to_networkx` records what networkx forgets.
             edges.sort(key=lambda edge: edge[2]["index"])
         ends = [(number[j], number[i]) if d.get("tail") == j else (number[i], number[j]) for i, j, d in edges]
@@ -182,16 +191,20 @@ class Graph:
     def to_networkx(self) -> "nx.Graph":
         """A networkx graph, or a multigraph if there are parallel edges.
 
-        Nodes carry `pos`. Edges carry `index`, `tail` (their first node) and their numbers in `data`.
+        Nodes carry `pos`, and `x`, `y` and `z`. Edges carry `index`, `tail` (their first node) and their numbers
+        in `data`.
         """
         import networkx as nx
 
         parallel = len(self.edges.sort(1).values.unique(dim=0)) < self.num_edges
         graph = nx.MultiGraph() if parallel else nx.Graph()
         labels = self.names or range(self.num_nodes)
+        graph.graph, graph.node_attr_dict_factory = Writable(), Writable
         graph.add_nodes_from(labels)
+        del graph.node_attr_dict_factory
         if self.positions is not None:
-            nx.set_node_attributes(graph, dict(zip(labels, map(tuple, self.positions.tolist()))), "pos")
+            for label, position in zip(labels, self.positions.tolist()):
+                graph.nodes[label].update(zip("xyz", position), pos=tuple(position))
         if self.box is not None:
             graph.graph["box"] = tuple(self.box.tolist())
         columns = {key: values.tolist() for key, values in self._edge_data().items()}

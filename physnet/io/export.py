@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from physnet.graphs.graph import Graph
 from physnet.io.files import PathLike, replacing
-from physnet.io.table import FORMULA_STARTS
+from physnet.io.readers.table import FORMULA_STARTS
 from physnet.networks.base import Network
 from physnet.networks.terminals import ends
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from physnet.errors import FileError
-from physnet.io.table import UNDECODED
+from physnet.io.source import UNDECODED
 
 GROUND = "0"
 _NODES = {"r": 2, "v": 2, "i": 2, "d": 2, "m": 4}

@@ -11,7 +11,7 @@ from physnet.errors import InputError, InputTypeError
 from physnet.graphs.graph import Graph
 from physnet.io.files import PathLike, existing_file
 from physnet.io.netlist import GROUND, Card, Netlist
-from physnet.io.table import read_text
+from physnet.io.source import Source
 from physnet.networks.circuit import CircuitNetwork
 from physnet.networks.circuit.cards import DIODE_MODEL, TRANSISTOR_MODEL
 from physnet.terminals import Current, Differential
@@ -50,7 +50,7 @@ def load_spice(
         options: For `CircuitNetwork`, such as `learn`.
     """
     path = existing_file(path)
-    netlist = Netlist(path, read_text(path, encoding))
+    netlist = Netlist(path, Source(path, encoding).text())
     for role, given in {"sources": sources, "targets": targets}.items():
         if isinstance(given, str) or not isinstance(given, Sequence):
             raise InputTypeError(f"{role} must be a list, such as [{given!r}].")

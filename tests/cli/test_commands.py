@@ -75,6 +75,19 @@ def test_allostery_on_a_users_graph_uses_the_files_own_labels(tmp_path, a, b, c)
     close(summary(tmp_path)["initial_error"], 0.5 * 5.5**2)
 
 
+def test_allostery_on_springs_from_two_tables_and_on_resistances(tmp_path, capsys):
+    edges, nodes = tmp_path / "edges.csv", tmp_path / "nodes.csv"
+    edges.write_text("bond,p,q,resistance,Stiffness (N/m)\n7,a,b,2,1\n8,b,c,4,1\n9,c,a,5,1\n")
+    nodes.write_text("name,x,y\nc,0,1\nb,1,0\na,0,0\n")
+    words = f"allostery --graph {edges} --columns p q --steps 1 --lr 1e-30 --out"
+    assert command(words, tmp_path / "flow", *["--sources", "a", "b", "--targets", "c"]) == 0
+    close(physnet.load(tmp_path / "flow/network.pt").conductance, [0.5, 0.25, 0.2])
+    assert "Not used: bond, stiffness_n_m" in capsys.readouterr().out
+    springs = f"--physics spring --sources a:b --targets b:c --node-table {nodes}"
+    assert command(words, tmp_path / "spring", *springs.split()) == 0
+    close(physnet.load(tmp_path / "spring/network.pt").rest_length, [1, 2**0.5, 1])
+
+
 def test_allostery_takes_terminals_from_a_research_file(shared_data, tmp_path):
     assert (
         command(

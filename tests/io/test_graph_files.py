@@ -8,6 +8,7 @@ import physnet
 from physnet import PhysnetError
 from tests.helpers import close, make
 
+pytestmark = pytest.mark.filterwarnings("ignore::physnet.errors.FileWarning")
 CLEAN = "source,target,weight\n0,1,1.5\n1,2,0.25\n2,0,3\n"
 PACKING = "3 2 4.5\n0.5 0.5\n1.5 0.5\n4.25 0.5\n0 1\n2 0\n"
 SPRINGS = "2\n3\n0 0 0\n1 0 0\n1 2 0\n2\n0 1 2.5 0.9 0\n1 2\n1\n0 2 2.2 1\n1\n0 1 1.0 1\n"

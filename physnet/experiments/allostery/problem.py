@@ -14,13 +14,12 @@ from physnet.datasets.tasks import Task, desired_pressures, flow_task, spring_ta
 from physnet.errors import FileError, InputError
 from physnet.experiments.bounds import Bounds, set_bounds
 from physnet.graphs import Graph
-from physnet.io.reading import load_graph
+from physnet.io.readers import load_graph
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
 from physnet.networks.terminals import as_terminals
 
-_READING = ("encoding", "decimal", "header", "named", "first_node")
-_KNOWN = ("weight", "conductance", "stiffness", "rest_length", "trainable", "radius", "source", "target")
+_TERMINALS = ("sources", "targets", "source_lengths", "source_phases", "target_lengths", "target_phases")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +28,7 @@ class Options:
 
     physics: str = "flow"
     graph: Path | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    named: bool | None = None
-    first_node: int | None = None
+    reading: dict[str, Any] = dataclasses.field(default_factory=dict)  # For `load_graph`.
     nodes: int = 512
     num_sources: int | None = None
     num_targets: int | None = None
@@ -62,24 +57,26 @@ def build(options: Options, device: torch.device) -> tuple[FlowNetwork | SpringN
     if options.graph is None:
         graph = graphs.jammed(options.nodes, seed=options.seed)
     else:
-        graph = load_graph(options.graph, **{name: getattr(options, name) for name in _READING})
+        graph = load_graph(options.graph, **options.reading)
     task, held = _task(graph, options), _terminals(graph, options.ground or (), "--ground")
-    data, weight = graph.data, graph.data.get("weight", 1.0)
-    own = ["conductance"] if options.physics == "flow" else ["stiffness", "rest_length"]
-    for name in data.keys() & {*own, *["weight"] * (own[0] not in data)}:
-        if (bad := ~(data[name].isfinite() & (data[name] >= 0))).any():
+    data, used = graph.data, used_columns(graph, options.physics)
+    for name in used.values():
+        positive = data[name] > 0 if name == "resistance" else data[name] >= 0
+        if (bad := ~(data[name].isfinite() & positive)).any():
             nodes = " and ".join(str(graph.names[i] if graph.names else i) for i in graph.edges[bad][0].tolist())
             raise FileError(
                 f"In {options.graph}, the edge between {nodes} has a {name} of {data[name][bad][0]:g}. "
-                "It must be finite and not negative; correct the file."
+                f"It must be finite and {'positive' if name == 'resistance' else 'not negative'}; correct the file."
             )
+    start: dict[str, Any] = {
+        own: 1 / data[name].double() if name == "resistance" else data[name] for own, name in used.items()
+    }
     net: FlowNetwork | SpringNetwork
     if options.physics == "flow":
         if options.learn:
             raise InputError("--learn chooses among a spring's parameters; add --physics spring.")
-        net = FlowNetwork(graph, *task[:2], ground=held, conductance=data.get("conductance", weight))
+        net = FlowNetwork(graph, *task[:2], ground=held, **start)
     else:
-        start: dict[str, Any] = {"stiffness": data.get("stiffness", weight), "rest_length": data.get("rest_length")}
         net = SpringNetwork(graph, *task[:2], learn=options.learn or "stiffness", pinned=held, **start)
     if "trainable" in data:
         net.freeze(data["trainable"] == 0)
@@ -89,8 +86,19 @@ def build(options: Options, device: torch.device) -> tuple[FlowNetwork | SpringN
     return net.to(device), task
 
 
-def ignored_columns(graph: Graph) -> list[str]:
-    return [name for name in graph.data if not name.startswith(_KNOWN)]
+def used_columns(graph: Graph, physics: str) -> dict[str, str]:
+    """For each parameter that the file gives, the column that does."""
+    choices = {
+        "flow": {"conductance": ("conductance", "resistance", "weight")},
+        "spring": {"stiffness": ("stiffness", "weight"), "rest_length": ("rest_length",)},
+    }[physics]
+    return {own: name for own, names in choices.items() for name in reversed(names) if name in graph.data}
+
+
+def ignored_columns(graph: Graph, physics: str) -> list[str]:
+    return [
+        name for name in graph.data if name not in (*used_columns(graph, physics).values(), "trainable", *_TERMINALS)
+    ]
 
 
 def _terminals(graph: Graph, words: Sequence[str], flag: str) -> list[Any]:

@@ -75,6 +75,7 @@ class Experiment:
     def run(self, folder: Path) -> dict[str, Any]:
         net, x, started = self.net, self.x, time.perf_counter()
         settings = {**dataclasses.asdict(self.options), **self.training, "optimizer": self.optimizer}
+        settings["reading"] = {name: str(value) for name, value in self.options.reading.items()}
         settings = {name: str(v) if isinstance(v, Path) else v for name, v in settings.items() if v not in (None, ())}
         with Monitor(net, folder) as monitor:
             history = self._train(monitor)

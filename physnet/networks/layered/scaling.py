@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 from physnet.networks.layered.joints import Joint
 
-OUTPUT = 0.5  # The outputs' size at the start, for inputs of size 1.
+OUTPUT = {False: 0.5, True: 1.5}  # Its size at the start, for inputs of size 1, without and with twins.
 LOAD = 1e-5  # The share of a hidden node's conductance that leads on. At this, one sweep is usually enough in float32.
 SPAN = 1e20  # Of the scales. Beyond it, a nudge would underflow float32 on its way back.
 
@@ -26,7 +26,7 @@ def _transmissions(joints: Sequence[Joint], mirrored: bool) -> list[float]:
 
 
 def automatic_gain(joints: Sequence[Joint], mirrored: bool) -> float:
-    return float(f"{OUTPUT / math.prod(_transmissions(joints, mirrored)):.2g}")
+    return float(f"{OUTPUT[mirrored] / math.prod(_transmissions(joints, mirrored)):.2g}")
 
 
 def automatic_scales(joints: Sequence[Joint]) -> tuple[float, ...]:

@@ -3,34 +3,36 @@
 import itertools
 import json
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from physnet.errors import FileError
 from physnet.graphs.graph import Graph
-from physnet.io.table import Row, Table, is_number, is_whole
+from physnet.io.readers.table import Row, Table, is_number, is_whole
+from physnet.io.source import Source
 
 
 def counted_format(table: Table) -> str | None:
     """`"packing"` or `"springs"`, if the first rows of numbers look like one."""
-    rows = [row.cells for row in _untitled(table)[:3]]
+    rows = [row.cells for row in _untitled(table.sample)[:3]]
     if rows and rows[0] in (["2"], ["3"]) and (len(rows) == 1 or len(rows[1]) == 1):
         return "springs"
     placed = any(len(cells) == 2 and not all(map(is_whole, cells)) for cells in rows[1:])
     return "packing" if placed and len(rows[0]) == 3 and len(rows[1]) == 2 else None
 
 
-def _untitled(table: Table) -> list[Row]:
-    return list(itertools.dropwhile(lambda row: not all(map(is_number, row.cells)), table.rows))
+def _untitled(rows: list[Row]) -> list[Row]:
+    return list(itertools.dropwhile(lambda row: not all(map(is_number, row.cells)), rows))
 
 
 class _Blocks:
     """Takes counted blocks of rows in turn. A count is checked against the file before it is used."""
 
     def __init__(self, table: Table) -> None:
-        self.table, self.rows, self.taken = table, _untitled(table), 0
+        rows = list(table.rows())
+        self.table, self.rows, self.taken, self.last = table, _untitled(rows), 0, rows[-1]
+        titles = rows[: len(rows) - len(self.rows)]
+        table.source.leave_out("titles", [table.delimiter.join(row.cells) for row in titles])
 
     @property
     def left(self) -> int:
@@ -38,9 +40,7 @@ class _Blocks:
 
     def take(self, count: int, what: str, *widths: int) -> list[Row]:
         if count > self.left:
-            raise self.table.error(
-                self.table.rows[-1], f"the file ends after {self.left} of {count} {what}. It is truncated."
-            )
+            raise self.table.error(self.last, f"the file ends after {self.left} of {count} {what}. It is truncated.")
         rows = self.rows[self.taken : self.taken + count]
         for row in rows:
             if len(row.cells) not in widths:
@@ -93,7 +93,10 @@ def read_springs(table: Table, first_node: int | None) -> Graph:
     """The dimension, then counted blocks of nodes, springs and, optionally, sources and targets."""
     blocks = _Blocks(table)
     dim = table.whole(blocks.take(1, "dimensions", 1)[0], 0, "the dimension")
-    positions = [[table.number(row, axis) for axis in range(dim)] for row in blocks.counted("nodes", *sorted({dim, 3}))]
+    nodes = blocks.counted("nodes", *sorted({dim, 3}))
+    positions = [[table.number(row, axis) for axis in range(dim)] for row in nodes]
+    if raised := next((row for row in nodes if len(row.cells) > dim and table.number(row, dim)), None):
+        table.source.tell("left out the third coordinates, since the dimension is 2.", raised.line)
     springs = blocks.counted("springs", 2, 5)
     if not blocks.left and {len(row.cells) for row in springs[:-1]} == {5} and len(springs[-1].cells) == 2:
         raise table.error(springs[-1], "the last spring alone has no stiffness. The file is truncated.")
@@ -115,21 +118,25 @@ def read_springs(table: Table, first_node: int | None) -> Graph:
     return Graph(edges, positions=positions, data=data)
 
 
-def read_json(path: Path, text: str) -> Graph:
-    """An object with `nodes`, `pts` and `edges`."""
+def parse_json(source: Source) -> Any:
     try:
-        record = json.loads(text)
+        return json.loads(source.text(strict=True))
     except json.JSONDecodeError as error:
-        raise FileError(f"{path}, line {error.lineno}: {error.msg}. The JSON is truncated or damaged.") from None
+        raise source.error(f"{error.msg}. The JSON is truncated or damaged.", error.lineno) from None
     except RecursionError:
-        raise FileError(f"{path} is nested too deeply to be a graph.") from None
+        raise source.error("it is nested too deeply to be a graph.") from None
+
+
+def read_mesh(source: Source, record: Any) -> Graph:
+    """An object with `nodes`, `pts` and `edges`."""
     try:
         labels = record["nodes"]
         number = {label: i for i, label in enumerate(labels)}
         edges = [(number[i], number[j]) for i, j in record["edges"]]
     except (KeyError, TypeError, ValueError) as error:
-        raise FileError(
-            f"{path} must have a list 'nodes', and 'edges' that are pairs of them ({type(error).__name__}: {error})."
+        raise source.error(
+            f"it must have a list 'nodes', and 'edges' that are pairs of them ({type(error).__name__}: {error})."
         ) from None
+    source.leave_out("keys", [key for key in record if key not in ("nodes", "pts", "edges")])
     names = None if labels == list(range(len(labels))) else labels
     return Graph(edges, num_nodes=len(labels), positions=record.get("pts"), names=names)

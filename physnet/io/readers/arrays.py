@@ -1,0 +1,159 @@
+"""Matrices and arrays: Matrix Market, NumPy's files, and an adjacency matrix as a table."""
+
+import io
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from physnet.graphs.graph import Graph
+from physnet.io.readers.edgelist import as_label
+from physnet.io.readers.table import Table, is_number
+from physnet.io.source import MAX_BYTES, MAX_COUNT, Source, listed
+
+_EDGES = ("edges", "edge_index", "bonds", "conns", "throat.conns", "adjacency")
+_GEOMETRY = {"positions": ("positions", "pos", "coords", "pts", "pore.coords"), "box": ("box",), "names": ("names",)}
+
+
+def read_matrix_market(source: Source) -> Graph:
+    text = source.utf8.strip() + b"\n"
+    try:
+        *shape, entries, layout, field, _ = scipy.io.mminfo(io.BytesIO(text))
+        _require_counts(source, *shape, entries)
+        if entries > len(text):
+            raise ValueError(f"it promises {entries:,} entries")
+        _require_plain_entries(
+            source, text, (2 if layout == "coordinate" else 0) + {"pattern": 0, "complex": 2}.get(field, 1), field
+        )
+        matrix = scipy.io.mmread(io.BytesIO(text))
+    except (ValueError, OverflowError, RuntimeError) as error:
+        if isinstance(error, OSError):
+            raise
+        raise source.error(f"it is truncated, or is not Matrix Market ({error}).") from None
+    return _from_array(source, matrix)
+
+
+def _require_plain_entries(source: Source, text: bytes, width: int, field: str) -> None:
+    """SciPy stops reading a line at the first character that it does not expect, so `1,5` would be 1."""
+    start = 0
+    while text[start : start + 1] in (b"%", b"\n"):
+        start = text.index(b"\n", start) + 1
+    body = text[text.index(b"\n", start) :]
+    stray = body.translate(None, b"0123456789+- \t\n" + b".eE" * (field != "integer"))
+    first = body[:1000].split(b"\n")[1].split()
+    if stray or (first and len(first) != width):
+        found = f"the character {stray[:1].decode('latin-1')!r}" if stray else f"{len(first)} numbers"
+        raise source.error(f"an entry has {found}, but this matrix's are {width} plain numbers, of the kind {field}.")
+
+
+def read_numpy(source: Source) -> Graph:
+    try:
+        if source.raw.startswith(b"PK"):
+            with zipfile.ZipFile(io.BytesIO(source.raw)) as archive:
+                if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
+                    raise source.error(
+                        f"it unpacks to over {MAX_BYTES:,} bytes, the limit. Build the Graph from arrays."
+                    )
+        loaded = np.load(io.BytesIO(source.raw), allow_pickle=False)
+        arrays = {"edges": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+        if {"format", "shape", "data"} <= arrays.keys():
+            _require_counts(source, *arrays["shape"].tolist())
+            matrix = sp.load_npz(io.BytesIO(source.raw))
+            getattr(matrix, "check_format", bool)(True)
+            arrays = {"edges": matrix}
+    except (ValueError, EOFError, KeyError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        if isinstance(error, OSError):
+            raise
+        raise source.error(
+            f"it is truncated or damaged, or holds Python objects ({error}). Save plain arrays."
+        ) from None
+    key = next((key for key in _EDGES if key in arrays), next(iter(arrays)) if len(arrays) == 1 else None)
+    if key is None:
+        raise source.error(
+            f"none of its arrays, {listed(list(arrays))}, is called 'edges'. Use numpy.savez(edges=...)."
+        )
+    graph = _from_array(source, arrays.pop(key), key if source.raw.startswith(b"PK") else "")
+    geometry = {
+        name: arrays.pop(key) for name, keys in _GEOMETRY.items() for key in [k for k in keys if k in arrays][:1]
+    }
+    data = {
+        name: values.astype(values.dtype.newbyteorder("="))
+        for name, values in arrays.items()
+        if values.shape == (graph.num_edges,) and values.dtype.kind in "biuf" and name not in graph.data
+    }
+    source.leave_out("arrays that are not one number an edge", [name for name in arrays if name not in data])
+    size = {} if geometry.keys() - {"box"} else {"num_nodes": graph.num_nodes}
+    return Graph(graph.edges, **size, **geometry, data=graph.data | data)
+
+
+def read_adjacency_table(table: Table) -> Graph | None:
+    """A square, symmetric table of numbers, bare or with the same labels along both sides. Any other gives `None`."""
+    first = table.sample[0].cells
+    labelled = len(table.sample) > 1 and all(row.cells[0] == label for row, label in zip(table.sample[1:], first[1:]))
+    labelled = labelled and not first[0]
+    size = len(first) - labelled
+    if table.most_rows < size or len(table.sample) > len(first) or size < 2:
+        return None
+    rows = []
+    for row in table.rows():
+        if len(row.cells) != len(first) or len(rows) > size:
+            return None
+        if rows or not labelled or row.cells != first:
+            if not all(map(is_number, row.cells[labelled:])):
+                return None
+            rows.append(np.array([table.number(row, at) for at in range(labelled, len(first))]))
+    if len(rows) != size or not np.array_equal(matrix := np.array(rows), matrix.T):
+        return None
+    if size <= 3 and not labelled:
+        if not matrix.diagonal().any():
+            table.source.tell("read as rows of edges. If it is an adjacency matrix, use Graph.from_scipy.")
+        return None
+    names = list(map(as_label, first[1:])) if labelled and first[1:] != list(map(str, range(size))) else None
+    return _from_adjacency(table.source, matrix, names=names)
+
+
+def _require_counts(source: Source, *counts: int) -> None:
+    if max(counts) > MAX_COUNT:
+        raise source.error(f"it has {max(counts):,} nodes or entries, over the limit of {MAX_COUNT:,}.")
+
+
+def _from_array(source: Source, array: Any, key: str = "") -> Graph:
+    if array.ndim != 2 or array.dtype.kind not in "biuf":
+        raise source.error(
+            f"its array is {array.dtype}, of shape {array.shape}. Give real edges, or an adjacency matrix."
+        )
+    rows, columns = array.shape
+    square = rows == columns and (
+        rows > 3 or key == "adjacency" or (not key and not sp.issparse(array) and np.array_equal(array, array.T))
+    )
+    if sp.issparse(array) or square:
+        if rows <= 3 and not (key or sp.issparse(array)):
+            source.tell("read as an adjacency matrix. If its rows are edges, use numpy.savez(edges=...).")
+        return _from_adjacency(source, array)
+    array = array.T if key == "edge_index" or (rows == 2 and columns > 3) else array
+    if array.shape[1] not in (2, 3):
+        raise source.error(
+            f"its array has shape {array.shape}. Give rows of two nodes and perhaps a weight, or a square."
+        )
+    array = array.astype(np.float64 if array.dtype.kind == "f" else np.int64)
+    _require_counts(source, len(array), int(np.nan_to_num(array[:, :2]).max(initial=0)))
+    return Graph(array[:, :2], data={"weight": array[:, 2].astype(float)} if array.shape[1] == 3 else None)
+
+
+def _from_adjacency(source: Source, matrix: Any, **options: Any) -> Graph:
+    entries = sp.coo_array(matrix if sp.issparse(matrix) else matrix.astype(float))
+    if not np.isfinite(entries.data).all():
+        raise source.error("an entry of its matrix is not finite. Write 0 where there is no edge.")
+    graph, beside = Graph.from_scipy(entries, **options), entries.row != entries.col
+    for count, what in [
+        (np.count_nonzero(entries.data[~beside]), "left out {:,} entries on the diagonal, which join no two nodes."),
+        (np.count_nonzero(entries.data[beside] == 0), "left out {:,} entries that are 0."),
+        (entries.nnz - sp.csr_array(entries).nnz, "added {:,} repeated entries to the first at their place."),
+        (int((graph.data["weight"] < 0).sum()), "{:,} weights are negative. If this is a Laplacian, negate them."),
+    ]:
+        if count:
+            source.tell(what.format(count))
+    return graph

@@ -1,0 +1,196 @@
+"""Edge lists: two nodes a row, and any numbers.
+
+NumPy parses each block of lines. One that it cannot take whole is read cell by cell, which can name the fault.
+"""
+
+import contextlib
+import io
+import math
+import unicodedata
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+
+from physnet.graphs.graph import Graph
+from physnet.io.readers.layout import Columns, Layout, is_padded, lay_out
+from physnet.io.readers.table import FORMULA_STARTS, INVISIBLE, Block, Row, Table, is_number
+from physnet.io.source import MAX_COUNT, UNDECODED, decoded, listed
+
+Parsed = tuple[Any, list[Any]]  # The nodes, `(rows, 2)`, and each column of values.
+
+
+def read_edge_list(
+    table: Table, header: bool | None, columns: Columns | None, named: bool | None, first_node: int | None
+) -> Graph:
+    layout = lay_out(table, header, columns, named)
+    while not (edges := _Edges(table, layout, may_be_named=named is None)).read():
+        pass  # It has learned something late in the file that changes the rows before.
+    edges.report()
+    data = {name: torch.from_numpy(values) for name, values in zip(layout.values, edges.values)}
+    if layout.named:
+        return Graph(torch.from_numpy(edges.ends), names=list(edges.labels.names), data=data)
+    lowest, highest = int(edges.ends.min()), int(edges.ends.max())
+    offset = int(lowest == 1) if first_node is None else first_node
+    if lowest < offset:
+        raise table.source.error("there is a node 0, but first_node is 1.")
+    _review_numbers(table, edges.ends, highest)
+    edges.ends -= offset
+    return Graph(torch.from_numpy(edges.ends), names=range(1, highest + 1) if offset else None, data=data)
+
+
+def as_label(cell: str) -> str:
+    escaped = cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS)  # As `to_csv` writes it.
+    return cell[escaped:] if cell.isascii() else unicodedata.normalize("NFC", cell[escaped:])
+
+
+class _Labels(dict[str, int]):
+    """Numbers the nodes in their order of appearance."""
+
+    def __init__(self) -> None:
+        self.names: dict[str, int] = {}
+
+    def __missing__(self, cell: str) -> int:
+        if not (name := as_label(cell.strip(INVISIBLE))) or (not name.isascii() and UNDECODED.search(name)):
+            raise ValueError(cell)
+        number = self[cell] = self.names.setdefault(name, len(self.names))
+        return number
+
+
+class _Edges:
+    def __init__(self, table: Table, layout: Layout, may_be_named: bool) -> None:
+        self.table, self.layout, self.may_be_named = table, layout, may_be_named and not layout.named
+        room = table.most_rows
+        self.ends, self.values = np.empty((room, 2), np.int32), [np.empty(room) for _ in layout.values]
+        self.labels, self.used = _Labels(), set[int]()
+        self.gaps: dict[str, Row] = {}
+        plain = all(cell.isdecimal() for at in layout.ends for cell in table.sample[-1].cells[at : at + 1])
+        self._node_type = object if layout.named else np.int64 if plain else np.float64
+
+    def read(self) -> bool:
+        """`False` asks for a fresh start."""
+        table, layout, count = self.table, self.layout, 0
+        table.comments.clear()
+        for block in table.blocks():
+            parsed = self._parse_whole(block) if block.line > layout.first_line else None
+            if parsed is None:
+                rows = [row for row in table.split(block) if row.line >= layout.first_line]
+                if self.may_be_named and any(
+                    is_padded(c) for row in rows for at in layout.ends for c in row.cells[at:][:1]
+                ):
+                    layout.named = True
+                    return False
+                parsed = self._parse_cells(rows)
+            for store, found in zip([self.ends, *self.values], [parsed[0], *parsed[1]]):
+                store[count : count + len(found)] = found
+            count += len(parsed[0])
+        self.ends, self.values = self.ends[:count], [values[:count] for values in self.values]
+        if marked := {row.cells[0] for row in self._commented_edges()} & self.labels.names.keys():
+            table.marked_names |= marked
+            layout.first_line = min(layout.first_line, *(row.line for row in table.comments if row.cells[0] in marked))
+        return not marked
+
+    def _parse_whole(self, block: Block) -> Parsed | None:
+        table, layout, text = self.table, self.layout, block.text
+        if table.decimal == "," and not (layout.named or b"." in text or table.delimiter == ","):
+            text = text.replace(b",", b".")
+        elif table.decimal == ",":
+            return None
+        if b"#" in text or b"%" in text or (b"/" in text and b"//" in text) or (b'"' in text and b' "' in text):
+            return None
+        if not layout.named and _has_padded_number(text):
+            return None
+        width = len(layout.titles)
+        if table.padded and table.delimiter != " ":
+            width = max(width, text.partition(b"\n")[0].count(table.delimiter.encode()) + 1)
+        types = dict.fromkeys(range(width), "U1") | dict.fromkeys(layout.values.values(), float)
+        fields = [(str(at), kind) for at, kind in (types | dict.fromkeys(layout.ends, self._node_type)).items()]
+        with contextlib.suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
+            delimiter = None if table.delimiter == " " else table.delimiter
+            rows = np.loadtxt(io.StringIO(decoded(text)), fields, None, delimiter, quotechar='"', ndmin=1)
+            ends, values = (
+                np.stack([rows[str(at)] for at in layout.ends], 1),
+                [rows[str(at)] for at in layout.values.values()],
+            )
+            used = {at for at in range(width) if rows.dtype[at] == "U1" and (rows[str(at)] != "").any()}
+            if max(used, default=0) >= len(layout.titles) or not all(np.isfinite(each).all() for each in values):
+                return None
+            if layout.named:
+                ends = np.fromiter(map(self.labels.__getitem__, ends.ravel().tolist()), np.int32).reshape(-1, 2)
+            elif not (
+                ends.min() >= 0 and ends.max() <= MAX_COUNT and (ends.dtype == np.int64 or (ends % 1 == 0).all())
+            ):
+                return None
+            if table.decimal is None and any((each % 1).any() for each in values):
+                table.decimal = "."
+            self.used |= used
+            return ends, values
+        return None
+
+    def _parse_cells(self, rows: list[Row]) -> Parsed:
+        table, layout, width = self.table, self.layout, len(self.layout.titles)
+        for row in rows:
+            if not max(layout.ends) < len(row.cells) <= width or not all(row.cells[at] for at in layout.ends):
+                raise table.error(
+                    row, f"expected {width} columns with two nodes, but found {row.cells}. Is the row whole?"
+                )
+            row.cells.extend([""] * (width - len(row.cells)))
+            self.used.update(at for at in layout.unread if row.cells[at])
+        ends = np.reshape([self._node(row, at) for row in rows for at in layout.ends], (-1, 2))
+        return ends, [[self._value(row, name, at) for row in rows] for name, at in layout.values.items()]
+
+    def _node(self, row: Row, at: int) -> int:
+        if not self.layout.named:
+            return self.table.whole(row, at, "a node", " If nodes are labels, pass named=True.")
+        if UNDECODED.search(cell := row.cells[at]):
+            raise self.table.error(row, f"{cell!a} is not UTF-8. Pass its code page, such as encoding='cp1252'.")
+        return self.labels[cell]
+
+    def _value(self, row: Row, name: str, at: int) -> float:
+        if row.cells[at]:
+            return self.table.number(row, at, " Or leave the column out, with columns=(first, second, wanted...).")
+        self.gaps.setdefault(name, row)
+        return math.nan
+
+    def _commented_edges(self) -> list[Row]:
+        """Comments that would be edges if a name could start with their mark."""
+        layout = self.layout
+        return [
+            row
+            for row in (self.table.comments if layout.named and 0 in layout.ends else ())
+            if len(row.cells) == len(layout.titles) and row.cells[0].strip("#%/")[:1].strip()
+            if all(is_number(row.cells[at]) for at in layout.values.values())
+        ]
+
+    def report(self) -> None:
+        source, layout = self.table.source, self.layout
+        for (name, at), values in zip(layout.values.items(), self.values):
+            if row := self.gaps.get(name):
+                missing = np.isnan(values)
+                if missing.all() or not missing[:-1].any():  # Only the last row: the file was probably cut short.
+                    self.table.number(row, at, " Is the file whole?")
+                source.tell(f"{name!r} is empty here. It is NaN in {missing.sum():,} row(s).", row.line)
+        source.leave_out("columns of text", [layout.titles[at] for at in layout.unread if at in self.used])
+        if rows := self._commented_edges():
+            lines = listed([self.table.delimiter.join(row.cells) for row in rows], 3)
+            source.tell(
+                f"left out as a comment: {lines}. If that is an edge, put its first name in quotes.", rows[0].line
+            )
+
+
+def _has_padded_number(text: bytes) -> bool:
+    codes = np.frombuffer(b"\n" + text, np.uint8)
+    zeros = np.flatnonzero((codes[1:-1] == ord("0")) & (codes[:-2] - ord("0") > 9))
+    before, after = codes[zeros], codes[zeros + 2]
+    return bool(((after - ord("0") <= 9) & ~np.isin(before, list(b".+-"))).any())
+
+
+def _review_numbers(table: Table, ends: Any, highest: int) -> None:
+    nodes, edges = ends[0].tolist()
+    if edges == len(ends) - 1 > 1 and nodes - int(ends[1:].max()) in (0, 1) and ends[1:].max() > 2:
+        table.source.tell(f"read {nodes} {edges} as the first edge. If these count the nodes and edges, delete them.")
+    if highest > 4 * len(ends) + 2:
+        table.source.tell(
+            f"the nodes' numbers reach {highest:,}, so most have no edge. If they are labels, pass named=True."
+        )

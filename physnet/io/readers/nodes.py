@@ -1,0 +1,107 @@
+"""A table of nodes and their positions, beside a table of edges."""
+
+import itertools
+import re
+from typing import Any
+
+import numpy as np
+import torch
+
+from physnet.graphs.graph import Graph
+from physnet.io.readers.edgelist import as_label
+from physnet.io.readers.layout import is_padded, plain_word
+from physnet.io.readers.table import Row, Table, is_number, is_whole
+from physnet.io.source import UNDECODED, Source, listed
+
+_LABEL = re.compile(r"(node|vertex|bus|pore|point|osm)?(id|name|label|index|no|nr|number)?|unnamed0")
+_AXES = [
+    re.compile(rf"(pos|position|coords?|node)?{axis}(pos|coord|coordinate)?([mcnuµμ]?m)?|(pore)?coords{at}{more}")
+    for at, (axis, more) in enumerate([("x", "|lon|longitude"), ("y", "|lat|latitude"), ("z", "")])
+]
+
+
+class NodeTable:
+    """Its `positions`, and its `labels` unless the nodes are known by their rows."""
+
+    def __init__(self, table: Table) -> None:
+        self.source, rows = table.source, list(table.rows())
+        start = next((at for at, row in enumerate(rows) if _names_axes(row)), None)
+        if start is None and not any(map(is_number, rows[0].cells)):
+            raise table.error(rows[0], f"no columns are called x and y among {listed(rows[0].cells)}. Rename them.")
+        titles, body = (_implied_titles(table, rows), rows) if start is None else (rows[start].cells, rows[start + 1 :])
+        self.source.leave_out("titles", [table.delimiter.join(row.cells) for row in rows[: start or 0]])
+        words = list(map(plain_word, titles))
+        axes = [at for axis in _AXES for at in _matching(axis, words)[:1]]
+        # A data frame's nameless index gives way to a column that has a name.
+        label = min(_matching(_LABEL, words), key=lambda at: words[at] in ("", "unnamed0"), default=None)
+        used = [*axes, *[label] * (label is not None)]
+        for row in body:
+            if not max(used) < len(row.cells) <= len(titles):  # type: ignore[type-var,operator]
+                raise table.error(row, f"expected {len(titles)} columns, but found {row.cells}. Is the row whole?")
+        if not body:
+            raise table.error(rows[-1], "there is a header but no node. The file may be truncated.")
+        self.source.leave_out("columns", [title for at, title in enumerate(titles) if title and at not in used])
+        self.positions = np.array([[table.number(row, at) for at in axes] for row in body])
+        self.labels = None if label is None else _labels(table, body, label)
+
+    def place(self, graph: Graph, edges: Source, first_node: int | None) -> Graph:
+        """`graph`, with the table's nodes in the table's order."""
+        count, own = len(self.positions), [_canonical(str(name)) for name in graph.names or range(graph.num_nodes)]
+        joined = [own[node] for node in graph.edges.unique().tolist()]
+        if (labels := self.labels) is None:
+            from_one = "0" not in joined and str(count) in joined if first_node is None else first_node
+            labels = [str(row + from_one) for row in range(count)]
+        elif graph.names is None and set(labels) == set(map(str, range(1, graph.num_nodes + 1))):
+            own = joined = [str(node + 1) for node in range(count)]  # A matrix has no numbers of its own.
+        order: Any = slice(None)
+        if numbered := set(labels) == set(map(str, range(count))):
+            order, labels = np.argsort(list(map(int, labels))), list(map(str, range(count)))
+        number = {label: at for at, label in enumerate(labels)}
+        if missing := [name for name in joined if name not in number]:
+            remedy = "Add them." if self.labels else "Give it a column called id, or a row for each node."
+            raise self.source.error(f"there is no row for the nodes {listed(missing)} of {edges.path}. {remedy}")
+        if graph.positions is not None:
+            edges.tell(f"left out its positions, for those of {self.source.path}.")
+        ends = torch.tensor([number.get(name, -1) for name in own])[graph.edges]
+        return Graph(
+            ends, positions=self.positions[order], box=graph.box, names=None if numbered else labels, data=graph.data
+        )
+
+
+def _matching(pattern: re.Pattern[str], words: list[str]) -> list[int]:
+    return [at for at, word in enumerate(words) if pattern.fullmatch(word)]
+
+
+def _names_axes(row: Row) -> bool:
+    return all(_matching(axis, list(map(plain_word, row.cells))) for axis in _AXES[:2])
+
+
+def _implied_titles(table: Table, rows: list[Row]) -> list[str]:
+    width, first = len(rows[0].cells), [row.cells[0] for row in rows]
+    whole = all(map(is_whole, first)) and len(set(first)) == len(first)
+    counts = whole and all(int(_canonical(b)) - int(_canonical(a)) == 1 for a, b in itertools.pairwise(first))
+    labelled = not all(map(is_number, first)) or (width == 4 and whole)
+    if width - labelled not in (2, 3) or (width == 3 and counts) or not all(rows[0].cells):
+        raise table.error(
+            rows[0], "it is not clear which columns are positions. Add a header, such as id,x,y or x,y,z."
+        )
+    return ["id", "x", "y", "z"][not labelled :][:width]
+
+
+def _canonical(label: str) -> str:
+    """`7.0` is the node 7."""
+    return (
+        str(int(float(label.replace(",", "."))))
+        if not label.isdecimal() and is_whole(label) and not is_padded(label)
+        else label
+    )
+
+
+def _labels(table: Table, rows: list[Row], at: int) -> list[str]:
+    seen: dict[str, int] = {}
+    for row in rows:
+        if UNDECODED.search(label := _canonical(as_label(row.cells[at]))):
+            raise table.error(row, f"{label!a} is not UTF-8. Pass its code page, such as encoding='cp1252'.")
+        if seen.setdefault(label, row.line) != row.line:
+            raise table.error(row, f"the node {label!r} is already on line {seen[label]}. Keep one.")
+    return list(seen)

@@ -1,0 +1,69 @@
+"""What may be wrong with a graph in any format, though every line was read."""
+
+import numpy as np
+import torch
+
+from physnet.graphs.graph import Graph
+from physnet.io.readers.layout import PHYSICAL
+from physnet.io.source import Source
+
+
+def review_names(source: Source, graph: Graph) -> None:
+    names = graph.names or ()
+    if (
+        not names
+        or (joined := "".join(names)).isdecimal()
+        or (joined.islower() and not {" ", "\t", "\xa0"} & set(joined))
+    ):
+        return
+    seen: dict[str, str] = {}
+    for name in names:
+        if (first := seen.setdefault("".join(name.casefold().split()), name)) != name:
+            source.tell(f"{first!r} and {name!r} differ only in case or spaces, and were read as two nodes.")
+            return
+
+
+def review_directions(source: Source, graph: Graph) -> None:
+    keys = _keys(graph)
+    keys.sort()
+    if len(twice := np.flatnonzero((keys[1:] ^ keys[:-1]) == 1)):
+        i, j = (
+            graph.names[node] if graph.names else node for node in divmod(int(keys[twice[0]]) // 2, graph.num_nodes)
+        )
+        source.tell(
+            f"{len(twice):,} pair(s) of nodes, such as {i!r} and {j!r}, are joined in both directions, and so conduct "
+            "twice. Pass merge=True to keep one edge of each such two, or merge=False to keep both."
+        )
+
+
+def merged(source: Source, graph: Graph) -> Graph:
+    """Each edge cancels one later edge that runs the other way."""
+    keys = _keys(graph)
+    order = np.argsort(keys, kind="stable")
+    ranked = keys[order]
+    rank = np.arange(len(keys)) - np.searchsorted(ranked, ranked)
+    partner = np.searchsorted(ranked, ranked ^ 1) + rank
+    paired = (ranked % 2 == 0) & (partner < len(keys)) & (ranked[partner.clip(max=len(keys) - 1)] == ranked + 1)
+    kept, dropped = torch.from_numpy(np.sort([order[paired], order[partner[paired]]], 0))
+    differing = []
+    for name, values in graph.data.items():
+        if values.shape == (graph.num_edges,):
+            unlike = ~values[kept].double().isclose(values[dropped].double(), 1e-9, 0, equal_nan=True)
+            if name in PHYSICAL and unlike.any():
+                i, j = (graph.names[node] if graph.names else node for node in graph.edges[kept[unlike][0]].tolist())
+                raise source.error(f"the two directions between {i!r} and {j!r} differ in {name}. Make them agree.")
+            differing += [name] * bool(unlike.any())
+    source.leave_out("the second direction's own values of", differing)
+    return graph.without_edges(dropped)
+
+
+def _keys(graph: Graph) -> np.ndarray:
+    """For each edge: twice the number of its pair of nodes, and 1 more if it runs downwards."""
+    first, second = graph.edges.numpy().T
+    keys = np.minimum(first, second)
+    keys *= graph.num_nodes - 1
+    keys += first
+    keys += second
+    keys *= 2
+    keys += first > second
+    return keys
