@@ -40,7 +40,7 @@ def write(path: Path, edges: int, line: str, first: int = 0) -> None:
 
 
 def compare(path: Path, what: str, rounds: int = 5, **options: object) -> None:
-    works = {"ours": (lambda: physnet.load_graph(path), 1), "numpy": (lambda: np.loadtxt(path, **options), 1)}  # type: ignore[call-overload]
+    works = {"ours": (lambda: physnet.load_graph(path), 1), "numpy": (lambda: np.loadtxt(path, **options), 1)}
     times = in_turns(works, rounds)
     report(f"`load_graph` / `numpy.loadtxt`, {what}", times["ours"], times["numpy"])
     (gained,), size = in_new_process(MEMORY.format(str(path))), path.stat().st_size
@@ -60,7 +60,8 @@ def main() -> None:
         compare(path, "ten million weighted edges", 1, delimiter=",")
         for what, contents in [
             ("25 million lines", b"0 1\n" * 25_000_000),
-            ("gzip that unpacks to 1.1 GB", gzip.compress(b"0" * 10**7) * 110),
+            ("gzip that unpacks to 1.1 GB", gzip.compress(bytes(11 * 10**8), 1)),
+            ("the same in 110 parts, which hides its size", gzip.compress(bytes(10**7)) * 110),
         ]:
             path.write_bytes(contents)
             row(f"Refusing {what}, with 200 MB to spare", f"{in_new_process(REFUSAL.format(str(path)))[0]:.2f} s")

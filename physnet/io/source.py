@@ -21,7 +21,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PIECE = 2**22
+_PIECE = 2**16
+_BEST_RATIO = 1032  # Of gzip.
 _SPARE_LINES = 10_000  # For titles and comments.
 
 
@@ -38,7 +39,11 @@ class Source:
         try:
             with self.path.open("rb") as file:
                 zipped = file.read(2) == b"\x1f\x8b"
-            self._require_size(size := self.path.stat().st_size)
+                self._require_size(size := self.path.stat().st_size)
+                file.seek(max(0, size - 4))
+                # An archive ends with its size, which saves unpacking a gigabyte to learn it.
+                if zipped and MAX_BYTES < int.from_bytes(file.read(), "little") <= _BEST_RATIO * size:
+                    raise self.error(f"it unpacks to over {MAX_BYTES:,} bytes, the limit, or else it is truncated.")
             if zipped or size > MAX_COUNT:
                 self._survey(zipped)
             self.raw = gzip.decompress(self.path.read_bytes()) if zipped else self.path.read_bytes()

@@ -112,6 +112,12 @@ def test_what_other_libraries_write_reads_back_equal(tmp_path_factory, way, seed
         ("name,bus0,bus1,r\nL1,x,y,2\nL2,y,z,3\n", {"columns": ("bus0", "bus1", "r")}, "r", "x-y:2 y-z:3"),
         ("r,p,q\n2,0,1\n3,1,2\n", {"columns": ("p", "q")}, "r", "0-1:2 1-2:3"),
         ("9 0 1 7 2\n8 1 2 7 3\n", {"columns": (1, 2, 4)}, "weight", "0-1:2 1-2:3"),
+        (
+            "i,j,k,m,note\n0,1,2,1,a;b\n1,2,3,1,c;d;e\n2,0,1,1,;\n",
+            {"columns": ["i", "j", "k"]},
+            "k",
+            "0-1:2 1-2:3 2-0:1",
+        ),
         ("# id i j k\n0 5 1 2\n1 1 2 3\n", {}, "k", "5-1:2 1-2:3"),
         ("# i j resistance\n0 1 2\n", {}, "resistance", "0-1:2"),
         ("0 1\n1 2\n2\t3\n3\t4\n4\t0\n", {}, None, "0-1 1-2 2-3 3-4 4-0"),
@@ -222,7 +228,8 @@ def test_other_formats_and_damage_are_named(read, contents, message):
     ],
 )
 def test_a_table_of_nodes_places_them(read, edges, nodes, expected):
-    graph = read(edges, nodes)
+    with pytest.warns(FileWarning, match="no edge meets"):
+        graph = read(edges, nodes)
     assert (joined(graph), graph.num_nodes, graph.vectors().tolist()) == (expected, 3, [[-3, -4]])
 
 

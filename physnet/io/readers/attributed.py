@@ -67,6 +67,8 @@ def _attributes(source: Source, element: ElementTree.Element, keys: dict[Any, An
             raise source.error(f"the key {name!r} is used, but not declared. Add a <key> for it.")
         if data is not None and scope == "node" and (shape := data.find(".//{*}Geometry")) is not None:  # yEd's.
             found |= {axis: shape.get(axis) for axis in "xy"}
+        elif data is not None and scope == "node" and (shape := data.find("{*}RectD")) is not None:  # yEd Live's.
+            found |= {axis: shape.get(axis.upper()) for axis in "xy"}
         elif data is not None and (text := (data.text or "").strip()):
             title, kind = keys[name].get("attr.name", name), keys[name].get("attr.type")
             try:
@@ -171,9 +173,11 @@ def _complete_edges(source: Source, edges: list[tuple[Any, Any, dict[str, Any]]]
                 )
             else:
                 texts.append(key)
-        elif lacking := [ends for *ends, edge in edges if key not in edge]:
+        elif lacking := [edge[:2] for edge, value in zip(edges, values) if not math.isfinite(value)]:
             i, j = lacking[0]
-            source.tell(f"the edge between {i!r} and {j!r} has no {key!r}. It is NaN on {len(lacking):,} edge(s).")
+            source.tell(
+                f"the edge between {i!r} and {j!r} has no {key!r}. It is not finite on {len(lacking):,} edge(s)."
+            )
         for (*_, edge), value in zip(edges, [None] * len(edges) if None in values else values):
             edge[key] = value
     source.leave_out("edges' attributes of text", texts)

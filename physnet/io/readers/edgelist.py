@@ -3,8 +3,10 @@
 NumPy parses each block of lines. One that it cannot take whole is read cell by cell, which can name the fault.
 """
 
+import collections
 import contextlib
 import io
+import itertools
 import math
 import unicodedata
 import warnings
@@ -30,7 +32,7 @@ def read_edge_list(
     edges.report()
     data = {name: torch.from_numpy(values) for name, values in zip(layout.values, edges.values)}
     if layout.named:
-        return Graph(torch.from_numpy(edges.ends), names=list(edges.labels.names), data=data)
+        return Graph(torch.from_numpy(edges.ends), names=list(edges.labels), data=data)
     lowest, highest = int(edges.ends.min()), int(edges.ends.max())
     offset = int(lowest == 1) if first_node is None else first_node
     if lowest < offset:
@@ -45,25 +47,12 @@ def as_label(cell: str) -> str:
     return cell[escaped:] if cell.isascii() else unicodedata.normalize("NFC", cell[escaped:])
 
 
-class _Labels(dict[str, int]):
-    """Numbers the nodes in their order of appearance."""
-
-    def __init__(self) -> None:
-        self.names: dict[str, int] = {}
-
-    def __missing__(self, cell: str) -> int:
-        if not (name := as_label(cell.strip(INVISIBLE))) or (not name.isascii() and UNDECODED.search(name)):
-            raise ValueError(cell)
-        number = self[cell] = self.names.setdefault(name, len(self.names))
-        return number
-
-
 class _Edges:
     def __init__(self, table: Table, layout: Layout, may_be_named: bool) -> None:
         self.table, self.layout, self.may_be_named = table, layout, may_be_named and not layout.named
         room = table.most_rows
         self.ends, self.values = np.empty((room, 2), np.int32), [np.empty(room) for _ in layout.values]
-        self.labels, self.used = _Labels(), set[int]()
+        self.labels, self.used = collections.defaultdict[str, int](itertools.count().__next__), set[int]()
         self.gaps: dict[str, Row] = {}
         plain = all(cell.isdecimal() for at in layout.ends for cell in table.sample[-1].cells[at : at + 1])
         self._node_type = object if layout.named else np.int64 if plain else np.float64
@@ -86,7 +75,7 @@ class _Edges:
                 store[count : count + len(found)] = found
             count += len(parsed[0])
         self.ends, self.values = self.ends[:count], [values[:count] for values in self.values]
-        if marked := {row.cells[0] for row in self._commented_edges()} & self.labels.names.keys():
+        if marked := {row.cells[0] for row in self._commented_edges()} & self.labels.keys():
             table.marked_names |= marked
             layout.first_line = min(layout.first_line, *(row.line for row in table.comments if row.cells[0] in marked))
         return not marked
@@ -117,7 +106,12 @@ class _Edges:
             if max(used, default=0) >= len(layout.titles) or not all(np.isfinite(each).all() for each in values):
                 return None
             if layout.named:
-                ends = np.fromiter(map(self.labels.__getitem__, ends.ravel().tolist()), np.int32).reshape(-1, 2)
+                cells = ends.ravel().tolist()
+                if not text.isascii() or any(mark in text for mark in b" \t'\x1a" if mark != ord(table.delimiter)):
+                    cells = [as_label(cell.strip(INVISIBLE)) for cell in cells]
+                if not all(cells) or UNDECODED.search("" if text.isascii() else "".join(cells)):
+                    return None
+                ends = np.fromiter(map(self.labels.__getitem__, cells), np.int32, len(cells)).reshape(-1, 2)
             elif not (
                 ends.min() >= 0 and ends.max() <= MAX_COUNT and (ends.dtype == np.int64 or (ends % 1 == 0).all())
             ):
@@ -145,7 +139,7 @@ class _Edges:
             return self.table.whole(row, at, "a node", " If nodes are labels, pass named=True.")
         if UNDECODED.search(cell := row.cells[at]):
             raise self.table.error(row, f"{cell!a} is not UTF-8. Pass its code page, such as encoding='cp1252'.")
-        return self.labels[cell]
+        return self.labels[as_label(cell)]
 
     def _value(self, row: Row, name: str, at: int) -> float:
         if row.cells[at]:

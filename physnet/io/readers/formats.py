@@ -69,7 +69,7 @@ def tell_format(source: Source) -> str | None:
         if re.match(pattern, start):
             raise source.error(f"this is {name}. {remedy}")
     text = decoded(source.utf8[:_START])
-    if text.lstrip().lower().startswith("%%matrixmarket"):
+    if "%%matrixmarket" in text[:200].lower():
         return "matrix_market"
     opening = next((line.strip() for line in text.split("\n") if not SKIPPED.match(line)), "")
     if opening.startswith("{"):

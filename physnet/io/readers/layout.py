@@ -23,7 +23,7 @@ _ENDS = [
 # Two titles that differ only in these are a pair, such as bus0 and bus1.
 _COUNTERPARTS = [*_ENDS, ("0", "1"), ("1", "2"), ("a", "b"), ("f", "t"), ("in", "out"), ("up", "down")]
 _IDENTIFIER = re.compile(
-    r"(unnamed0)?|index|idx|key|name|label|(edge|link|line|pipe|segment|seg|branch|bond|spring|throat|vessel|row|f|object)?"
+    r"(unnamed0)?|index|idx|key|name|label|(edge|link|line|pipe|segment|seg|branch|bond|spring|throat|vessel|row|e|l|f|object)?"
     r"(id|no|nr|number|name|index)?"
 )
 _NAME_THEM = "If the nodes are in other columns, name those with columns=(first, second)."
@@ -57,7 +57,7 @@ def lay_out(table: Table, header: bool | None, columns: Columns | None, named: b
     for at in others:
         name = _key(titles[at]) if titles else "weight" if len(others) == 1 else f"column_{at}"
         if name in values:
-            raise table.error(table.sample[0], f"two columns are called {name!r}. Rename one.")
+            raise table.error(table.sample[0], f"two columns are called {name!r}. Rename one, or pass columns=.")
         if name and (name in PHYSICAL or at in chosen or _holds_numbers(cells[at])):
             values[name] = at
     titles = titles or [f"column {at}" for at in range(width)]

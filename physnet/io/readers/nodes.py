@@ -13,7 +13,7 @@ from physnet.io.readers.layout import is_padded, plain_word
 from physnet.io.readers.table import Row, Table, is_number, is_whole
 from physnet.io.source import UNDECODED, Source, listed
 
-_LABEL = re.compile(r"(node|vertex|bus|pore|point|osm)?(id|name|label|index|no|nr|number)?|unnamed0")
+_LABEL = re.compile(r"(node|vertex|v|n|bus|pore|point|osm)?(id|name|label|index|no|nr|number)?|unnamed0")
 _AXES = [
     re.compile(rf"(pos|position|coords?|node)?{axis}(pos|coord|coordinate)?([mcnuµμ]?m)?|(pore)?coords{at}{more}")
     for at, (axis, more) in enumerate([("x", "|lon|longitude"), ("y", "|lat|latitude"), ("z", "")])
@@ -60,6 +60,8 @@ class NodeTable:
         if missing := [name for name in joined if name not in number]:
             remedy = "Add them." if self.labels else "Give it a column called id, or a row for each node."
             raise self.source.error(f"there is no row for the nodes {listed(missing)} of {edges.path}. {remedy}")
+        if lonely := sorted(set(labels) - set(joined)):
+            self.source.tell(f"no edge meets the nodes {listed(lonely, 4)}.")
         if graph.positions is not None:
             edges.tell(f"left out its positions, for those of {self.source.path}.")
         ends = torch.tensor([number.get(name, -1) for name in own])[graph.edges]

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import re
+import statistics
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -178,4 +179,8 @@ def _delimiter(lines: list[str]) -> str:
     # "0 1 2,5" has spaces and a decimal comma, not two cells.
     spaced = most(r"^\s*[^\s,]+\s+[^\s,]+(\s+[^\s,]+)*?\s+[+-]?\d+,\d|^\s*[+-]?\d+,\d+\s+[+-]?\d|^\s*\d+\s+\d+\s*$")
     tabs = most(r"[^\s,;]\s*\t\s*[^\s,;]")
-    return "\t" if tabs else ";" if most(";") else "|" if most(r"\|") else "," if most(",") and not spaced else " "
+    mark = "\t" if tabs else ";" if most(";") else "|" if most(r"\|") else "," if most(",") and not spaced else " "
+    # Text within cells may hold that mark. The true one is then more frequent, and as frequent on every line.
+    counts = {each: [line.count(each) for line in bare] or [0] for each in (mark, ",", "#")}
+    steady = [each for each, found in counts.items() if min(found) == max(found) > statistics.median(counts[mark]) + 1]
+    return steady[0] if steady and len(set(counts[mark])) > 1 else mark
