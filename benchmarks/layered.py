@@ -1,13 +1,15 @@
-"""A layered network's step, against its matrix products alone: 784-1024-10, batch 128, float32."""
+"""Steps of networks in layers, at batch 128 in float32: against their matrix products, and against backpropagation."""
 
 import torch
+from torch import nn
 
 import physnet
-from benchmarks.timing import in_turns, repeated, report
+from benchmarks.timing import Work, in_turns, repeated, report
+from physnet.experiments.classification.settings import resolve
 
 
-def main() -> None:
-    torch.manual_seed(0)
+def fully_joined() -> None:
+    """784-1024-10."""
     net = physnet.LayeredNetwork([784, 1024, 10], gain=480, dtype=torch.float32)
     optimizer = physnet.CoupledLearningOptimizer(net, 1e-4, 0.5, rule="centered", base=torch.optim.Adam, fused=True)
     x, y = torch.rand(128, 784) * (torch.rand(128, 784) < 0.2), torch.eye(10)[torch.randint(10, (128,))]
@@ -28,3 +30,36 @@ def main() -> None:
 
     times = in_turns({"step": repeated(step, 50), "products": repeated(products, 50)})
     report("Layered step / its matrix products", times["step"], times["products"])
+
+
+def convolutional(rule: str) -> None:
+    """The default of `physnet mnist --model convolutional`, and an ordinary network with as many nodes to a rail."""
+    settings, x, labels = resolve(model="convolutional"), torch.rand(128, 1, 28, 28), torch.randint(10, (128,))
+    net = physnet.ConvolutionalNetwork((1, 28, 28), settings.convolutions, [*settings.hidden, 10], dtype=torch.float32)
+    layers, channels = list[nn.Module](), 1
+    for width, *window in net.convolutions:
+        layers, channels = [*layers, nn.Conv2d(channels, width, *window), nn.ReLU()], width
+    layers.append(nn.Flatten())
+    for joint in net.joints()[len(net.convolutions) :]:
+        layers += [nn.Linear(joint.below, joint.above), nn.ReLU()]
+    ordinary = nn.Sequential(*layers[:-1]).to(memory_format=torch.channels_last)
+
+    def steps(model: nn.Module, optimizer: torch.optim.Optimizer) -> Work:
+        def step() -> None:
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(x), labels).backward()
+            optimizer.step()
+
+        return repeated(step, 10)
+
+    local = physnet.CoupledLearningOptimizer(net, 1e-4, 0.5, rule=rule, base=torch.optim.Adam, fused=True)
+    backpropagation = torch.optim.Adam(ordinary.parameters(), 1e-4, fused=True)
+    times = in_turns({"local": steps(net, local), "ordinary": steps(ordinary, backpropagation)})
+    report(f"Convolutional step, `{rule}` / backpropagation of an ordinary network", times["local"], times["ordinary"])
+
+
+def main() -> None:
+    torch.manual_seed(0)
+    fully_joined()
+    convolutional("coupled")
+    convolutional("centered")

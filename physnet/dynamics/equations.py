@@ -13,8 +13,6 @@ from physnet.networks.gauges import Motion
 from physnet.networks.weights import Weight
 from physnet.solvers.nonlinear.assembly import Assembly, run, trace_terms
 
-STOPPING = 1e-9  # Of the duration: the time in which a parameter stops at a bound. A dead stop would not be smooth.
-
 
 class Copy(NamedTuple):
     """One copy at an instant."""
@@ -40,21 +38,10 @@ class Equations:
         y: Floats,
         rate: float,
         eta: float,
-        duration: float,
     ) -> None:
-        gauges, self.goals, self.eta, self.gain, self.stopping = (
-            motion.gauges,
-            goals,
-            eta,
-            rate / eta / len(y),
-            STOPPING * duration,
-        )
-        self.size, self.movable, self.firmness, dim = (
-            gauges.pinned.size,
-            1.0 - gauges.pinned.ravel(),
-            0.0,
-            gauges.pinned.shape[1],
-        )
+        gauges, self.goals, self.eta, self.gain = motion.gauges, goals, eta, rate / eta / len(y)
+        self.size, dim = gauges.pinned.size, gauges.pinned.shape[1]
+        self.movable, self.firmness = 1.0 - gauges.pinned.ravel(), 0.0
         self.arrays = {name: aligned_zeros(padded(weight.size)) for name, weight in weights.items()}
         for name, weight in weights.items():
             self.arrays[name][: weight.size] = weight.values.detach().numpy()
@@ -91,8 +78,9 @@ class Equations:
         return Copy(velocity, sums[self.size :], readings, rows, inverse)
 
     def _copies(self, state: Floats, kicks: Floats | None = None) -> list[tuple[Floats, Floats, Copy, Copy]]:
+        now = np.minimum(np.maximum(self.parameters(state), self.floor), self.ceiling)
         for name, span in self.spans.items():
-            self.arrays[name][: span.stop - span.start] = self.parameters(state)[span]
+            self.arrays[name][: span.stop - span.start] = now[span]
         found = []
         for sample, (u, gap) in enumerate(state[: -len(self.start)].reshape(-1, 2, self.size)):
             kick, twin = (0.0, 0.0) if kicks is None else kicks[sample], u + self.eta * gap
@@ -105,14 +93,10 @@ class Equations:
         return found
 
     def _learning(self, state: Floats, copies: list[Any]) -> tuple[Floats, Floats]:
-        """The parameters' velocity, and what it would be without bounds."""
-        wish, now = (
-            self.gain * self.learns * sum(free.slopes - clamped.slopes for *_, free, clamped in copies),
-            self.parameters(state),
-        )
-        return np.minimum(
-            np.maximum(wish, (self.floor - now) / self.stopping), (self.ceiling - now) / self.stopping
-        ), wish
+        """The parameters' velocity, and which of them a bound has stopped."""
+        now, wish = self.parameters(state), self.gain * sum(free.slopes - twin.slopes for *_, free, twin in copies)
+        moving = self.learns & np.where(wish < 0, now > self.floor, now < self.ceiling)
+        return wish * moving, ~moving
 
     def velocity(self, time: float, state: Floats, kicks: Floats | None = None) -> Floats:
         """`kicks`, `(samples, 2, unknowns)`, are forces on each copy."""
@@ -153,11 +137,7 @@ class Equations:
             )
             blocks += [velocity, (twin_velocity - velocity) / self.eta]
             learning = learning + slopes @ to_free - twin_slopes @ to_twin
-        stopped = np.not_equal(*self._learning(state, copies))
-        learning = (
-            sp.diags(self.gain * self.learns * ~stopped) @ learning
-            - sp.diags(stopped / self.stopping) @ everything[-count:]
-        )
+        learning = sp.diags(self.gain * ~self._learning(state, copies)[1]) @ learning
         return sp.vstack([*blocks, learning]).tocsc()
 
     def fastest(self, u: Floats) -> float:

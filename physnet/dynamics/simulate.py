@@ -84,7 +84,7 @@ def simulate(
         motion, free = twin.motion(), twin.settle(x)
         u, nudged = free.unknowns_at(None), free.unknowns_at(eta * (y - free.outputs))
         goals = motion.gauges.goal(torch.cat([x, x.new_tensor(motion.constants).expand(len(x), -1)], 1)).numpy()
-        equations = Equations(motion, twin.named_weights(), goals, y.numpy(), as_number(rate, "rate"), eta, duration)
+        equations = Equations(motion, twin.named_weights(), goals, y.numpy(), as_number(rate, "rate"), eta)
     state = np.r_[torch.stack([u, (nudged - u) / eta], 1).flatten().numpy(), equations.start]
     require_memory(16 * records * len(state), f"A trajectory of {records:,} records", "Ask for fewer.")
     equations.firmness = equations.fastest(u[0].numpy())
@@ -146,12 +146,13 @@ def _thermal(
     """Leimkuhler and Matthews' method: Euler's, with each kick the mean of two draws. Its averages are second-order."""
     count = math.ceil(times[1] / step)
     step, shape = times[1] / count, (len(equations.goals), 2, equations.size)
-    equations.firmness, equations.stopping, draw = 1 / step, step, rng.standard_normal(shape)
+    equations.firmness, draw = 1 / step, rng.standard_normal(shape)
     yield state
     for time in times[1:]:
         for _ in range(count):
             last, draw = draw, rng.standard_normal(shape)
             state = state + step * equations.velocity(time, state, math.sqrt(temperature / (2 * step)) * (last + draw))
+            equations.parameters(state)[:] = equations.parameters(state).clip(equations.floor, equations.ceiling)
         if not np.isfinite(state).all() or step * equations.fastest(state[: equations.size]) > 4:
             raise SolveError(
                 f"The integration became unstable by time {time:g}. Lower time_step, the rate or the temperature."

@@ -56,8 +56,8 @@ PAPER = {
 }  # fmt: skip
 MANY_DIGIT_FLOW = {"epochs": 10, "nodes": 1024, "components": 50, "lr": 0.1, "gain": 3.0}
 CONVOLUTIONAL = {
-    "convolutions": ((32, 5, 2, 2), (64, 4, 2, 0)), "hidden": (), "gain": None, "rule": "coupled", "epochs": 12,
-    "lr": 2e-3,
+    "convolutions": ((32, 4, 2, 1), (32, 3, 1, 1), (64, 4, 2, 0)), "hidden": (128,), "gain": None, "rule": "coupled",
+    "epochs": 8,
 }  # fmt: skip
 SGD_RATE = {"layered": 0.03, "convolutional": 0.01, "flow": 1.0}
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {

@@ -14,6 +14,7 @@ from torch.nn import functional
 Pair = tuple[int, int]
 Image = tuple[int, int, int]  # Channels, rows and columns.
 GROUND = -1
+_NARROW = 32  # A product with this few columns is several times faster as its transpose.
 
 
 class Joint(ABC):
@@ -76,7 +77,7 @@ class Full(Joint):
         return v @ g.T
 
     def outer(self, u: Tensor, v: Tensor) -> Tensor:
-        return u.T @ v
+        return u.T @ v if self.above > _NARROW else (v.T @ u).T
 
     def total_above(self, g: Tensor) -> Tensor:
         return g.sum(0)
