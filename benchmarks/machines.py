@@ -2,7 +2,7 @@
 
 import copy
 import statistics
-import timeit
+import time
 
 import numpy as np
 import torch
@@ -32,23 +32,28 @@ def flaws() -> None:
 
 
 def relaxing(nodes: int, rate: float, span: float, method: str) -> None:
-    """The script takes the same tolerances, and SciPy's `method`."""
-    (net, x, y), ends = dynamics.task(0, nodes), {}
+    """Each side takes the loosest tolerance, a power of ten, that gives the last conductances to 1e-6."""
+    net, x, y = dynamics.task(0, nodes)
     plain = RelaxingBaseline(net.graph.edges.numpy(), net.sources + net.ground, net.targets, np.r_[x, 0], y, rate, 1e-3)
 
-    def ours(accuracy: float = 1e-5) -> None:
-        path = physnet.simulate(copy.deepcopy(net), x, y, duration=span, rate=rate, records=2, accuracy=accuracy)
-        ends[accuracy] = path.parameters["conductance"][-1].numpy()
+    def ours(tolerance: float) -> np.ndarray:
+        path = physnet.simulate(copy.deepcopy(net), x, y, duration=span, rate=rate, records=2, accuracy=tolerance)
+        return path.parameters["conductance"][-1].numpy()
 
-    def script() -> None:
-        found = solve_ivp(plain.velocity, (0, span), plain.start, method, [span], rtol=1e-7, atol=1e-7)
-        ends[method] = found.y[-net.graph.num_edges :, -1]
+    def script(tolerance: float) -> np.ndarray:
+        found = solve_ivp(plain.velocity, (0, span), plain.start, method, [span], rtol=tolerance, atol=tolerance)
+        return found.y[-net.graph.num_edges :, -1]
 
-    ours(1e-9)  # The reference, which also compiles.
-    times = {name: [timeit.timeit(work, number=1)] for name, work in (("ours", ours), ("script", script))}
-    theirs, own = (np.abs(ends[key] - ends[1e-9]).max() for key in (method, 1e-5))
-    what = f"SciPy script by {method} / `simulate`, {nodes} nodes, rate {rate:g} (errors {theirs:.0e} and {own:.0e})"
-    report(what, times["script"], times["ours"])
+    reference, times = ours(1e-9), {}
+    for solve in (ours, script):
+        for tolerance in 10.0 ** -np.arange(4, 11):
+            started, error = time.perf_counter(), np.abs(solve(tolerance) - reference).max()
+            times[solve] = [time.perf_counter() - started]
+            if error < 1e-6:
+                break
+        else:
+            raise RuntimeError(f"{solve.__name__} misses the reference by {error:.0e}.")
+    report(f"SciPy script by {method} / `simulate`, {nodes} nodes, rate {rate:g}", times[script], times[ours])
 
 
 def main() -> None:

@@ -75,6 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
         add_flags(command)
     for name, summary, add_flags in [
         ("predict", "classify your own pictures with a trained run", _predict),
+        ("show", "write a page on which to explore a network or a graph", _show),
     ]:
         add_flags(commands.add_parser(name, help=summary, description=summary))
     return parser
@@ -166,6 +167,15 @@ def _predict(command: argparse.ArgumentParser) -> None:
     command.add_argument("run", type=Path, metavar="RUN", help="the folder of physnet mnist, demo or circuit digits")
     command.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help="one digit, of any size and colour")
     command.add_argument("--device", help="cpu (the default) or cuda")
+
+
+def _show(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("file", type=Path, metavar="FILE", help="a run's folder, a saved network, or a graph's file")
+    add("--out", type=Path, metavar="PAGE", help="by default FILE.html here, or network.html in the run's folder")
+    add("--inputs", **_list_of(numbers, "X"), help="the sources' values (default the run's)")
+    add("--slider", choices=("training", "input"), help="default training, if the run recorded it")
+    _reading(command)
 
 
 def _circuit(command: argparse.ArgumentParser) -> None:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import shlex
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from physnet import datasets
 from physnet._checks import as_count, as_device
 from physnet.cli.heap import keep_heap
 from physnet.errors import InputError
+from physnet.experiments import explore
 from physnet.experiments import material as materials
 from physnet.experiments.allostery.problem import Options, ignored_columns
 from physnet.experiments.allostery.run import Experiment
@@ -18,6 +19,7 @@ from physnet.experiments.circuit import run as circuits
 from physnet.experiments.classification import run as classification
 from physnet.experiments.classification.data import prepare, scikit_digits
 from physnet.experiments.classification.learner import Learner
+from physnet.experiments.classification.predict import classify_pictures
 from physnet.experiments.classification.settings import Settings, flag, preset_of, resolve
 from physnet.experiments.output import make_folder, require_unused, write_json
 
@@ -90,10 +92,22 @@ def mnist(
 
 
 def predict(run: Path, images: list[Path], device: str = "cpu") -> None:
-    from physnet.experiments.classification.predict import predict
-
-    for image, (first, second) in zip(images, predict(run, images, as_device(device))):
+    for image, (first, second) in zip(images, classify_pictures(run, images, as_device(device))):
         print(f"{image}: {first} (next: {second})")
+
+
+def show(
+    file: Path, out: Path | None = None, inputs: Sequence[float] | None = None, slider: str | None = None, **flags: Any
+) -> None:
+    page = explore.page_of(file, inputs, slider, _reading(flags))
+    if out is None:
+        out = file / "network.html" if file.is_dir() else Path(f"{file.name}.html")
+    elif out.is_dir():
+        out = out / "network.html"
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--out is {out}, but a page's name must end in .html.")
+    page.save(out)
+    print(f"Open {out} in a browser.")
 
 
 def circuit(device: str = "cpu", out: Path | None = None, **options: Any) -> None:

@@ -1,4 +1,4 @@
-"""Integrating those equations: by SciPy's stiff integrator, or with a temperature by small steps."""
+"""Integrating those equations: by SciPy's integrators, or with a temperature by small steps."""
 
 import copy
 import dataclasses
@@ -19,7 +19,10 @@ from physnet.networks.base import Network
 from physnet.rules.supervisor import as_eta
 from physnet.training.single import progress_bar
 
-MOST_STEPS = 10**6  # Of the stiff integrator.
+MOST_STEPS = 10**6
+REVIEW = 20  # Steps between choices of the method.
+STIFF = 2.5  # A step times the fastest rate. Beyond this, stability and not accuracy holds an explicit method back.
+IMPLICIT_COST = 4  # Of a step, in explicit ones.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,7 +97,7 @@ def simulate(
         step = 0.5 / equations.firmness if time_step is None else as_number(time_step, "time_step", above=True)
         states = _thermal(equations, state, times, step, temperature, np.random.default_rng(as_seed(seed)))
     else:
-        states = _stiff(equations, state, times, accuracy)
+        states = _adaptive(equations, state, times, accuracy)
 
     losses, kept, frees = [], list[dict[str, Tensor]](), []
     with progress_bar(records, "record", progress) as bar, np.errstate(all="ignore"):
@@ -118,19 +121,35 @@ def simulate(
     return Trajectory(torch.from_numpy(times[: len(losses)]), torch.stack(losses), parameters, torch.stack(frees))
 
 
-def _stiff(equations: Equations, state: Floats, times: Floats, accuracy: float) -> Iterator[Floats]:
-    from scipy.integrate import Radau
+def _adaptive(equations: Equations, state: Floats, times: Floats, accuracy: float) -> Iterator[Floats]:
+    """Slow learning is stiff, and takes long implicit steps. Fast learning is not, and explicit ones cost less."""
+    from scipy.integrate import RK45, Radau
 
     sizes = np.full(len(state), np.abs(state[: -len(equations.start)]).max() or 1.0)
     for span in equations.spans.values():
         equations.parameters(sizes)[span] = np.abs(equations.start[span]).mean() or 1.0
-    solver = Radau(
-        equations.velocity, 0.0, state, times[-1], rtol=accuracy, atol=accuracy * sizes, jac=equations.jacobian
+    options = {"t_bound": times[-1], "rtol": accuracy, "atol": accuracy * sizes}
+    solver, since, steps, review, patience = (
+        RK45(equations.velocity, 0.0, state, **options),
+        (0, 0.0),
+        0,
+        REVIEW,
+        REVIEW,
     )
     yield state
-    steps = 0
     for time in times[1:]:
         while solver.t < time:
+            if steps == review:
+                step, since = (solver.t - since[1]) / (steps - since[0]), (steps, solver.t)
+                reach, review = (
+                    step * max(equations.fastest(solver.y[: equations.size]), equations.firmness),
+                    steps + REVIEW,
+                )
+                if isinstance(solver, RK45) and reach > STIFF and times[-1] - solver.t > 5 * REVIEW * step:
+                    solver = Radau(equations.velocity, solver.t, solver.y, jac=equations.jacobian, **options)
+                elif isinstance(solver, Radau) and reach < IMPLICIT_COST * STIFF:
+                    solver, patience = RK45(equations.velocity, solver.t, solver.y, **options), 3 * patience
+                    review = steps + patience
             try:
                 cause, steps = solver.step() if steps < MOST_STEPS else "It takes too many steps.", steps + 1
             except RuntimeError as error:  # From a matrix that is not finite.

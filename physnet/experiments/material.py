@@ -14,6 +14,7 @@ from physnet import graphs, plot
 from physnet._checks import as_count, as_number
 from physnet.analysis.elasticity import elastic_moduli, poisson_ratio
 from physnet.experiments.bounds import Bounds, set_bounds
+from physnet.experiments.explore import write_course
 from physnet.experiments.output import write_json
 from physnet.io.saving import save
 from physnet.monitor import Monitor
@@ -97,6 +98,7 @@ class Experiment:
             monitor.hyperparameters(settings := {**dataclasses.asdict(self.options), "lr": self.lr}, results)
         save(net, folder / "network.pt")
         plot.network(net).savefig(folder / "network.png")
+        write_course(folder, self.x, {})
         plot.animate(net, self.x, folder / "squeeze.gif")
         self._draw(ratios, aged).savefig(folder / "ratio.png")
         reached = abs(ratios[-1] - self.options.poisson) < CLOSE

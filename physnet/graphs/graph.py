@@ -96,11 +96,11 @@ class Graph:
         if chosen.dim() > 1 or (chosen.dtype == torch.bool and chosen.shape != kept.shape):
             raise InputError("edges must be edge numbers, or a mask of all edges; graph.find_edges numbers node pairs.")
         kept[chosen if chosen.dtype == torch.bool else as_indices(chosen, "edges", self.num_edges, "edge")] = False
-        return self._rewired(self.edges[kept], {key: values[kept] for key, values in self._edge_data().items()})
+        return self._rewired(self.edges[kept], {key: values[kept] for key, values in self.edge_data().items()})
 
     def with_edges(self, pairs: Any, **data: Any) -> "Graph":
         """A copy with `pairs` joined, after the present edges. `data` has their values, for each column."""
-        added, columns = Graph(pairs, num_nodes=self.num_nodes).edges, self._edge_data()
+        added, columns = Graph(pairs, num_nodes=self.num_nodes).edges, self.edge_data()
         if data.keys() != columns.keys():
             raise InputError(f"The graph's edges have {sorted(columns)}; give just those for the new ones, by keyword.")
         for key, value in data.items():
@@ -109,7 +109,8 @@ class Graph:
             columns[key] = torch.cat([columns[key], values.expand(len(added))])
         return self._rewired(torch.cat([self.edges, added]), columns)
 
-    def _edge_data(self) -> dict[str, Tensor]:
+    def edge_data(self) -> dict[str, Tensor]:
+        """The part of `data` that has a value for each edge."""
         per_node = {"radius"} if self.num_nodes == self.num_edges else set()
         return {
             k: v for k, v in self.data.items() if v.shape == (self.num_edges,) and k not in {*_NOT_PER_EDGE, *per_node}
@@ -207,7 +208,7 @@ class Graph:
                 graph.nodes[label].update(zip("xyz", position), pos=tuple(position))
         if self.box is not None:
             graph.graph["box"] = tuple(self.box.tolist())
-        columns = {key: values.tolist() for key, values in self._edge_data().items()}
+        columns = {key: values.tolist() for key, values in self.edge_data().items()}
         graph.add_edges_from(
             (
                 labels[i],

@@ -1,6 +1,7 @@
-"""Pictures. Each function draws on `ax`, or on a new figure, and returns the figure."""
+"""Pictures. Those by matplotlib draw on `ax`, or on a new figure, and return the figure."""
 
 from physnet.plot.charts import confusion, learning_curves
 from physnet.plot.networks import animate, displacement, network, strain
+from physnet.plot.page import Page, show
 
-__all__ = ["animate", "confusion", "displacement", "learning_curves", "network", "strain"]
+__all__ = ["Page", "animate", "confusion", "displacement", "learning_curves", "network", "show", "strain"]

@@ -13,33 +13,28 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
 from physnet.errors import InputError, UnsupportedError
-from physnet.graphs.graph import Graph
 from physnet.networks.base import Network
 from physnet.networks.terminals import ends
 from physnet.plot.charts import as_array, canvas
-
-ROLES = {
-    "sources": ("#d62728", "o"),
-    "targets": ("#1f77b4", "s"),
-    "supplies": ("#ff7f0e", "D"),
-    "ground": ("black", "v"),
-    "pinned": ("black", "^"),
-}
+from physnet.plot.geometry import ROLES, deformed, edge_columns, edge_sizes, places_of, segments
 
 
-def network(net: Network, *, color: Any = None, label: str = "", ax: Any = None) -> Figure:
+def network(net: Network, *, color: Any = None, label: str = "", x: Any = None, ax: Any = None) -> Figure:
     """Edges as wide as their conductance or stiffness, with the terminals marked.
 
-    A layered network is shown as the input weights of its first hidden nodes.
+    A layered network is shown as the input weights of its first hidden nodes, or as its first kernels.
 
     Args:
         color: One value for each edge, such as `net.solve(x).power`, with `label` on its colour bar.
+        x: One sample, by whose pressures or voltages the nodes are coloured.
     """
     ax = canvas(ax, 6, 5.6)
     if (image := net.weight_image()) is not None:
         _tiles(ax, *image)
     else:
-        _draw(ax, net, color=color, label=label)
+        places = _draw(ax, net, color=color, label=label)
+        if x is not None:
+            _colour_nodes(ax, places, net.solve(net.checked_sample(x, "a picture")).nodes)
     return ax.figure
 
 
@@ -53,13 +48,13 @@ def strain(net: Network, x: Any, *, ax: Any = None) -> Figure:
 def displacement(net: Network, x: Any, *, ax: Any = None) -> Figure:
     """How each node moves under one sample `x`. The arrows are magnified."""
     ax, moves = canvas(ax, 6, 5.8), as_array(_deformed(net, x).displacement)[:, :2]
-    _draw(ax, net, faint=True)
+    places = _draw(ax, net, faint=True)
     gain = (
         1.2
         * (length := net.graph.vectors().norm(dim=1).median().item())
         / (np.linalg.norm(moves, axis=1).max() or length)
     )
-    ax.quiver(*_places(net.graph).T, *(gain * moves).T, angles="xy", scale_units="xy", scale=1, width=0.003, zorder=4)
+    ax.quiver(*places.T, *(gain * moves).T, angles="xy", scale_units="xy", scale=1, width=0.003, zorder=4)
     ax.set_title(f"displacement, magnified {gain:.3g} times", fontsize=10)
     return ax.figure
 
@@ -94,41 +89,6 @@ def _deformed(net: Network, x: Any) -> Any:
     return state
 
 
-def drawn_edges(net: Network) -> tuple[Any, Any]:
-    """Pairs of nodes, and the size of the first parameter on each."""
-    try:
-        pairs, columns = net.edge_table()
-    except UnsupportedError:
-        first = as_array(net.first_weight)
-        return net.graph.edges.numpy(), np.abs(first) if first.shape == (net.graph.num_edges,) else np.ones(
-            net.graph.num_edges
-        )
-    sizes = np.abs(as_array(next(iter(columns.values()))))
-    return pairs.numpy(), np.nan_to_num(sizes, nan=np.nanmean(sizes))
-
-
-def _places(graph: Graph) -> Any:
-    """Each node's place on the page, inside the periodic cell if there is one."""
-    if graph.positions is not None:
-        return as_array(graph.positions if graph.box is None else graph.positions % graph.box)[:, :2]
-    import networkx as nx
-
-    bare = nx.empty_graph(graph.num_nodes)
-    bare.add_edges_from(graph.edges.tolist())
-    layout = nx.spring_layout(bare, seed=0) if graph.num_nodes <= 1000 else nx.spectral_layout(bare)
-    return np.array([layout[node] for node in bare])
-
-
-def _segments(graph: Graph, places: Any, moves: Any, pairs: Any) -> tuple[Any, Any]:
-    """Lines for `pairs`, and the pair of each. One that crosses the cell's wall is drawn from both ends."""
-    (i, j), index = pairs.T, np.arange(len(pairs))
-    spans = places[j] - places[i] if graph.positions is None else as_array(graph.vectors(pairs))[:, :2]
-    wraps = index[np.abs(places[i] + spans - places[j]).max(1) > 1e-6 * np.ptp(places)]
-    places, spans = places + moves, spans + moves[j] - moves[i]
-    lines = np.r_[np.stack([places[i], places[i] + spans], 1), np.stack([places[j] - spans, places[j]], 1)[wraps]]
-    return lines, np.r_[index, wraps]
-
-
 def _draw(
     ax: Any,
     net: Any,
@@ -138,17 +98,12 @@ def _draw(
     limit: float | None = None,
     faint: bool = False,
     view: Any = None,
-) -> None:
-    """`state` deforms the network. `view` is the size of a periodic picture, in units of the graph's box."""
-    graph, moves = net.graph, None if state is None else as_array(state.displacement)
-    if state is not None and state.box_strain is not None:
-        sides = 1 + as_array(state.box_strain)
-        moves = moves - as_array(graph.positions) * (sides - 1)
-        graph = Graph(graph.edges, positions=as_array(graph.positions) * sides, box=as_array(graph.box) * sides)
-    places = _places(graph)
-    moves = np.zeros_like(places) if moves is None else moves[:, :2]
-    pairs, weights = drawn_edges(net)
-    lines, edge = _segments(graph, places, moves, pairs)
+) -> Any:
+    """`state` deforms the network. `view` is a periodic picture's size, in boxes. Returns the nodes' places."""
+    graph, moves = (net.graph, None) if state is None else deformed(net.graph, state)
+    places, (pairs, columns) = places_of(graph)[:, :2], edge_columns(net)
+    moves, weights = np.zeros_like(places) if moves is None else moves[:, :2], edge_sizes(columns, len(pairs))
+    lines, edge = segments(graph, places, moves, pairs)
     scale = float(np.clip(45 / np.sqrt(len(pairs) + 1), 0.2, 2.5))
     # The weakest edges often carry the most strain, so a coloured one stays wide enough to see.
     widths = scale * np.clip(weights / max(weights.mean(), 1e-300), 0.05 if color is None else 0.5, 4)
@@ -164,7 +119,7 @@ def _draw(
     ax.add_collection(edges)
 
     legend = []
-    for role, (colour, marker) in ROLES.items():
+    for role, (colour, marker, _) in ROLES.items():
         terminals = getattr(net, role, ())
         if nodes := [node for terminal in terminals for node in ends(terminal)]:
             ax.scatter(
@@ -178,7 +133,7 @@ def _draw(
                 clip_on=False,
             )
             if pairs := [ends(terminal) for terminal in terminals if len(ends(terminal)) == 2]:
-                links = _segments(graph, places, moves, np.array(pairs))[0]
+                links = segments(graph, places, moves, np.array(pairs))[0]
                 ax.add_collection(LineCollection(list(links), colors=colour, linewidths=1, linestyles="dotted"))
             legend.append(Line2D([], [], color=colour, marker=marker, linestyle="", label=role))
     margin = 0.06 * np.ptp(places) or 1.0
@@ -198,6 +153,16 @@ def _draw(
     )
     if legend:
         ax.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False)
+    return places
+
+
+def _colour_nodes(ax: Any, places: Any, values: Any) -> None:
+    if values.dim() != 1:
+        raise UnsupportedError(
+            "These nodes have positions, not values to colour; use plot.strain or plot.displacement."
+        )
+    dots = ax.scatter(*places.T, c=as_array(values), s=np.clip(18_000 / len(places), 2, 36), linewidths=0, zorder=2.5)
+    ax.figure.colorbar(dots, ax=ax, label="node", shrink=0.8)
 
 
 def _tiles(ax: Any, tiles: Any, title: str) -> None:

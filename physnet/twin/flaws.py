@@ -24,7 +24,8 @@ from physnet.twin.fitting import Calibration, Problem, Unknown, readings, rms, t
 from physnet.twin.nodes import named
 
 DIFFERENCE = 1e-4  # Of each number's scale.
-HORIZONS = (0.15, 1.0)  # A fit to the start of each run leads the fit to all of it into the right valley.
+# The fit first follows short legs of each run, each from a snapshot. That leads it into the right valley.
+LEGS = (0.01, 0.08, 1.0)  # As shares of a run.
 
 
 class Recording(NamedTuple):
@@ -80,7 +81,7 @@ def calibrate_hardware(
         fit: Any of `"bias.NAME"`, `"mismatch.NAME"`, `"clamp_offset"`, `"lr"` and `"eta"`.
         stride: Let one step of the model stand for up to this many, at that many times the rate and the bias.
         output_weight: What a miss of 1 in the recorded outputs counts for, beside one in a parameter.
-        evaluations: The most trial fits, at each of two horizons.
+        evaluations: The most trial fits, at each of three stages.
     """
     if not isinstance(net, Network):
         raise InputTypeError(f"calibrate_hardware takes one physical network, not a {type(net).__name__}.")
@@ -99,30 +100,29 @@ def calibrate_hardware(
         hardware = Hardware(**flaws, clamp_offset=values.get("clamp_offset", 0.0))
         return Machine(hardware, float(values.get("lr", lr)), min(1.0, float(values.get("eta", eta))))
 
-    def misfits(horizon: float, trials: Floats) -> Floats:
+    def misfits(leg: float, trials: Floats) -> Floats:
         found, machines = [], list(map(machine, trials))
         for recording in recordings:
-            count = max(2, int(np.searchsorted(recording.steps, horizon * recording.steps[-1], "right")))
-            courses = replay(net, recording._replace(steps=recording.steps[:count]), machines, rule, stride)
-            found += [(courses[name] - values[:count]).flatten(1) for name, values in recording.parameters.items()]
+            courses = replay(net, recording, machines, rule, stride, leg)
+            found += [(courses[name] - values).flatten(1) for name, values in recording.parameters.items()]
             if recording.outputs is not None:
-                found.append(weight * (outputs_along(net, recording.x, courses) - recording.outputs[:count]).flatten(1))
+                found.append(weight * (outputs_along(net, recording.x, courses) - recording.outputs).flatten(1))
         whole = torch.cat(found, 1)
         return whole[:, ~whole[0].isnan()].numpy()
 
-    def jacobian(horizon: float, moves: Floats) -> Floats:
+    def jacobian(leg: float, moves: Floats) -> Floats:
         steps = np.where(moves + DIFFERENCE > problem.bounds[1], -DIFFERENCE, DIFFERENCE)
-        found = misfits(horizon, np.r_[moves[None], moves + np.diag(steps)])
+        found = misfits(leg, np.r_[moves[None], moves + np.diag(steps)])
         return (found[1:] - found[0]).T / steps
 
     moves = np.zeros(len(problem.scale))
     options: dict[str, Any] = {"max_nfev": as_count(evaluations, "evaluations"), "ftol": 1e-3, "x_scale": 0.1}
     measured = torch.cat([values.flatten() for each in recordings for values in each.parameters.values()])
     initial = rms(misfits(1.0, moves[None]))
-    for horizon in HORIZONS:
+    for leg in LEGS:
         functions = (
-            lambda trial, horizon=horizon: misfits(horizon, trial[None])[0],
-            functools.partial(jacobian, horizon),
+            lambda trial, leg=leg: misfits(leg, trial[None])[0],
+            functools.partial(jacobian, leg),
         )
         moves, report = problem.fit(*functions, rms(measured) or 1.0, progress, moves, gtol=1e-12, **options)
     warn_if_poor(report := dataclasses.replace(report, initial_residual=initial), rms(measured - measured.nanmean()))
@@ -180,9 +180,12 @@ def _unknowns(net: Network, recordings: list[Recording], fit: Sequence[str], nom
 
 
 def replay(
-    net: Network, recording: Recording, machines: Sequence[Machine], rule: str | Rule, stride: int = 1
+    net: Network, recording: Recording, machines: Sequence[Machine], rule: str | Rule, stride: int = 1, leg: float = 1.0
 ) -> dict[str, Tensor]:
-    """Train a copy of `net` on each machine, from a checked recording's start. Gives `(machines, snapshots, edges)`."""
+    """Train a copy of `net` on each machine, from a checked recording's start. Gives `(machines, snapshots, edges)`.
+
+    After each `leg`, a share of the run, the copies are put back on the recorded course.
+    """
     repeat, pace = recording.repeat, float(stride)
     if repeat is not None and repeat >= stride:
         repeat, pace = -(-repeat // stride), repeat / -(-repeat // stride)
@@ -192,10 +195,7 @@ def replay(
     marks, runs = np.rint(recording.steps / pace).astype(int), []
     for hardware, lr, eta in machines:
         twin = copy.deepcopy(net, {id(net.rule): None, id(graph := getattr(net, "graph", None)): graph})
-        with torch.no_grad():
-            for name, values in recording.parameters.items():
-                twin.named_weights()[name].assign(values[0].to(twin.first_weight))
-        twin.clip_()
+        _restart(twin, {name: values[0] for name, values in recording.parameters.items()})
         quick = hardware and dataclasses.replace(hardware, bias={name: pace * v for name, v in hardware.bias.items()})
         run = Run(
             twin,
@@ -218,15 +218,22 @@ def replay(
     loops = [
         loop for own in groups.values() for i in range(0, len(own), WIDTH) for loop in loops_for(own[i : i + WIDTH])
     ]
-    side_by_side([functools.partial(_follow, loop, marks, courses) for loop in loops])
+    legs = ((marks - marks[0]) / max(leg * (marks[-1] - marks[0]), 1)).astype(int)
+    restarts = [
+        {name: values[at] for name, values in recording.parameters.items()} if ends else {}
+        for at, ends in enumerate(np.diff(legs, prepend=0))
+    ]
+    side_by_side([functools.partial(_follow, loop, marks, restarts, courses) for loop in loops])
     return {
         name: torch.stack([torch.stack([each[name] for each in courses[run]]) for run in runs])
         for name in recording.parameters
     }
 
 
-def _follow(loop: Any, marks: Ints, courses: dict[Run, list[dict[str, Tensor]]]) -> None:
-    for mark in marks.tolist():
+def _follow(
+    loop: Any, marks: Ints, restarts: list[dict[str, Tensor]], courses: dict[Run, list[dict[str, Tensor]]]
+) -> None:
+    for mark, recorded in zip(marks.tolist(), restarts):
         while (done := loop.runs[0].done) < mark:
             loop.advance(mark - done)
             for run in (run for run in loop.runs if run.failure):
@@ -235,6 +242,16 @@ def _follow(loop: Any, marks: Ints, courses: dict[Run, list[dict[str, Tensor]]])
             courses[run].append(
                 {name: v.to("cpu", torch.float64, copy=True) for name, v in run.net.weight_values().items()}
             )
+            if recorded:
+                _restart(run.net, recorded)
+
+
+@torch.no_grad()
+def _restart(net: Network, recorded: Mapping[str, Tensor]) -> None:
+    for name, values in recorded.items():
+        weight = net.named_weights()[name]
+        weight.assign(values.to(weight.values).where(~values.isnan().to(weight.values.device), weight.values))
+    net.clip_()
 
 
 def outputs_along(net: Network, x: Tensor, courses: Mapping[str, Tensor]) -> Tensor:

@@ -37,7 +37,7 @@ def test_the_twin_predicts_recordings_that_it_did_not_see(shared_data, tmp_path)
     assert summary(tmp_path)["beyond_the_paper"]["twin"]["claims"][0]["agrees"]
 
 
-def test_slow_learning_takes_a_time_inverse_to_its_rate(tmp_path):
+def test_training_time_and_oscillation_follow_their_laws(tmp_path):
     assert command("reproduce dynamics --quick --out", tmp_path) == 0
     assert all(claim["agrees"] for claim in summary(tmp_path)["beyond_the_paper"]["dynamics"]["claims"])
 

@@ -15,6 +15,7 @@ from tests.helpers import close, flat, make
 @pytest.mark.parametrize("rate", [0.1, 30.0])
 def test_flow_matches_an_independent_integration(rate):
     net, x, y = task(0, 24)
+    y = net.solve(x).outputs.numpy() + 0.1 * y  # The plain equations know no floor.
     plain = RelaxingBaseline(net.graph.edges.numpy(), net.sources + net.ground, net.targets, np.r_[x, 0], y, rate, 0.1)
     path = simulate(net, x, y, duration=5.0, rate=rate, eta=0.1, records=6, accuracy=1e-9)
     expected = solve_ivp(plain.velocity, (0, 5), plain.start, "DOP853", path.time.numpy(), rtol=1e-11, atol=1e-12).y.T
@@ -77,3 +78,14 @@ def test_what_fails_is_named_and_changes_nothing(kind, options, message):
     with pytest.raises(PhysnetError, match=message):
         simulate(net, x, y, **{"duration": 1.0, "rate": 1.0, **options})
     assert torch.equal(flat(net), before)
+
+
+def test_fast_learning_holds_the_floor_and_is_self_similar():
+    """Conductances grow as the root of the rate, and time shrinks so."""
+    found = []
+    for rate in 1e6, 1e8:
+        net, x, y = task(0, 24)
+        path = simulate(net, x, y, duration=20 / rate**0.5, rate=rate, records=5, accuracy=1e-5)
+        assert path.parameters["conductance"].min() == 1e-6
+        found.append(net.conductance.detach() / rate**0.5)
+    assert (found[0] - found[1]).norm() < 0.05 * found[0].norm()

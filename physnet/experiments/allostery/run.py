@@ -10,12 +10,14 @@ import torch
 from physnet import analysis, plot
 from physnet._checks import as_count
 from physnet.experiments.allostery.problem import Options, build
+from physnet.experiments.explore import write_course
 from physnet.experiments.output import write_json
 from physnet.io.saving import save
 from physnet.monitor import Monitor
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
 from physnet.networks.weights import decade
+from physnet.plot.page import MOST_EDGES
 from physnet.training.history import History
 from physnet.training.run import Run
 from physnet.training.single import train
@@ -79,6 +81,7 @@ class Experiment:
         settings = {name: str(v) if isinstance(v, Path) else v for name, v in settings.items() if v not in (None, ())}
         with Monitor(net, folder) as monitor:
             history = self._train(monitor)
+            write_course(folder, x, self.course)
             save(net, folder / "network.pt")
             final = self._error()
             errors = {"initial_error": self.initial, "final_error": final, "error_ratio": final / (self.initial or 1)}
@@ -107,19 +110,28 @@ class Experiment:
             monitor.log(len(history), x=self.x, error=history.loss[-1])
             if len(history) in (10 * every, 50 * every):
                 monitor.snapshot(len(history))
+            if len(history) >= 1.4 * max(self.course):  # Most of the change comes early.
+                self._remember(len(history))
 
+        self.course: dict[int, dict[str, Any]] = {}
+        self._remember(0)
         monitor.log(0, x=self.x, error=self.initial)
         monitor.snapshot(0)
         watching: dict[str, Any] = {"progress": True, "callback": log, "every": every}
         stop = TOLERANCE[self.optimizer] * self.initial
         history = train(self.net, self.x, self.y, tolerance=stop, **watching, **self.training, **self.base)
         monitor.snapshot(len(history))
+        self._remember(len(history))
         return history
+
+    def _remember(self, step: int) -> None:
+        if not self.course or self.net.graph.num_edges <= MOST_EDGES:
+            self.course[step] = {name: values.cpu().clone() for name, values in self.net.weight_values().items()}
 
     def _draw(self, history: History, folder: Path) -> None:
         curves = {"error": history.loss, "size of the update": history.update}
         plot.learning_curves(curves, ylabel="").savefig(folder / "learning.png")
-        plot.network(self.net).savefig(folder / "network.png")
+        plot.network(self.net, x=self.x if isinstance(self.net, FlowNetwork) else None).savefig(folder / "network.png")
         if isinstance(self.net, SpringNetwork):
             plot.strain(self.net, self.x).savefig(folder / "strain.png")
             plot.displacement(self.net, self.x).savefig(folder / "displacement.png")

@@ -14,6 +14,7 @@ from physnet import plot
 from physnet._checks import as_count
 from physnet.experiments.bounds import Bounds, set_bounds
 from physnet.experiments.circuit import digits, grid
+from physnet.experiments.explore import write_course
 from physnet.experiments.output import write_json
 from physnet.io.export import to_spice
 from physnet.io.saving import save
@@ -89,6 +90,7 @@ class Experiment:
             }
             monitor.hyperparameters(settings, results)
         save(net, folder / "network.pt")
+        write_course(folder, self.x[-1], {})
         (folder / "network.cir").write_text(to_spice(net, self.x[0]), encoding="utf-8")
         plot.learning_curves(losses).savefig(folder / "learning.png")
         summary = {**results, "seconds": time.perf_counter() - started, "settings": settings}

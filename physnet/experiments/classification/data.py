@@ -88,3 +88,12 @@ def jitter(x: Tensor, rng: np.random.Generator) -> Tensor:
     pictures = x.view(-1, 1, side, side)
     grid = functional.affine_grid(torch.from_numpy(warp).to(x), list(pictures.shape), align_corners=False)
     return functional.grid_sample(pictures, grid, align_corners=False).flatten(1)
+
+
+def mirror_and_shift(x: Tensor, rng: np.random.Generator) -> Tensor:
+    """For clothes, which are photographed upright and centred: flip half of the images, and move each by a pixel."""
+    side = round(x.shape[1] ** 0.5)
+    pictures = functional.pad(x.view(-1, side, side), (1, 1, 1, 1))
+    rows, columns = np.arange(side) + rng.integers(3, size=(2, len(x), 1))
+    columns = np.where(rng.random((len(x), 1)) < 0.5, columns, columns[:, ::-1])
+    return pictures[np.arange(len(x))[:, None, None], rows[:, :, None], columns[:, None]].flatten(1)

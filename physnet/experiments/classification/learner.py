@@ -14,7 +14,7 @@ from torch.nn import functional
 from physnet import graphs
 from physnet.datasets import flow_task
 from physnet.experiments.bounds import set_bounds
-from physnet.experiments.classification.data import Data, Split, jitter
+from physnet.experiments.classification.data import Data, Split, jitter, mirror_and_shift
 from physnet.experiments.classification.settings import Settings
 from physnet.io.saving import graph_record
 from physnet.networks.base import Network
@@ -102,8 +102,9 @@ class Learner:
         settings, (images, labels) = self.settings, self.data.train
         # Seeded by the epoch, so that a resumed run draws the same batches.
         rng = np.random.default_rng([settings.seed, self.epochs_done])
+        vary = mirror_and_shift if (settings.dataset, settings.model) == ("fashion", "convolutional") else jitter
         for chosen in torch.from_numpy(rng.permutation(len(labels))).to(labels.device).tensor_split(self.batches):
-            x = jitter(images[chosen], rng) if settings.augment else images[chosen]
+            x = vary(images[chosen], rng) if settings.augment else images[chosen]
             self.optimizer.zero_grad()
             if settings.loss == "squared":
                 self.optimizer.backward(x, functional.one_hot(labels[chosen], len(settings.digits)).to(x.dtype))

@@ -13,7 +13,7 @@ from physnet.experiments.classification.run import CHECKPOINT, class_names
 from physnet.io.saving import load
 
 
-def predict(run: Path, pictures: Sequence[Path], device: torch.device) -> list[tuple[str, str]]:
+def classify_pictures(run: Path, pictures: Sequence[Path], device: torch.device) -> list[tuple[str, str]]:
     """For each picture, the class with the highest output, and the next."""
     run = run.parent if run.is_file() else run
     run = run / "digits" if (run / "digits").is_dir() else run  # The demo's.

@@ -16,6 +16,7 @@ from physnet import plot
 from physnet.errors import FileError
 from physnet.experiments.classification.data import Data, Split
 from physnet.experiments.classification.learner import Learner
+from physnet.experiments.explore import write_course
 from physnet.experiments.output import write_json
 from physnet.io.files import read_record, write_record
 from physnet.io.saving import save
@@ -108,6 +109,7 @@ def classify(
 
     if data.transform:
         np.savez(folder / "features.npz", **data.transform)
+        write_course(folder, data.test.x[0], {})
     plot.network(net).savefig(folder / "network.png")
     plot.confusion(data.test.labels, predictions, names).savefig(folder / "confusion.png")
     _draw_curves(curves).savefig(folder / "learning.png")

@@ -57,12 +57,19 @@ PAPER = {
 MANY_DIGIT_FLOW = {"epochs": 10, "nodes": 1024, "components": 50, "lr": 0.1, "gain": 3.0}
 CONVOLUTIONAL = {
     "convolutions": ((32, 4, 2, 1), (32, 3, 1, 1), (64, 4, 2, 0)), "hidden": (128,), "gain": None, "rule": "coupled",
-    "epochs": 8,
+    "epochs": 10,
 }  # fmt: skip
 SGD_RATE = {"layered": 0.03, "convolutional": 0.01, "flow": 1.0}
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "layered": {"best": {"hidden": (4096,), "gain": 1000.0, "lr": 1e-3, "epochs": 15}},
-    "convolutional": {"quick": {"epochs": 2}, "best": {}},
+    "convolutional": {
+        "quick": {"convolutions": ((32, 5, 2, 2), (64, 4, 2, 0)), "epochs": 2},
+        "best": {
+            "convolutions": ((32, 4, 2, 1), (32, 3, 1, 1), (64, 4, 2, 0), (64, 3, 1, 1)),
+            "augment": True,
+            "epochs": 20,
+        },
+    },
 }
 _FOREIGN = {
     "flow": ("hidden", "convolutions", "unshared"),

@@ -1,7 +1,10 @@
 """Beyond the paper: learning while still relaxing (Stern, Dillavou, Miskin, Durian and Liu, 2022)."""
 
+import itertools
+
 import numpy as np
 from joblib import Parallel, delayed
+from scipy.signal import find_peaks
 
 from physnet import graphs
 from physnet.dynamics.simulate import simulate
@@ -9,37 +12,61 @@ from physnet.experiments.paper.study import Result, Study, spread
 from physnet.kernels.lanes import Floats
 from physnet.networks.flow import FlowNetwork
 
-RATES = 10.0 ** np.arange(-3, 2, 1.5)  # Their R, which is half of physnet's rate.
-LEARNED = 0.1  # Of the first error.
+RATES = 10.0 ** np.arange(-3, 7, 1.5)  # Their R, which is half of physnet's rate.
+LEARNED = 1e-4  # Of the first error.
+RECORDS = 600
 
 
 def task(seed: int, nodes: int = 64) -> tuple[FlowNetwork, Floats, Floats]:
-    """Five sources, a ground and three targets. The desired pressures are those of other conductances."""
+    """Theirs: five sources from N(0, 1), a ground, and three targets from N(0, 0.2**2)."""
     rng, graph = np.random.default_rng(seed), graphs.jammed(nodes, seed=seed)
-    chosen, x = rng.permutation(nodes)[:9].tolist(), rng.standard_normal(5)
-    net, teacher = (
-        FlowNetwork(graph, chosen[:5], chosen[5:8], ground=chosen[8:], conductance=conductance)
-        for conductance in (1.0, rng.uniform(0.5, 1.5, graph.num_edges))
-    )
-    return net, x, teacher.solve(x).outputs.numpy()
+    chosen = rng.permutation(graph.num_nodes)[:9].tolist()
+    return FlowNetwork(graph, chosen[:5], chosen[5:8], ground=chosen[8:]), rng.normal(0, 1, 5), rng.normal(0, 0.2, 3)
 
 
-def _learn(seed: int, rate: float, nodes: int) -> float:
-    """When the error first falls to `LEARNED`."""
-    for duration in (10 / rate + 3 / rate**0.5) * 4.0 ** np.arange(4):
+def _learn(seed: int, rate: float, nodes: int, tries: int) -> tuple[float, float, Floats, Floats]:
+    """When the error falls below `LEARNED` for good, how often it swings until then, and its course."""
+    for duration in (100 / rate + 250 / rate**0.5) * 3.0 ** np.arange(tries):
         net, x, y = task(seed, nodes)
-        path = simulate(net, x, y, duration=duration, rate=2 * rate, records=200, accuracy=1e-4)
-        if len(learned := path.time[path.loss < LEARNED * path.loss[0]]):
-            return learned[0].item()
-    return float("inf")
+        path = simulate(net, x, y, duration=duration, rate=2 * rate, records=RECORDS, accuracy=1e-4)
+        time, error = path.time.numpy(), (path.loss / path.loss[0]).numpy()
+        if (last := np.flatnonzero(error > LEARNED)[-1]) < 0.8 * RECORDS:
+            dips = find_peaks(-np.log(error[: last + 2]), prominence=0.3)[0]
+            return time[last + 1], len(dips) / time[last + 1] or np.nan, time, error
+    return np.nan, np.nan, time, error
 
 
 def run(study: Study) -> Result:
-    result, seeds, nodes = Result(1), study.repeats(5), study.pick(64, 16)
-    work = (delayed(_learn)(seed, rate, nodes) for seed in seeds for rate in RATES)
-    times = np.reshape(Parallel(study.pick(study.jobs, 1))(work), (len(seeds), len(RATES)))
-    result.panel("Training time", RATES, {"time": times}, "rate R", "time", "log-log")
-    slopes = np.log(times[:, 1] / times[:, 0]) / np.log(RATES[1] / RATES[0])
-    measured = f"The exponent is {spread(slopes, '.2f')}."
-    result.claim("While learning is slow, training time goes as 1 / R.", measured, abs(np.median(slopes) + 1) < 0.1)
+    result, nodes = Result(3), study.pick(64, 16)
+    # Some tasks ask for pressures that the sources can barely give, and are not learned at any rate.
+    feasible = (seed for seed in itertools.count(study.repeats(1)[0]) if _learn(seed, RATES[0], nodes, 2)[0] > 0)
+    seeds = list(itertools.islice(feasible, study.pick(5, 1)))
+    rates = study.pick(RATES, RATES[[0, 1, -2, -1]])
+    work = (delayed(_learn)(seed, rate, nodes, 3) for seed in seeds for rate in rates)
+    found = Parallel(study.pick(study.jobs, 1))(work)
+    times, swings = (np.reshape([each[at] for each in found], (len(seeds), -1)) for at in (0, 1))
+    learned = ~np.isnan(times).any(1)
+    times, swings = (values[learned] if learned.any() else values for values in (times, swings))
+
+    ax, shown = result.axes.pop(0), found[int(learned.argmax()) * len(rates) :]
+    for rate, (_, _, time, error) in list(zip(rates, shown))[::2]:
+        ax.loglog(time[1:], error[1:], linewidth=0.8, label=f"R = {rate:g}")
+    ax.set(xlabel="time", ylabel="error / first error", ylim=(LEARNED / 100, None))
+    ax.legend(frameon=False, fontsize=8)
+    result.panel("Training time", rates, {"time": times}, "rate R", "time", "log-log")
+    fast = ~np.isnan(swings).any(0)
+    result.panel(
+        "Oscillation", rates[fast], {"frequency": swings[:, fast]}, "rate R", "dips of the error / time", "log-log"
+    )
+
+    for claim, values, pair, exponent in [
+        ("While learning is slow, training time goes as 1 / R.", times, [0, 1], -1.0),
+        ("When it is fast, training time goes as 1 / sqrt(R).", times, [-2, -1], -0.5),
+        ("The error then oscillates, at a frequency that goes as sqrt(R).", swings, [-2, -1], 0.5),
+    ]:
+        slopes = np.diff(np.log(values[:, pair]))[:, 0] / np.diff(np.log(rates[pair]))
+        measured = (
+            f"The exponent is {spread(slopes, '.2f')}, on {learned.sum()} of {len(seeds)} tasks learned at every rate."
+        )
+        result.claim(claim, measured, abs(np.median(slopes) - exponent) < 0.1)
     return result
