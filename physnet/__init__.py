@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from physnet import estimators as estimators
     from physnet import plot as plot
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CircuitNetwork",

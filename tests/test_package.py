@@ -50,6 +50,17 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     assert "physnet" in namespace
 
 
+def test_the_notebook_runs(tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", 4)
+    nbclient.execute(notebook, tmp_path, timeout=300)
+    shown = [kind for cell in notebook.cells for output in cell.get("outputs", ()) for kind in output.get("data", ())]
+    assert (shown.count("text/html"), shown.count("image/png")) == (2, 1)
+
+
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/reference.md").read_text()
     modules = [

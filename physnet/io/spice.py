@@ -46,7 +46,7 @@ def load_spice(
     Args:
         sources: The voltage and current sources that are inputs, such as `"V1"`. The others keep their values, as
             `supplies`. One that holds only gates becomes those transistors' `gate`.
-        targets: Nodes by name, pairs of them, or `terminals.Differential`s of them. Names ignore case.
+        targets: Nodes by name, pairs of them, or a `terminals.Differential` of two. Names ignore case.
         options: For `CircuitNetwork`, such as `learn`.
     """
     path = existing_file(path)

@@ -45,7 +45,7 @@ class EnergyEquilibrium(Equilibrium):
 
 
 class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
-    """A network whose energy is a sum of `Term`s. Their derivatives and kernels are derived from them.
+    """A network whose energy is a sum of terms. Their derivatives and kernels are derived from them.
 
     Each parameter becomes an attribute. One that starts positive everywhere gets the usual floor,
     and any other is unbounded; change that in `bounds`.

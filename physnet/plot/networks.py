@@ -32,7 +32,7 @@ def network(net: Network, *, color: Any = None, label: str = "", x: Any = None, 
     if (image := net.weight_image()) is not None:
         _tiles(ax, *image)
     else:
-        places = _draw(ax, net, color=color, label=label)
+        places = _draw(ax, net, color=color, label=label, faint=x is not None)
         if x is not None:
             _colour_nodes(ax, places, net.solve(net.checked_sample(x, "a picture")).nodes)
     return ax.figure
@@ -107,7 +107,7 @@ def _draw(
     scale = float(np.clip(45 / np.sqrt(len(pairs) + 1), 0.2, 2.5))
     # The weakest edges often carry the most strain, so a coloured one stays wide enough to see.
     widths = scale * np.clip(weights / max(weights.mean(), 1e-300), 0.05 if color is None else 0.5, 4)
-    edges = LineCollection(list(lines), linewidths=widths[edge], colors="0.8" if faint else "#3b6e5a", capstyle="round")
+    edges = LineCollection(list(lines), linewidths=widths[edge], colors="0.7" if faint else "#3b6e5a", capstyle="round")
     if color is not None:
         color = as_array(color)
         if color.shape != (len(pairs),):
@@ -161,7 +161,7 @@ def _colour_nodes(ax: Any, places: Any, values: Any) -> None:
         raise UnsupportedError(
             "These nodes have positions, not values to colour; use plot.strain or plot.displacement."
         )
-    dots = ax.scatter(*places.T, c=as_array(values), s=np.clip(18_000 / len(places), 2, 36), linewidths=0, zorder=2.5)
+    dots = ax.scatter(*places.T, c=as_array(values), s=np.clip(250 / np.sqrt(len(places)), 2, 36), linewidths=0, zorder=2.5)
     ax.figure.colorbar(dots, ax=ax, label="node", shrink=0.8)
 
 

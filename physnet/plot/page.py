@@ -101,7 +101,7 @@ class _Artist:
         self.names = np.array([_text(name) for name in graph.names or range(graph.num_nodes)], object)
         self.roles = {role: [n for terminal in getattr(net, role, ()) for n in ends(terminal)] for role in ROLES}
         self.typical = max(edge_sizes(first.columns, len(first.pairs)).sum() / max(len(first.pairs), 1), 1e-300)
-        self.pen = float(np.clip(60 / np.sqrt(len(first.pairs) + 1), 0.6, 3)) * (1.6 if self.solid else 1)
+        self.pen = float(np.clip(60 / np.sqrt(len(first.pairs) + 1), 0.6, 3)) * (0.8 if self.solid else 1)
         strains = [np.abs(each.columns["strain"]) for each in found if "strain" in each.columns]
         self.strain = (max(np.quantile(each, 0.95) for each in strains) or 1.0) if strains else None
         values = np.ravel([each.values for each in found if each.values is not None])
@@ -123,7 +123,7 @@ class _Artist:
 
     def _lines(self, scene: Scene, lines: Any, edge: Any) -> list[dict[str, Any]]:
         sizes = edge_sizes(scene.columns, len(scene.pairs))[edge] / self.typical
-        width, shade, shades = np.abs(sizes.clip(max=9)[:, None] - WIDTHS).argmin(1), np.zeros(len(edge)), ["#3b6e5a"]
+        width, shade, shades = np.abs(sizes.clip(max=9)[:, None] - WIDTHS).argmin(1), np.zeros(len(edge)), ["#8a9691"]
         if self.strain:
             shade, shades = np.rint(3 + 3 * (scene.columns["strain"][edge] / self.strain).clip(-1, 1)), SHADES
         gapped = np.pad(lines, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
@@ -148,7 +148,7 @@ class _Artist:
         return self._trace(lines.mean(1), name="edges", marker=marker, **_hover(first + " to " + second, columns, edge))
 
     def _nodes(self, scene: Scene, nodes: Any) -> list[dict[str, Any]]:
-        size, columns = 2 * self.pen + (0 if self.solid else 3), {}
+        size, columns = 2 * self.pen + (2 if self.solid else 4), {}
         marker: dict[str, Any] = {"size": size / 2, "color": "#444"}
         if scene.values is not None:
             marker = {
