@@ -92,7 +92,7 @@ class Equations:
             found.append((u, twin, free, self._copy(twin, self.clamped, goal, drive, kick[1])))
         return found
 
-    def _learning(self, state: Floats, copies: list[Any]) -> tuple[Floats, Floats]:
+    def _learning(self, state: Floats, copies: list[Any]) -> tuple[Floats, Any]:
         """The parameters' velocity, and which of them a bound has stopped."""
         now, wish = self.parameters(state), self.gain * sum(free.slopes - twin.slopes for *_, free, twin in copies)
         moving = self.learns & np.where(wish < 0, now > self.floor, now < self.ceiling)

@@ -4,6 +4,7 @@ A sealed bundle is a C struct of addresses. So passing one costs nothing, and ea
 however many others call it. Numba's `jitclass` would do the first, but cannot be cached.
 """
 
+import contextlib
 import ctypes
 import functools
 import inspect
@@ -21,7 +22,7 @@ from numba.extending import NativeValue, intrinsic, models, register_model, unbo
 from numba.np.arrayobj import populate_array
 from numba.np.numpy_support import as_dtype, from_dtype
 
-from physnet.kernels.cache import cache_for, digest
+from physnet.kernels.cache import cache_for, digest, source_stamp
 from physnet.kernels.jit import c_function
 
 _WORD = ir.IntType(64)
@@ -32,7 +33,9 @@ class method:  # In lower case, like `property`.
     """Marks a method of a `Bundle` as compiled. Its arguments and result are annotated `int`, `float` or `bool`."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.cache, annotated = function, cache_for(function), inspect.signature(function)
+        self.function, annotated = function, inspect.signature(function)
+        with contextlib.suppress(OSError):  # Now, while the files are those that Python has just read.
+            source_stamp(function.__code__.co_filename)
         arguments = [_SCALARS[argument.annotation] for argument in list(annotated.parameters.values())[1:]]
         self.signature = _SCALARS[annotated.return_annotation](*arguments)
         self.variants: dict[Any, Any] = {}
@@ -41,7 +44,7 @@ class method:  # In lower case, like `property`.
     def compiled_for(self, kind: "_BundleType") -> Any:
         if kind not in self.variants:
             arguments = (kind, *self.signature.args)
-            compiled = c_function(self.function, arguments, self.signature.return_type, self.cache)
+            compiled = c_function(self.function, arguments, self.signature.return_type, cache_for(self.function))
             plain: Any = {types.int64: ctypes.c_int64, types.float64: ctypes.c_double, types.boolean: ctypes.c_bool}
             prototype = ctypes.CFUNCTYPE(
                 plain.get(self.signature.return_type), ctypes.c_void_p, *map(plain.__getitem__, self.signature.args)

@@ -1,35 +1,33 @@
 """What every physics shares, and the protocol through which the rest of the package sees one."""
 
-import contextlib
-import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from physnet._checks import as_indices, as_tensor, require_choice, require_finite
+from physnet._checks import as_tensor, require_choice, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.graphs.graph import Graph
 from physnet.kernels.lanes import Floats
 from physnet.networks.autograd import AttachedRule, Equilibrate, eager, refuse_transforms, solving
 from physnet.networks.gauges import Motion
+from physnet.networks.holder import Holder
 from physnet.networks.linear.state import LinearState
 from physnet.networks.linearised import Linearised
 from physnet.networks.rig import Recipe
 from physnet.networks.state import Equilibrium, FreeState
 from physnet.networks.terminals import recorded
 from physnet.networks.warm import WarmStarts
-from physnet.networks.weights import Weight, default_floor, kind_of
 
 Report = TypeVar("Report", bound=Equilibrium)
 SAVED_KINDS: dict[str, type["Network"]] = {}
 
 
-class Network(nn.Module, ABC, Generic[Report]):
+class Network(Holder, ABC, Generic[Report]):
     """A physics with sources and targets, whose forward pass finds the steady state.
 
     A subclass calls `add_weight` for each parameter, and writes `settle`. The methods under "Optional" open up
@@ -57,11 +55,6 @@ class Network(nn.Module, ABC, Generic[Report]):
         require_choice(dtype, "dtype", (torch.float64, torch.float32))
         self.num_sources, self.num_targets = num_sources, num_targets
         self.rule: AttachedRule | None = None
-        self.bounds: dict[str, tuple[float, float]] = {}
-        self._names: list[str] = []
-        self._unlearned: set[str] = set()
-        self._default_floors: dict[str, float] = {}
-        self._cache: dict[str, Any] = {}
 
     # For users.
 
@@ -82,29 +75,6 @@ class Network(nn.Module, ABC, Generic[Report]):
         with solving(x.device):
             state = self.settle(x.detach().reshape(-1, self.num_sources)).equilibrium()
             return cast(Report, state.reshaped(x.shape[:-1], self.first_weight.dtype))
-
-    def freeze(self, edges: Any = None, parameter: str | None = None) -> None:
-        """Stop `edges` (indices or a mask; by default all) from changing, in one parameter or in all."""
-        self._set_frozen(edges, parameter, True)
-
-    def unfreeze(self, edges: Any = None, parameter: str | None = None) -> None:
-        """Undo `freeze`."""
-        self._set_frozen(edges, parameter, False)
-
-    def frozen(self, parameter: str) -> Tensor:
-        """The mask of the frozen edges of `parameter`."""
-        require_choice(parameter, "parameter", self._names)
-        return self._mask(parameter)
-
-    @torch.no_grad()
-    def clip_(self) -> None:
-        """Move the parameters that learn into their bounds. Call it after a `torch.optim` step."""
-        for weight in self.named_weights().values():
-            if weight.learns:
-                weight.survey(warn=False)
-                values = weight.values if weight.direct is None else weight.direct
-                kept = weight.frozen | (values == 0) if weight.floor_yields else weight.frozen
-                weight.assign(values.where(kept, values.clamp(*weight.limits)))
 
     # What a physics must write.
 
@@ -170,83 +140,11 @@ class Network(nn.Module, ABC, Generic[Report]):
 
     # For a physics to call, and for the rest of the package.
 
-    def add_weight(self, name: str, values: Tensor, bounds: tuple[float, float] | None = None) -> None:
-        """Register a learning degree of freedom. `"kind.N"` goes into a list of that kind.
-
-        By default it has a positive floor on its own scale, and no ceiling.
-        """
-        kind, parameter = kind_of(name), nn.Parameter(values)
-        if kind == name:
-            self.register_parameter(name, parameter)
-        else:
-            if not hasattr(self, kind):
-                self.add_module(kind, nn.ParameterList())
-            getattr(self, kind).append(parameter)
-        # Bytes, because torch's weight averaging does arithmetic on every buffer.
-        self.register_buffer(_mask_name(name), torch.zeros_like(values, dtype=torch.uint8))
-        self.bounds[kind] = bounds or (default_floor(values), math.inf)
-        if bounds is None or bounds[0] <= 0:
-            self._default_floors[kind] = self.bounds[kind][0]
-        self._names.append(name)
-
-    def require_unused(self, name: str) -> None:
-        """For a parameter's name that a user chose."""
-        if hasattr(self, name) or not name.isidentifier():
-            raise InputError(f"The parameter name {name!r} is taken, or is not an identifier; choose another.")
-
-    def learn_only(self, kinds: str | Sequence[str]) -> None:
-        kinds = [kinds] if isinstance(kinds, str) else list(kinds)
-        for kind in kinds:
-            require_choice(kind, "learn", self.bounds)
-        self._unlearned = set(self.bounds) - set(kinds)
-        for weight in self.named_weights().values():
-            weight.values.requires_grad_(weight.kind in kinds)
-
-    def learned_kinds(self) -> list[str]:
-        """Those that the network was built to learn."""
-        return [kind for kind in self.bounds if kind not in self._unlearned]
-
     def free_state(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
         """`settle`, for a state that a rule will nudge."""
         state = self.settle(inputs, warm)
         state.inputs = inputs
         return state
-
-    @contextlib.contextmanager
-    def assuming(self, values: Mapping[str, Tensor]) -> Iterator[None]:
-        """Within this, `weight_values`, and so the physics, has `values` for the parameters that they name.
-
-        If the network `TAKES_BATCHES`, each may have a row for each sample.
-        """
-        outer = self._cache.get("assumed", {})
-        self._cache["assumed"] = {**outer, **values}
-        try:
-            yield
-        finally:
-            self._cache["assumed"] = outer
-
-    def named_weights(self) -> dict[str, Weight]:
-        weights = self._cache.setdefault("weights", {})
-        for name in self._names:
-            mask = self._buffers[_mask_name(name)]
-            if name not in weights or not weights[name].is_current(mask, self.bounds):
-                weights[name] = Weight(self, name, cast(Tensor, mask), self._default_floors)
-        return {name: weights[name] if weights[name].plain is not None else weights.pop(name) for name in self._names}
-
-    def weight_values(self) -> dict[str, Tensor]:
-        """Each parameter's physical values, detached."""
-        found = {name: (weight.values.detach(), weight.frozen) for name, weight in self.named_weights().items()}
-        for name, (values, mask) in found.items():
-            if values.shape != mask.shape:
-                raise InputError(f"{name} has shape {tuple(values.shape)}, but its edges have {tuple(mask.shape)}.")
-        assumed = self._cache.get("assumed", {})
-        return {name: assumed[name].to(values) if name in assumed else values for name, (values, _) in found.items()}
-
-    @property
-    def first_weight(self) -> Tensor:
-        """It tells the network's dtype and device."""
-        found = self._parameters.get(self._names[0])
-        return next(iter(self.named_weights().values())).values if found is None else found
 
     def checked_inputs(self, x: Any) -> Tensor:
         """`x` as a finite, floating tensor of shape `(..., sources)` on the network's device."""
@@ -288,24 +186,6 @@ class Network(nn.Module, ABC, Generic[Report]):
             for values in (weight.plain for weight in self.named_weights().values())
         )
 
-    def _mask(self, name: str) -> Tensor:
-        return cast(Tensor, self._buffers[_mask_name(name)]).view(torch.bool)
-
-    def _set_frozen(self, edges: Any, parameter: str | None, value: bool) -> None:
-        choices = []
-        for name in self._names if parameter is None else [parameter]:
-            mask = self.frozen(name)
-            chosen = torch.ones_like(mask) if edges is None else as_tensor(edges, "edges")
-            if chosen.dtype != torch.bool:
-                if chosen.dim() > 1:
-                    raise InputError("edges must be edge numbers or a mask; graph.find_edges numbers node pairs.")
-                chosen = as_indices(chosen, "edges", len(mask), "edge")
-            elif chosen.shape != mask.shape:
-                raise InputError(f"The mask has shape {tuple(chosen.shape)}, but {name} has {tuple(mask.shape)}.")
-            choices.append((mask, chosen.to(mask.device)))
-        for mask, chosen in choices:
-            mask[chosen] = value
-
     def _checked(self, values: Any, name: str, width: int, terminal: str) -> Tensor:
         first = self.first_weight
         if not isinstance(values, Tensor):
@@ -321,8 +201,6 @@ class Network(nn.Module, ABC, Generic[Report]):
         require_finite(values.detach(), name)
         return values
 
-    # Torch's own hooks.
-
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "rule" and value is not None and not isinstance(value, AttachedRule):
             raise InputTypeError(
@@ -330,39 +208,3 @@ class Network(nn.Module, ABC, Generic[Report]):
                 f"CoupledLearningOptimizer(net, lr, rule={value!r}) or set optimizer.rule."
             )
         super().__setattr__(name, value)
-
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination.update({prefix + _mask_name(name): self._mask(name) for name in self._names})
-        # Values that are loaded into another network bring their scale with them.
-        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["floors"] = dict(self._default_floors)
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: Any, *args: Any) -> None:
-        # A dict of parameters alone is a fair thing to load; it leaves the frozen edges as they are.
-        for name in self._names:
-            key = prefix + _mask_name(name)
-            state_dict[key] = torch.as_tensor(state_dict.get(key, self._mask(name))).bool().byte()
-        super()._load_from_state_dict(state_dict, prefix, metadata, *args)
-        for weight in self.named_weights().values():
-            if weight.floor_yields and weight.direct is not None:
-                floor, fitting = weight.limits[0], default_floor(weight.direct)
-                foreign = fitting >= 1e3 * floor or ((weight.direct > 0) & (weight.direct < floor)).any()
-                saved = metadata.get("floors", {}).get(weight.kind, 0.0)
-                weight.reset_floor(saved if saved > 0 else fitting if foreign else floor)
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = {**super().__getstate__(), "_cache": {}}
-        # Pruning leaves a computed tensor here, which torch would refuse to copy.
-        return state | {name: state[name].detach() for name in self._names if name in state}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 0.1 had boolean masks, and floors that took no account of scale.
-        state.setdefault("_default_floors", {})
-        masks = {name: state["_buffers"][name] for name in map(_mask_name, state["_names"])}
-        state["_buffers"].update({name: mask.byte() for name, mask in masks.items()})
-        super().__setstate__(state)
-
-
-@functools.cache
-def _mask_name(name: str) -> str:
-    return "frozen_" + name.replace(".", "_")

@@ -161,7 +161,9 @@ def _colour_nodes(ax: Any, places: Any, values: Any) -> None:
         raise UnsupportedError(
             "These nodes have positions, not values to colour; use plot.strain or plot.displacement."
         )
-    dots = ax.scatter(*places.T, c=as_array(values), s=np.clip(250 / np.sqrt(len(places)), 2, 36), linewidths=0, zorder=2.5)
+    dots = ax.scatter(
+        *places.T, c=as_array(values), s=np.clip(250 / np.sqrt(len(places)), 2, 36), linewidths=0, zorder=2.5
+    )
     ax.figure.colorbar(dots, ax=ax, label="node", shrink=0.8)
 
 

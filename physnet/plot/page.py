@@ -71,7 +71,7 @@ def show(
         raise UnsupportedError("Showing a page needs Plotly: pip install 'physnet[show]'.") from None
     if not isinstance(net, Network | Graph):
         raise InputTypeError(f"show takes a network or a graph, not a {type(net).__name__}. Load it first.")
-    if (graph := getattr(net, "graph", net)) is net and not isinstance(net, Graph):
+    if not isinstance(graph := getattr(net, "graph", net), Graph):
         raise UnsupportedError(f"A {type(net).__name__} has no graph to explore. Draw it with plot.network.")
     if graph.num_edges > MOST_EDGES:
         raise TooLargeError(f"A browser cannot draw {graph.num_edges:,} edges, only {MOST_EDGES:,}. Use plot.network.")
@@ -82,7 +82,7 @@ def show(
     else:
         found = scenes.over_input(net, x) if training is None else scenes.over_training(net, x, training)
     artist = _Artist(net, found, title or type(net).__name__)
-    frames = [
+    frames: list[dict[str, Any]] = [
         {"name": str(at), "data": artist.traces(each), "layout": artist.caption(each)} for at, each in enumerate(found)
     ]
     layout = artist.layout() | frames[-1]["layout"]

@@ -34,7 +34,7 @@ class Scene:
 
 def of_graph(graph: Graph) -> list[Scene]:
     columns = {name: as_array(values) for name, values in graph.edge_data().items()}
-    first = [name for name in ("conductance", "stiffness", "weight") if name in columns]
+    first: list[str] = [name for name in ("conductance", "stiffness", "weight") if name in columns]
     widths = {name: columns[name] for name in first} or {"": np.ones(graph.num_edges)}
     return [Scene("", graph, graph.edges.numpy(), widths | columns)]
 

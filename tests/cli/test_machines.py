@@ -39,7 +39,8 @@ def test_the_twin_predicts_recordings_that_it_did_not_see(shared_data, tmp_path)
 
 def test_training_time_and_oscillation_follow_their_laws(tmp_path):
     assert command("reproduce dynamics --quick --out", tmp_path) == 0
-    assert all(claim["agrees"] for claim in summary(tmp_path)["beyond_the_paper"]["dynamics"]["claims"])
+    claims = summary(tmp_path)["beyond_the_paper"]["dynamics"]["claims"]
+    assert [claim["agrees"] for claim in claims] == [True] * 3, claims
 
 
 @pytest.mark.parametrize(

@@ -88,11 +88,11 @@ def build(options: Options, device: torch.device) -> tuple[FlowNetwork | SpringN
 
 def used_columns(graph: Graph, physics: str) -> dict[str, str]:
     """For each parameter that the file gives, the column that does."""
-    choices = {
+    by_physics: dict[str, dict[str, tuple[str, ...]]] = {
         "flow": {"conductance": ("conductance", "resistance", "weight")},
         "spring": {"stiffness": ("stiffness", "weight"), "rest_length": ("rest_length",)},
-    }[physics]
-    return {own: name for own, names in choices.items() for name in reversed(names) if name in graph.data}
+    }
+    return {own: name for own, names in by_physics[physics].items() for name in reversed(names) if name in graph.data}
 
 
 def ignored_columns(graph: Graph, physics: str) -> list[str]:

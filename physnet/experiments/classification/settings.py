@@ -94,7 +94,7 @@ def resolve(preset: str | None = None, **given: Any) -> Settings:
         if name in given:
             raise InputError(f"{flag(name)} does not apply to --model {model}; drop one of them.")
     flow = PAPER if len(digits) == 2 else MANY_DIGIT_FLOW
-    defaults: dict[str, Any] = {"flow": flow, "convolutional": CONVOLUTIONAL}.get(model, {}) | preset_of(model, preset)  # type: ignore[operator]
+    defaults: dict[str, Any] = {"flow": flow, "convolutional": CONVOLUTIONAL}.get(model, {}) | preset_of(model, preset)
     if given.get("optimizer", usual := defaults.get("optimizer", "adam")) != usual:
         defaults["lr"] = SGD_RATE[model] if usual == "adam" else MANY_DIGIT_FLOW["lr"]
     return Settings(**{**defaults, **given})

@@ -24,10 +24,10 @@ def task(seed: int, nodes: int = 64) -> tuple[FlowNetwork, Floats, Floats]:
     return FlowNetwork(graph, chosen[:5], chosen[5:8], ground=chosen[8:]), rng.normal(0, 1, 5), rng.normal(0, 0.2, 3)
 
 
-def _learn(seed: int, rate: float, nodes: int, tries: int) -> tuple[float, float, Floats, Floats]:
+def _learn(seed: int, rate: float, tries: int) -> tuple[float, float, Floats, Floats]:
     """When the error falls below `LEARNED` for good, how often it swings until then, and its course."""
     for duration in (100 / rate + 250 / rate**0.5) * 3.0 ** np.arange(tries):
-        net, x, y = task(seed, nodes)
+        net, x, y = task(seed)
         path = simulate(net, x, y, duration=duration, rate=2 * rate, records=RECORDS, accuracy=1e-4)
         time, error = path.time.numpy(), (path.loss / path.loss[0]).numpy()
         if (last := np.flatnonzero(error > LEARNED)[-1]) < 0.8 * RECORDS:
@@ -37,12 +37,12 @@ def _learn(seed: int, rate: float, nodes: int, tries: int) -> tuple[float, float
 
 
 def run(study: Study) -> Result:
-    result, nodes = Result(3), study.pick(64, 16)
+    result = Result(3)
     # Some tasks ask for pressures that the sources can barely give, and are not learned at any rate.
-    feasible = (seed for seed in itertools.count(study.repeats(1)[0]) if _learn(seed, RATES[0], nodes, 2)[0] > 0)
+    feasible = (seed for seed in itertools.count(study.repeats(1)[0]) if _learn(seed, RATES[0], 2)[0] > 0)
     seeds = list(itertools.islice(feasible, study.pick(5, 1)))
     rates = study.pick(RATES, RATES[[0, 1, -2, -1]])
-    work = (delayed(_learn)(seed, rate, nodes, 3) for seed in seeds for rate in rates)
+    work = (delayed(_learn)(seed, rate, 3) for seed in seeds for rate in rates)
     found = Parallel(study.pick(study.jobs, 1))(work)
     times, swings = (np.reshape([each[at] for each in found], (len(seeds), -1)) for at in (0, 1))
     learned = ~np.isnan(times).any(1)

@@ -1,12 +1,12 @@
 """Matrices and arrays: Matrix Market, NumPy's files, and an adjacency matrix as a table."""
 
 import io
+import re
 import zipfile
 import zlib
 from typing import Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
 
 from physnet.graphs.graph import Graph
@@ -19,15 +19,16 @@ _GEOMETRY = {"positions": ("positions", "pos", "coords", "pts", "pore.coords"), 
 
 
 def read_matrix_market(source: Source) -> Graph:
+    import scipy.io
+
     text = source.utf8.strip() + b"\n"
     try:
         *shape, entries, layout, field, _ = scipy.io.mminfo(io.BytesIO(text))
         _require_counts(source, *shape, entries)
         if entries > len(text):
             raise ValueError(f"it promises {entries:,} entries")
-        _require_plain_entries(
-            source, text, (2 if layout == "coordinate" else 0) + {"pattern": 0, "complex": 2}.get(field, 1), field
-        )
+        width = 2 + {"pattern": 0, "complex": 2}.get(field, 1)
+        _require_plain_entries(source, text, field, width * entries if layout == "coordinate" else None)
         matrix = scipy.io.mmread(io.BytesIO(text))
     except (ValueError, OverflowError, RuntimeError) as error:
         if isinstance(error, OSError):
@@ -36,17 +37,17 @@ def read_matrix_market(source: Source) -> Graph:
     return _from_array(source, matrix)
 
 
-def _require_plain_entries(source: Source, text: bytes, width: int, field: str) -> None:
+def _require_plain_entries(source: Source, text: bytes, field: str, numbers: int | None) -> None:
     """SciPy stops reading a line at the first character that it does not expect, so `1,5` would be 1."""
-    start = 0
-    while text[start : start + 1] in (b"%", b"\n"):
-        start = text.index(b"\n", start) + 1
-    body = text[text.index(b"\n", start) :]
-    stray = body.translate(None, b"0123456789+- \t\n" + b".eE" * (field != "integer"))
-    first = body[:1000].split(b"\n")[1].split()
-    if stray or (first and len(first) != width):
-        found = f"the character {stray[:1].decode('latin-1')!r}" if stray else f"{len(first)} numbers"
-        raise source.error(f"an entry has {found}, but this matrix's are {width} plain numbers, of the kind {field}.")
+    start = re.match(rb"(?:[ \t]*(?:%.*)?\n)*.*", text)
+    body = text[start.end() if start else 0 :]
+    if stray := body.translate(None, b"0123456789+- \t\n" + b".eE" * (field != "integer")):
+        raise source.error(f"an entry has {stray[:1].decode('latin-1')!r}. Write plain numbers, of the kind {field}.")
+    blank = np.frombuffer(body, np.uint8) <= ord(" ")
+    if numbers not in (None, found := np.count_nonzero(blank[:-1] > blank[1:])):
+        raise source.error(
+            f"its entries hold {found:,} numbers, not {numbers:,}. It is truncated, or its header is wrong."
+        )
 
 
 def read_numpy(source: Source) -> Graph:
@@ -58,7 +59,7 @@ def read_numpy(source: Source) -> Graph:
                         f"it unpacks to over {MAX_BYTES:,} bytes, the limit. Build the Graph from arrays."
                     )
         loaded = np.load(io.BytesIO(source.raw), allow_pickle=False)
-        arrays = {"edges": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+        arrays: dict[str, Any] = {"edges": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
         if {"format", "shape", "data"} <= arrays.keys():
             _require_counts(source, *arrays["shape"].tolist())
             matrix = sp.load_npz(io.BytesIO(source.raw))
@@ -85,7 +86,7 @@ def read_numpy(source: Source) -> Graph:
         if values.shape == (graph.num_edges,) and values.dtype.kind in "biuf" and name not in graph.data
     }
     source.leave_out("arrays that are not one number an edge", [name for name in arrays if name not in data])
-    size = {} if geometry.keys() - {"box"} else {"num_nodes": graph.num_nodes}
+    size: Any = {} if geometry.keys() - {"box"} else {"num_nodes": graph.num_nodes}
     return Graph(graph.edges, **size, **geometry, data=graph.data | data)
 
 
@@ -97,7 +98,7 @@ def read_adjacency_table(table: Table) -> Graph | None:
     size = len(first) - labelled
     if table.most_rows < size or len(table.sample) > len(first) or size < 2:
         return None
-    rows = []
+    rows: list[Any] = []
     for row in table.rows():
         if len(row.cells) != len(first) or len(rows) > size:
             return None

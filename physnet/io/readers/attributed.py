@@ -61,7 +61,7 @@ def read_graphml(source: Source) -> Graph:
 
 def _attributes(source: Source, element: ElementTree.Element, keys: dict[Any, Any], scope: str) -> dict[str, Any]:
     defaults = {name: key.find("{*}default") for name, key in keys.items() if key.get("for", "all") in (scope, "all")}
-    found = {}
+    found: dict[str, Any] = {}
     for name, data in [*defaults.items(), *((data.get("key"), data) for data in element.iterfind("{*}data"))]:
         if name not in keys:
             raise source.error(f"the key {name!r} is used, but not declared. Add a <key> for it.")
@@ -101,7 +101,7 @@ def read_gml(source: Source) -> Graph:
 
 def read_node_link(source: Source, record: dict[str, Any]) -> Graph:
     try:
-        edges = [{k: v for k, v in edge.items() if k != "key"} for edge in record.get("edges", record.get("links"))]
+        edges = [{k: v for k, v in edge.items() if k != "key"} for edge in record.get("edges", record.get("links", ()))]
         graph = nx.node_link_graph({**record, "multigraph": True, "edges": edges}, edges="edges")
     except (nx.NetworkXError, KeyError, TypeError, AttributeError) as error:
         raise source.error(f"it is not networkx's node-link JSON ({type(error).__name__}: {error}).") from None

@@ -60,6 +60,7 @@ class _Edges:
     def read(self) -> bool:
         """`False` asks for a fresh start."""
         table, layout, count = self.table, self.layout, 0
+        stores: list[Any] = [self.ends, *self.values]
         table.comments.clear()
         for block in table.blocks():
             parsed = self._parse_whole(block) if block.line > layout.first_line else None
@@ -71,7 +72,7 @@ class _Edges:
                     layout.named = True
                     return False
                 parsed = self._parse_cells(rows)
-            for store, found in zip([self.ends, *self.values], [parsed[0], *parsed[1]]):
+            for store, found in zip(stores, [parsed[0], *parsed[1]]):
                 store[count : count + len(found)] = found
             count += len(parsed[0])
         self.ends, self.values = self.ends[:count], [values[:count] for values in self.values]

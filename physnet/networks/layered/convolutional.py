@@ -127,7 +127,7 @@ def _as_convolution(index: int, given: Any) -> Convolution:
 
     if not isinstance(given, Sequence) or not 2 <= len(given) <= 4:
         raise InputError(f"convolutions[{index}] is {given!r}; give (channels, kernel, stride=1, padding=0).")
-    channels, kernel, stride, padding = *given, *(1, 0)[len(given) - 2 :]
+    channels, kernel, stride, padding = list(given) + [1, 0][len(given) - 2 :]
     channels = as_count(channels, f"The channels of convolutions[{index}]")
     return channels, pair(kernel, "kernel", 1), pair(stride, "stride", 1), pair(padding, "padding", 0)
 

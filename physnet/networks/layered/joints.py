@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.nn.grad import conv2d_weight
 
 Pair = tuple[int, int]
 Image = tuple[int, int, int]  # Channels, rows and columns.
@@ -144,7 +145,7 @@ class Shared(Windowed):
 
     def outer(self, u: Tensor, v: Tensor) -> Tensor:
         below, above = as_image(u, self.image), as_image(v, self.result)
-        return torch.nn.grad.conv2d_weight(below, self.shape, above, self.stride, self.padding).contiguous()
+        return conv2d_weight(below, self.shape, above, self.stride, self.padding).contiguous()
 
 
 class Unshared(Windowed):
