@@ -25,7 +25,7 @@ from physnet.twin.nodes import named
 
 DIFFERENCE = 1e-4  # Of each number's scale.
 # The fit first follows short legs of each run, each from a snapshot. That leads it into the right valley.
-LEGS = (0.01, 0.08, 1.0)  # As shares of a run.
+LEGS = (0.02, 0.15, 1.0)  # As shares of a run.
 
 
 class Recording(NamedTuple):
@@ -72,6 +72,7 @@ def calibrate_hardware(
     rule: str | Rule = "coupled",
     stride: int = 1,
     output_weight: float = 1.0,
+    outlier: float | None = None,
     evaluations: int = 30,
     progress: bool = True,
 ) -> HardwareCalibration:
@@ -81,6 +82,8 @@ def calibrate_hardware(
         fit: Any of `"bias.NAME"`, `"mismatch.NAME"`, `"clamp_offset"`, `"lr"` and `"eta"`.
         stride: Let one step of the model stand for up to this many, at that many times the rate and the bias.
         output_weight: What a miss of 1 in the recorded outputs counts for, beside one in a parameter.
+        outlier: A miss beyond this counts by its size, not its square. Then a few edges that the model cannot follow
+            do not spoil the rest.
         evaluations: The most trial fits, at each of three stages.
     """
     if not isinstance(net, Network):
@@ -118,6 +121,8 @@ def calibrate_hardware(
     moves = np.zeros(len(problem.scale))
     options: dict[str, Any] = {"max_nfev": as_count(evaluations, "evaluations"), "ftol": 1e-3, "x_scale": 0.1}
     measured = torch.cat([values.flatten() for each in recordings for values in each.parameters.values()])
+    if outlier is not None:
+        options |= {"loss": "soft_l1", "f_scale": as_number(outlier, "outlier", above=True) / (rms(measured) or 1.0)}
     initial = rms(misfits(1.0, moves[None]))
     for leg in LEGS:
         functions = (

@@ -18,7 +18,7 @@ from physnet.twin.nodes import calibrate
 
 FITTED_PERIODS = (25, 398, 6310)  # With the first recording of series I, the nearest to these are fitted.
 SPREADS, NOISE = {"threshold": 0.1, "strength": 2e-4}, 2e-3
-STRIDE = 100
+FIT: dict[str, Any] = {"stride": 100, "output_weight": 70.0, "outlier": 0.2}  # Chosen on the fitted runs.
 RAIL = 0.45  # Volts: the most that the machine's clamp can give.
 
 
@@ -40,10 +40,15 @@ def run(study: Study) -> Result:
     nominal = Machine(None, 2 * GAIN * files[0].eta, files[0].eta)
     flaws = ["bias.gate", "clamp_offset", "lr", "eta"]
     fit = calibrate_hardware(
-        net, training, fit=flaws, lr=nominal.lr, eta=nominal.eta, stride=STRIDE, output_weight=30.0,
-        evaluations=study.pick(30, 2),
-    )  # fmt: skip
-    print(fit)
+        net,
+        list(map(_thinned, training)),
+        fit=flaws,
+        lr=nominal.lr,
+        eta=nominal.eta,
+        **FIT,
+        evaluations=study.pick(30, 1),
+    )
+    print(f"{fit}\nThe rate is {fit.lr:.3g}, and the nudge {fit.eta:.3g}.")
     machine = Machine(fit.hardware, fit.lr, fit.eta)
     _score_training(result, net, machine, nominal, sorted(held_out, key=lambda each: each.repeat or 0))
     return result
@@ -60,11 +65,19 @@ def _with_real_sources(grid: CircuitNetwork, files: Sequence[Any]) -> CircuitNet
     return net
 
 
-def _first(study: Study, recording: Any) -> Recording:
-    """A quick study keeps only the start of each run."""
-    kept = slice(study.pick(None, 12))
+def _snapshots(recording: Any, kept: Any) -> Recording:
     gates = {"gate": recording.parameters["gate"][kept]}
     return recording._replace(steps=recording.steps[kept], parameters=gates, outputs=recording.outputs[kept])
+
+
+def _first(study: Study, recording: Any) -> Recording:
+    """A quick study keeps only the start of each run."""
+    return _snapshots(recording, slice(study.pick(None, 12)))
+
+
+def _thinned(recording: Recording) -> Recording:
+    """Every fifth pair of snapshots, since each costs time. A pair has one after each example."""
+    return _snapshots(recording, np.arange(len(recording.steps)) // 2 % 5 == 0)
 
 
 def node_voltages(net: CircuitNetwork, files: Sequence[Measured]) -> tuple[Floats, Floats]:

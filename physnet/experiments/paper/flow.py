@@ -65,8 +65,9 @@ def run(study: Study) -> Result:
     )
 
     rates = {
-        f"rate {lr:g}": study.ratios([study.flow(seed) for seed in seeds], steps, lr)
-        for lr in (5e-4, FLOW_RATE, BRISK_RATE)
+        "rate 0.0005": study.ratios([study.flow(seed) for seed in seeds], steps, 5e-4),
+        f"rate {FLOW_RATE:g}": starts["sigma = 0.0"],
+        f"rate {BRISK_RATE:g}": error[:, :steps],
     }
     result.curves("Learning rate", rates)
     printed = rates["rate 0.0005"][:, -1]

@@ -76,7 +76,7 @@ def read_numpy(source: Source) -> Graph:
         raise source.error(
             f"none of its arrays, {listed(list(arrays))}, is called 'edges'. Use numpy.savez(edges=...)."
         )
-    graph = _from_array(source, arrays.pop(key), key if source.raw.startswith(b"PK") else "")
+    graph = _from_array(source, arrays.pop(key), key if source.raw.startswith(b"PK") and key in _EDGES else "")
     geometry = {
         name: arrays.pop(key) for name, keys in _GEOMETRY.items() for key in [k for k in keys if k in arrays][:1]
     }
@@ -127,12 +127,10 @@ def _from_array(source: Source, array: Any, key: str = "") -> Graph:
             f"its array is {array.dtype}, of shape {array.shape}. Give real edges, or an adjacency matrix."
         )
     rows, columns = array.shape
-    square = rows == columns and (
-        rows > 3 or key == "adjacency" or (not key and not sp.issparse(array) and np.array_equal(array, array.T))
-    )
-    if sp.issparse(array) or square:
-        if rows <= 3 and not (key or sp.issparse(array)):
-            source.tell("read as an adjacency matrix. If its rows are edges, use numpy.savez(edges=...).")
+    if sp.issparse(array) or key == "adjacency" or rows == columns > 3:
+        return _from_adjacency(source, array)
+    if not key and np.array_equal(array, array.T):
+        source.tell("read as an adjacency matrix. If its rows are edges, use numpy.savez(edges=...).")
         return _from_adjacency(source, array)
     array = array.T if key == "edge_index" or (rows == 2 and columns > 3) else array
     if array.shape[1] not in (2, 3):
