@@ -10,6 +10,7 @@ import physnet
 project, release, html_title = "physnet", physnet.__version__, f"physnet {physnet.__version__}"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_math_renderer, html_show_copyright = "furo", "mathml", False
+html_show_search_summary = False  # A page that is opened from disk may not fetch them.
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 default_role, napoleon_use_ivar = "code", True
 autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False

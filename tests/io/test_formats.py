@@ -118,6 +118,7 @@ def test_what_other_libraries_write_reads_back_equal(tmp_path_factory, way, seed
             "k",
             "0-1:2 1-2:3 2-0:1",
         ),
+        ("from,to,2024\na,b,5\n", {}, "2024", "a-b:5"),
         ("# id i j k\n0 5 1 2\n1 1 2 3\n", {}, "k", "5-1:2 1-2:3"),
         ("# i j resistance\n0 1 2\n", {}, "resistance", "0-1:2"),
         ("0 1\n1 2\n2\t3\n3\t4\n4\t0\n", {}, None, "0-1 1-2 2-3 3-4 4-0"),

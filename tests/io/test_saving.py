@@ -47,6 +47,12 @@ def test_files_of_format_1_open(kind):
         assert (net.graph.names[3], list(net.graph.data), len(net.graph.box)) == ("node 3", ["radius"], 2)
 
 
+@pytest.mark.parametrize("kind", ["linear", "circuit", "convolutional"])
+def test_files_of_format_2_open(kind):
+    expected = json.loads((ROOT / "tests/fixtures/v2.json").read_text())[kind]
+    close(load(ROOT / f"tests/fixtures/v2-{kind}.pt", kind)(expected["x"]), expected["outputs"], 1e-10)
+
+
 def test_a_kill_during_save_leaves_the_earlier_file(tmp_path):
     net, path = make("flow")[0], tmp_path / "net.pt"
     physnet.save(net, path)

@@ -93,7 +93,7 @@ def _header_and_body(table: Table, header: bool | None, columns: Columns | None)
     else:
         start = len(leading)
         titles = leading[-1] if leading and _fits(table, leading[-1], width) else None
-        if titles and not any(map(is_number, rows[-1].cells)):
+        if titles and len(titles.cells) == width and _is_wordy(rows[-1]):
             raise table.error(titles, f"{titles.cells} may be a header or an edge. Pass header=True or header=False.")
     if start == len(rows):
         raise table.error(rows[-1], "there is a header but no edge. The file may be truncated.")
@@ -147,7 +147,10 @@ def _names_the_nodes(table: Table, row: Row, wanted: set[str]) -> bool:
         return wanted <= set(map(_key, row.cells))
     if len(row.cells) > 2 and row.cells == ["", *map(str, range(len(row.cells) - 1))]:  # A data frame with no names.
         return True
-    return _is_wordy(row) and _known_ends(row.cells) is not None and (len(row.cells) > 2 or _is_fresh(table, row))
+    if _known_ends(row.cells) is None:
+        return False
+    plain = _is_wordy(row) and len(row.cells) > 2
+    return plain or (_is_fresh(table, row) and (_is_wordy(row) or row is not table.sample[-1]))
 
 
 def _commented_header(table: Table, first: Row, width: int) -> list[str]:
