@@ -25,15 +25,19 @@ def task(seed: int, nodes: int = 64) -> tuple[FlowNetwork, Floats, Floats]:
 
 
 def _learn(seed: int, rate: float, tries: int) -> tuple[float, float, Floats, Floats]:
-    """When the error falls below `LEARNED` for good, how often it swings until then, and its course."""
+    """When the error falls below `LEARNED` for good, if it does; how often it first dips; and its course."""
+    frequency = None
     for duration in (100 / rate + 250 / rate**0.5) * 3.0 ** np.arange(tries):
         net, x, y = task(seed)
         path = simulate(net, x, y, duration=duration, rate=2 * rate, records=RECORDS, accuracy=1e-4)
         time, error = path.time.numpy(), (path.loss / path.loss[0]).numpy()
-        if (last := np.flatnonzero(error > LEARNED)[-1]) < 0.8 * RECORDS:
-            dips = find_peaks(-np.log(error[: last + 2]), prominence=0.3)[0]
-            return time[last + 1], len(dips) / time[last + 1] or np.nan, time, error
-    return np.nan, np.nan, time, error
+        last = np.flatnonzero(error > LEARNED)[-1]
+        if frequency is None:  # The shortest run has the finest records.
+            dips = time[find_peaks(-np.log(error[: last + 2]), prominence=0.1)[0]]
+            frequency = 1 / np.median(np.diff(dips)) if len(dips) > 1 else np.nan
+        if last < 0.8 * RECORDS:
+            return time[last + 1], frequency, time, error
+    return np.nan, frequency or np.nan, time, error
 
 
 def run(study: Study) -> Result:
@@ -46,14 +50,15 @@ def run(study: Study) -> Result:
     found = Parallel(study.pick(study.jobs, 1))(work)
     times, swings = (np.reshape([each[at] for each in found], (len(seeds), -1)) for at in (0, 1))
     learned = ~np.isnan(times).any(1)
-    times, swings = (values[learned] if learned.any() else values for values in (times, swings))
 
     ax, shown = result.axes.pop(0), found[int(learned.argmax()) * len(rates) :]
     for rate, (_, _, time, error) in list(zip(rates, shown))[::2]:
         ax.loglog(time[1:], error[1:], linewidth=0.8, label=f"R = {rate:g}")
     ax.set(xlabel="time", ylabel="error / first error", ylim=(LEARNED / 100, None))
     ax.legend(frameon=False, fontsize=8)
-    result.panel("Training time", rates, {"time": times}, "rate R", "time", "log-log")
+    result.panel(
+        "Training time", rates, {"time": times[learned] if learned.any() else times}, "rate R", "time", "log-log"
+    )
     fast = ~np.isnan(swings).any(0)
     result.panel(
         "Oscillation", rates[fast], {"frequency": swings[:, fast]}, "rate R", "dips of the error / time", "log-log"
@@ -65,8 +70,7 @@ def run(study: Study) -> Result:
         ("The error then oscillates, at a frequency that goes as sqrt(R).", swings, [-2, -1], 0.5),
     ]:
         slopes = np.diff(np.log(values[:, pair]))[:, 0] / np.diff(np.log(rates[pair]))
-        measured = (
-            f"The exponent is {spread(slopes, '.2f')}, on {learned.sum()} of {len(seeds)} tasks learned at every rate."
-        )
+        slopes = slopes[np.isfinite(slopes)] if np.isfinite(slopes).any() else slopes
+        measured = f"The exponent is {spread(slopes, '.2f')}, from {len(slopes)} of {len(seeds)} tasks."
         result.claim(claim, measured, abs(np.median(slopes) - exponent) < 0.1)
     return result
