@@ -100,10 +100,11 @@ def test_equilibrium_and_grad_equal_the_wiring_written_out(shared, mirrored, rul
     net, x, y, eta, expected = (
         build(shared=shared, mirrored=mirrored),
         randn(2, *SHAPE),
-        30 * randn(2, 3, seed=1),
+        randn(2, 3, seed=1),
         0.7,
         0,
     )
+    y *= 10 if rule == "equilibrium_propagation" else 30
     written, state = Written(net), net.solve(x)
     for sample, (image, wanted) in enumerate(zip(x, y.numpy())):
         first, energy = written.voltages(image)

@@ -47,12 +47,14 @@ class NodeTable:
     def place(self, graph: Graph, edges: Source, first_node: int | None) -> Graph:
         """`graph`, with the table's nodes in the table's order."""
         count, own = len(self.positions), [_canonical(str(name)) for name in graph.names or range(graph.num_nodes)]
-        joined = [own[node] for node in graph.edges.unique().tolist()]
+        met = graph.edges.unique().tolist()
+        joined = [own[node] for node in met]
         if (labels := self.labels) is None:
             from_one = "0" not in joined and str(count) in joined if first_node is None else first_node
             labels = [str(row + from_one) for row in range(count)]
         elif graph.names is None and set(labels) == set(map(str, range(1, graph.num_nodes + 1))):
-            own = joined = [str(node + 1) for node in range(count)]  # A matrix has no numbers of its own.
+            own = [str(node + 1) for node in range(count)]  # A matrix has no numbers of its own.
+            joined = [own[node] for node in met]
         order: Any = slice(None)
         if numbered := set(labels) == set(map(str, range(count))):
             order, labels = np.argsort(list(map(int, labels))), list(map(str, range(count)))
