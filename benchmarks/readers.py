@@ -44,7 +44,7 @@ def compare(path: Path, what: str, rounds: int = 5, **options: object) -> None:
     times = in_turns(works, rounds)
     report(f"`load_graph` / `numpy.loadtxt`, {what}", times["ours"], times["numpy"])
     (gained,), size = in_new_process(MEMORY.format(str(path))), path.stat().st_size
-    row("Its peak memory / the file's size", f"{gained * 1e9 / size:.1f}", f"{size / 1e6:.0f} MB")
+    row(f"Peak memory / the file's size, {what}", f"{gained * 1e9 / size:.1f}", f"{size / 1e6:.0f} MB")
 
 
 def main() -> None:

@@ -172,7 +172,7 @@ def _reading(options: dict[str, Any]) -> dict[str, Any]:
 
 def _require_same(settings: Settings, options: dict[str, Any]) -> None:
     saved = dataclasses.asdict(settings)
-    for name, value in {**preset_of(settings.model, options.pop("preset", None)), **options}.items():
+    for name, value in {**preset_of(settings.model, settings.dataset, options.pop("preset", None)), **options}.items():
         if value != saved[name]:
             raise InputError(
                 f"{flag(name)} is {value}, but the run began with {saved[name]}. Drop it, or start a new run."

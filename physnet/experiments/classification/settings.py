@@ -71,6 +71,8 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
         },
     },
 }
+# On clothes, the deeper network's diodes die at the usual rate.
+BEST_FOR_CLOTHES = {"augment": True, "epochs": 20, "lr": 1e-3}
 _FOREIGN = {
     "flow": ("hidden", "convolutions", "unshared"),
     "layered": ("nodes", "components", "convolutions", "unshared"),
@@ -78,9 +80,11 @@ _FOREIGN = {
 }
 
 
-def preset_of(model: str, preset: str | None) -> dict[str, Any]:
+def preset_of(model: str, dataset: str, preset: str | None) -> dict[str, Any]:
     if preset is not None and preset not in PRESETS.get(model, {}):
         raise InputError(f"--preset {preset} does not apply to --model {model}; drop one of them.")
+    if (model, dataset, preset) == ("convolutional", "fashion", "best"):
+        return BEST_FOR_CLOTHES
     return PRESETS[model][preset] if preset else {}
 
 
@@ -94,7 +98,9 @@ def resolve(preset: str | None = None, **given: Any) -> Settings:
         if name in given:
             raise InputError(f"{flag(name)} does not apply to --model {model}; drop one of them.")
     flow = PAPER if len(digits) == 2 else MANY_DIGIT_FLOW
-    defaults: dict[str, Any] = {"flow": flow, "convolutional": CONVOLUTIONAL}.get(model, {}) | preset_of(model, preset)
+    defaults: dict[str, Any] = {"flow": flow, "convolutional": CONVOLUTIONAL}.get(model, {}) | preset_of(
+        model, given.get("dataset", "mnist"), preset
+    )
     if given.get("optimizer", usual := defaults.get("optimizer", "adam")) != usual:
         defaults["lr"] = SGD_RATE[model] if usual == "adam" else MANY_DIGIT_FLOW["lr"]
     return Settings(**{**defaults, **given})
