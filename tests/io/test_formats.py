@@ -129,7 +129,7 @@ def test_what_other_libraries_write_reads_back_equal(tmp_path_factory, way, seed
         ("0 1\n1 0\n1 2\n", {"merge": False}, None, "0-1 1-0 1-2"),
         ("(0, 0) (0, 1) {'k': np.float64(2.0)}\n", {}, "k", "(0, 0)-(0, 1):2"),
         ("1.1 1.2\n1.2 2.1\n", {"named": True}, None, "1.1-1.2 1.2-2.1"),
-        (gzip.compress("0;1;1,5\r\n".encode("utf-16")), {}, "weight", "0-1:1.5"),
+        (gzip.compress("0;1;1,5\r\n".encode("utf-16"), mtime=0), {}, "weight", "0-1:1.5"),
         (
             "graph [ node [ id 4 ] node [ id 7 ] edge [ source 4 target 7 ] edge [ source 4 target 7 ] ]",
             {},
@@ -202,7 +202,7 @@ def test_what_is_left_out_or_doubtful_is_told(read, contents, message, expected)
         ("ATOM      1  N   MET A   1      27.340  24.430   2.614  1.00  9.67           N\n", "PDB"),
         (b"PK\x03\x04" + bytes(26) + b"[Content_Types].xml", "Excel"),
         (b"MATLAB 5.0 MAT-file" + bytes(99), "MATLAB.*loadmat"),
-        (gzip.compress(b"0 1\n1 2\n")[:-5], "truncated"),
+        (gzip.compress(b"0 1\n1 2\n", mtime=0)[:-5], "truncated"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 2\n2 1 2\n", "truncated"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 1\n2 1 2,5\n", "','"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 2\n2 1 2\n1 2 3\n", "not symmetric"),
