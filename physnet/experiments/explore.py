@@ -28,7 +28,8 @@ def page_of(path: Path, inputs: Sequence[float] | None, slider: str | None, read
         path = path / "allostery" if (path / "allostery").is_dir() else path  # The demo's.
         course = read_record(path / COURSE, FORMAT, VERSION) if (path / COURSE).is_file() else None
         sample, path = course["x"] if course else _recorded_inputs(path), path / "network.pt"
-    if slider == "training" and not (course and len(course["snapshots"]) > 1):
+    snapshots = course["snapshots"] if course and len(course["snapshots"]) > 1 else None
+    if slider == "training" and snapshots is None:
         raise InputError("--slider training needs the folder of a run that recorded its course, as allostery does.")
     if not _is_saved_network(path):
         if inputs or slider:
@@ -39,8 +40,7 @@ def page_of(path: Path, inputs: Sequence[float] | None, slider: str | None, read
     net, x = load(path), inputs or sample
     if x is None and slider:
         raise InputError(f"--slider input needs --inputs: {net.num_sources} value(s).")
-    training = course["snapshots"] if course and slider != "input" and len(course["snapshots"]) > 1 else None
-    return plot.show(net, x, training=training, title=title)
+    return plot.show(net, x, training=None if slider == "input" else snapshots, title=title)
 
 
 def _recorded_inputs(folder: Path) -> Any:

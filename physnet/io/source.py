@@ -111,9 +111,9 @@ class Source:
         if (note := self._placed(message, line)) not in self.notes:
             self.notes.append(note)
 
-    def leave_out(self, what: str, names: Sequence[Any], remedy: str = "") -> None:
+    def leave_out(self, what: str, names: Sequence[Any]) -> None:
         if names:
-            self.tell(f"left out {what}: {listed(names)}.{remedy}")
+            self.tell(f"left out {what}: {listed(names)}.")
 
     def _placed(self, message: str, line: int | None) -> str:
         message = message.encode(errors="backslashreplace").decode()

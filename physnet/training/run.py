@@ -51,8 +51,7 @@ class Run:
                 f"train takes one physical network, not a {type(net).__name__}. "
                 "For a larger model, loop with CoupledLearningOptimizer."
             )
-        x, y = net.checked_examples(x, y)
-        self.x, self.y = (v.detach().reshape(-1, v.shape[-1]).double() for v in (x, y))
+        self.x, self.y = net.checked_rows(x, y)
         self.net, self.steps, self.lr = net, as_count(steps, "steps", 0), lr
         self.batch = len(self.x) if batch_size is None else min(as_count(batch_size, "batch_size"), len(self.x))
         self.repeat = None if repeat is None else as_count(repeat, "repeat")

@@ -38,8 +38,9 @@ class Settings:
             as_count(getattr(self, name), flag(name))
         for name in ("seed", "train_size", "validation"):
             as_count(getattr(self, name), flag(name), 0)
-        for name in ("lr", "gain")[: 1 if self.gain is None else 2]:
-            as_number(getattr(self, name), flag(name), above=True)
+        as_number(self.lr, flag("lr"), above=True)
+        if self.gain is not None:
+            as_number(self.gain, flag("gain"), above=True)
         if len(set(self.digits)) < max(2, len(self.digits)):
             raise InputError(f"--digits is {list(self.digits)}; give two or more different digits, or all.")
         if self.augment and self.model == "flow":

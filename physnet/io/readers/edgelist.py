@@ -47,6 +47,12 @@ def as_label(cell: str) -> str:
     return cell[escaped:] if cell.isascii() else unicodedata.normalize("NFC", cell[escaped:])
 
 
+def label_at(table: Table, row: Row, at: int) -> str:
+    if UNDECODED.search(cell := row.cells[at]):
+        raise table.error(row, f"{cell!a} is not UTF-8. Pass its code page, such as encoding='cp1252'.")
+    return as_label(cell)
+
+
 class _Edges:
     def __init__(self, table: Table, layout: Layout, may_be_named: bool) -> None:
         self.table, self.layout, self.may_be_named = table, layout, may_be_named and not layout.named
@@ -138,9 +144,7 @@ class _Edges:
     def _node(self, row: Row, at: int) -> int:
         if not self.layout.named:
             return self.table.whole(row, at, "a node", " If nodes are labels, pass named=True.")
-        if UNDECODED.search(cell := row.cells[at]):
-            raise self.table.error(row, f"{cell!a} is not UTF-8. Pass its code page, such as encoding='cp1252'.")
-        return self.labels[as_label(cell)]
+        return self.labels[label_at(self.table, row, at)]
 
     def _value(self, row: Row, name: str, at: int) -> float:
         if row.cells[at]:

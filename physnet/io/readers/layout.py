@@ -61,7 +61,7 @@ def lay_out(table: Table, header: bool | None, columns: Columns | None, named: b
         if name and (name in PHYSICAL or at in chosen or _holds_numbers(cells[at])):
             values[name] = at
     titles = titles or [f"column {at}" for at in range(width)]
-    unread = [at for at in others if at not in values.values() and (titles[at] or not _counts(cells[at]))]
+    unread = [at for at in others if at not in values.values() and (titles[at] or not counts_up(cells[at]))]
     if named is None:
         named = _are_labels(table, body[0], cells[ends[0]] + cells[ends[1]])
     return Layout(body[0].line, titles, ends, values, unread, named)
@@ -210,7 +210,7 @@ def _node_columns(table: Table, titles: list[str], cells: list[list[str]]) -> tu
         table.source.tell(f"read the first two columns, {listed(titles[:2])}, as the nodes. {_NAME_THEM}")
     elif cells == [["0", *cells[0][1:]], ["1", *cells[1][1:]], ["2", *cells[2][1:]]] and 2 not in possible:
         table.source.tell("read 0, 1, 2 as an edge. If these are a data frame's titles, pass header=True.")
-    elif len(cells[0]) > 2 and _counts(cells[0]) and 2 in possible and not _counts(cells[1][:-1]):
+    elif len(cells[0]) > 2 and counts_up(cells[0]) and 2 in possible and not counts_up(cells[1][:-1]):
         table.source.tell(f"the first column counts the rows, but was read as nodes. {_NAME_THEM}")
     return 0, 1
 
@@ -219,7 +219,7 @@ def _is_fraction(cell: str) -> bool:
     return is_number(cell) and not is_whole(cell) and re.search("[.,]", cell) is not None
 
 
-def _counts(column: list[str]) -> bool:
+def counts_up(column: list[str]) -> bool:
     numbers = [float(cell.replace(",", ".")) for cell in column if is_whole(cell)]
     return len(numbers) == len(column) and all(b - a == 1 for a, b in itertools.pairwise(numbers))
 

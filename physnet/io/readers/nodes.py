@@ -1,6 +1,5 @@
 """A table of nodes and their positions, beside a table of edges."""
 
-import itertools
 import re
 from typing import Any
 
@@ -8,10 +7,10 @@ import numpy as np
 import torch
 
 from physnet.graphs.graph import Graph
-from physnet.io.readers.edgelist import as_label
-from physnet.io.readers.layout import is_padded, plain_word
+from physnet.io.readers.edgelist import label_at
+from physnet.io.readers.layout import counts_up, is_padded, plain_word
 from physnet.io.readers.table import Row, Table, is_number, is_whole
-from physnet.io.source import UNDECODED, Source, listed
+from physnet.io.source import Source, listed
 
 _LABEL = re.compile(r"(node|vertex|v|n|bus|pore|point|osm)?(id|name|label|index|no|nr|number)?|unnamed0")
 _AXES = [
@@ -83,9 +82,8 @@ def _names_axes(row: Row) -> bool:
 def _implied_titles(table: Table, rows: list[Row]) -> list[str]:
     width, first = len(rows[0].cells), [row.cells[0] for row in rows]
     whole = all(map(is_whole, first)) and len(set(first)) == len(first)
-    counts = whole and all(int(_canonical(b)) - int(_canonical(a)) == 1 for a, b in itertools.pairwise(first))
     labelled = not all(map(is_number, first)) or (width == 4 and whole)
-    if width - labelled not in (2, 3) or (width == 3 and counts) or not all(rows[0].cells):
+    if width - labelled not in (2, 3) or (width == 3 and counts_up(first)) or not all(rows[0].cells):
         raise table.error(
             rows[0], "it is not clear which columns are positions. Add a header, such as id,x,y or x,y,z."
         )
@@ -104,8 +102,7 @@ def _canonical(label: str) -> str:
 def _labels(table: Table, rows: list[Row], at: int) -> list[str]:
     seen: dict[str, int] = {}
     for row in rows:
-        if UNDECODED.search(label := _canonical(as_label(row.cells[at]))):
-            raise table.error(row, f"{label!a} is not UTF-8. Pass its code page, such as encoding='cp1252'.")
+        label = _canonical(label_at(table, row, at))
         if seen.setdefault(label, row.line) != row.line:
             raise table.error(row, f"the node {label!r} is already on line {seen[label]}. Keep one.")
     return list(seen)
