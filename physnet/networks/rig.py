@@ -1,5 +1,6 @@
 """The compiled twin of `FreeState`: how a physics settles, nudges and reads inside a kernel."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
@@ -55,7 +56,8 @@ class Stock(NamedTuple):
 
 def blocks(values: Floats, counts: Sequence[int]) -> list[Floats]:
     """`values`, cut into a padded block for each of `counts`."""
-    return np.split(values, np.cumsum([padded(count) for count in counts]))[:-1]
+    ends = itertools.accumulate(map(padded, counts), initial=0)
+    return [values[first:last] for first, last in itertools.pairwise(ends)]
 
 
 class Bench(Bundle):

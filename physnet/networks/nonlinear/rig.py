@@ -35,9 +35,12 @@ from physnet.networks.rig import (
 )
 from physnet.solvers.nonlinear.assembly import Assembly, run, trace_terms
 from physnet.solvers.nonlinear.layout import Terms
-from physnet.solvers.nonlinear.newton import SETTLED
+from physnet.solvers.nonlinear.margin import Margin
+from physnet.solvers.nonlinear.newton import MAX_ITERATIONS, SETTLED
 from physnet.solvers.nonlinear.workshop import Variant
 from physnet.tracing.recorder import Trace
+
+BRISK, FACTORING = 2, 7  # The Newton steps that a free state takes at best, and those that a factorisation costs.
 
 
 def _as_it_is(term: Terms, unknowns: Ints) -> Variant:
@@ -91,9 +94,13 @@ class NonlinearRig(Rig):
         self.start, self.end, self.force, self.held = land.start, land.end, land.force, land.held
         self.warm, self.outcome = self.newton.warm, self.newton.outcome
 
+        self.margin = Margin(land, model.layout)
+        # A linear response needs the factor of its very state, and a box would be softened once for every term.
+        self.keeps_margin = lasting and RESPOND not in bench.nudges and model.overreach is None
         self.at_rest = aligned_zeros(len(land.u), *lanes)
         self.goal, self.readings = aligned_zeros(2, len(self.zero), *lanes)
-        self.last_rows, self.test_targets = np.full(len(bench.rows), -1), np.ones(1, bool)
+        self.last_rows, self.wasted = np.full(len(bench.rows), -1), np.zeros(1, np.int64)
+        self.test_targets, self.has_clamped_factor = np.zeros((2, 1), bool)
         variants = {DROP: _with_drop, SLOPE_CHANGE: _with_move}
         self.meter = Meter(bench, model.relaxer, weights, len(land.u), lambda kind: variants.get(kind, _as_it_is))
         self.boxed, self.overreach = model.overreach is not None, land.gauges  # Any assembly will do, unused.
@@ -123,7 +130,7 @@ class NonlinearRig(Rig):
         self.bank[0] = 0
         if bench.mismatched:
             copy(bench.weights, self.weights)
-        self.newton.follow(self._recall())
+        self._relax_free()
         if self.test_targets[0]:
             self.newton.require_firm_targets()
         self._measure(0)
@@ -133,6 +140,17 @@ class NonlinearRig(Rig):
             store(self.readings, g, load(self.table, g))
             if g >= sources:
                 store(bench.outputs, g - sources, (load(self.table, g) - self.zero[g]) / self.unit[g])
+
+    @method
+    def _relax_free(self) -> None:
+        """Keep the old factor while the margin holds, until the steps that it has wasted would pay for a new one."""
+        self.wasted[0] += max(0, self.newton.set_out(self._recall()) - BRISK)
+        if self.wasted[0] < FACTORING and self.margin.vouch():
+            return
+        self.newton.finish()
+        self.wasted[0], self.has_clamped_factor[0] = 0, False
+        if self.keeps_margin:
+            self.margin.renew()
 
     @method
     def _recall(self) -> bool:
@@ -167,9 +185,11 @@ class NonlinearRig(Rig):
             if bench.mismatched:
                 copy(bench.twin, self.weights)
             self.warm[:] = False
-            if kind == PUSH or state == 0 or bench.nudges[state - 1] != CLAMP:
+            if kind == PUSH or not self.has_clamped_factor[0]:
                 self.land.borrow_factor()
-            self.newton.follow(True)
+            self.bank[0], self.has_clamped_factor[0] = 1, kind == CLAMP
+            if not (self.newton.set_out(True) < MAX_ITERATIONS and self.margin.vouch()):
+                self.newton.finish()
         self._measure(state + 1)
 
     @method

@@ -249,7 +249,6 @@ class CompiledLandscape(Bundle, Landscape):
         """Fill the second bank from the first, with a spring on each target that is now held. It is a fine guess."""
         lower = self.lower[1]
         copy(self.lower[0], lower)
-        self.bank[0] = 1
         for g in range(self.sources, len(self.held)):
             if self.held[g]:
                 clear(self.loads)

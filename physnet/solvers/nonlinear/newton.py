@@ -65,27 +65,54 @@ class Newton(Bundle):
             self.seal()
 
     @method
-    def follow(self, guess: bool) -> None:
-        """Ramp from the start to the end, as a slow experiment would, in shorter stages where one fails.
+    def follow(self) -> None:
+        """Ramp from the start to the end, as a slow experiment would, in shorter stages where one fails."""
+        self.set_out(False)
+        self.finish()
 
-        `guess` says that the landscape holds the factor of a state near the end, which saves a factorisation.
+    @method
+    def set_out(self, guess: bool) -> int:
+        """The first half of `follow`. With `guess`, it coasts on the landscape's factor, of a state near the end.
+
+        If that balances every lane, it returns the steps that it took, and otherwise `MAX_ITERATIONS`. A caller who
+        knows those states to be stable need not `finish`.
         """
-        ledger = self.ledger
         self.landscape.begin()
         for m in range(self.width):
-            self.stages[m] = max(1, math.ceil(min(200.0, ledger.ramp[m] / RAMP - 1e-9)))
+            self.stages[m] = max(1, math.ceil(min(200.0, self.ledger.ramp[m] / RAMP - 1e-9)))
             self.done[m], self.pace[m] = 0.0, 1.0 if self.warm[m] else 1.0 / self.stages[m]
-            self.ramping[m], self.resolution[m] = True, self.length
-        while self.ramping.any():
-            for m in range(self.width):
-                self.active[m] = self.ramping[m]
-                if self.active[m]:
-                    self.final[m] = self.done[m] + self.pace[m] > 1 - 1e-9
-                    ledger.share[m] = 1.0 if self.final[m] else self.done[m] + self.pace[m]
-            self.landscape.aim()
-            self._minimise(guess)
+            self.ramping[m], self.resolution[m], self.outcome[m] = True, self.length, SETTLED
+        self._begin_stage()
+        if not guess:
+            return MAX_ITERATIONS
+        for m in range(self.width):
+            self._set_tolerances(m)
+            self.coasting[m] = self.active[m] and self.final[m]
+        steps = self._coast()
+        for m in range(self.width):
+            self._set_tolerances(m)
+            if not (self.active[m] and self.final[m] and self.balanced[m] and self.ledger.longest[m] <= self.reach):
+                return MAX_ITERATIONS
+        return steps
+
+    @method
+    def finish(self) -> None:
+        while True:
+            self._minimise()
             self._end_stage()
-            guess = False
+            if not self.ramping.any():
+                return
+            self._begin_stage()
+
+    @method
+    def _begin_stage(self) -> None:
+        for m in range(self.width):
+            self.active[m] = self.ramping[m]
+            if self.active[m]:
+                self.final[m] = self.done[m] + self.pace[m] > 1 - 1e-9
+                self.ledger.share[m] = 1.0 if self.final[m] else self.done[m] + self.pace[m]
+        self.landscape.aim()
+        self._enter()
 
     @method
     def _end_stage(self) -> None:
@@ -103,14 +130,8 @@ class Newton(Bundle):
             self.landscape.rest()
 
     @method
-    def _minimise(self, guess: bool) -> None:
+    def _minimise(self) -> None:
         """Go downhill in the active lanes. A stage that is not final is rough, and not verified."""
-        self._enter()
-        if guess:
-            for m in range(self.width):
-                self._set_margins(m)
-                self.coasting[m] = self.active[m] and self.final[m]
-            self._coast()
         for _ in range(self.iterations):
             if not self.active.any():
                 return
@@ -160,7 +181,7 @@ class Newton(Bundle):
                 ledger.size[m] = max(ledger.trial_size[m], self.resolution[m])
 
     @method
-    def _set_margins(self, m: int) -> None:
+    def _set_tolerances(self, m: int) -> None:
         """The residual that counts as balanced, the rise in energy that counts as rounding, and the least damping."""
         size, stiffness, residual = self.ledger.size[m], self.ledger.stiffness[m], self.ledger.residual[m]
         self.tolerance[m] = (TOLERANCE if self.final[m] else RAMP_TOLERANCE) * stiffness * size
@@ -177,7 +198,7 @@ class Newton(Bundle):
         for m in range(self.width):
             if self.active[m] and (ledger.size[m] > self.bound[m] or math.isnan(ledger.stiffness[m])):
                 self._stop(m, UNBOUNDED if ledger.size[m] > self.bound[m] else ROUGH)
-            self._set_margins(m)
+            self._set_tolerances(m)
             ledger.chosen[m] = self.active[m]
             if self.active[m] and self.balanced[m]:
                 ledger.damping[m] = 0.0
@@ -213,9 +234,9 @@ class Newton(Bundle):
             self.ledger.damping[m] = damping / 5 if damping > FLAT * self.ledger.stiffness[m] else 0.0
 
     @method
-    def _coast(self) -> None:
-        """Take whole steps with one factor, for as long as they work well."""
-        ledger = self.ledger
+    def _coast(self) -> int:
+        """Take whole steps with one factor for as long as they work well, and count them."""
+        ledger, steps = self.ledger, 0
         while self.coasting.any():
             self.landscape.steer()
             for m in range(self.width):
@@ -224,16 +245,14 @@ class Newton(Bundle):
             self.landscape.attempt()
             for m in range(self.width):
                 before, after = ledger.residual[m], ledger.trial_residual[m]
-                better = (
-                    self.coasting[m] and ledger.trial_energy[m] <= ledger.energy[m] + self.slack[m] and after < before
-                )
-                ledger.chosen[m], self.coasting[m] = (
-                    better,
-                    better and self.tolerance[m] < after <= CONTRACTION * before,
-                )
+                downhill = ledger.trial_energy[m] <= ledger.energy[m] + self.slack[m]
+                ledger.chosen[m] = better = self.coasting[m] and downhill and after < before
+                self.coasting[m] = better and self.tolerance[m] < after <= CONTRACTION * before
                 if better:
                     self.stepped[m], self.searching[m] = True, False
             self._accept()
+            steps += 1
+        return steps
 
     @method
     def _search_lines(self) -> None:

@@ -57,7 +57,7 @@ class Relaxer(Workshop):
             force = None if task.force is None else task.force[samples]
             landscape.load(Task(task.u[samples], task.start[samples], task.end[samples], task.held, force))
             newton.warm[:] = warm is not None and [warm[sample] for sample in samples]
-            newton.follow(False)
+            newton.follow()
             if firm and (newton.outcome == SETTLED).any():
                 newton.require_firm_targets()
             if force is not None and (newton.outcome == SETTLED).any():
