@@ -16,6 +16,7 @@ from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.networks.autograd import eager
 from physnet.networks.base import Network
 from physnet.optim.confinement import Confinement, finish
+from physnet.optim.descent import descend
 from physnet.optim.groups import missing_rate, parameter_groups
 from physnet.rules.base import Rule
 from physnet.rules.hardware import Hardware, flaws_of
@@ -175,27 +176,28 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
                 loss = closure()
         if self._waiting:
             self._admit([name for name, entry in self._waiting.items() if entry["params"][0].grad is not None])
-        dry = self._is_dry_run()
-        with torch.set_grad_enabled(False):
-            confinements = [] if dry else self._confinements()
-            try:
-                self._step_base()
-            finally:  # Even Ctrl-C leaves the parameters within their bounds.
-                finish(confinements)
-        for supervisor in () if dry else self._supervisors:
+        if self._is_dry_run():
+            self._step_base([])
+            return loss
+        if not (
+            len(self._supervisors) == 1 and self._is_plain_sgd() and descend(self._supervisors[0], self.param_groups)
+        ):
+            self._step_base(self._confinements())
+        for supervisor in self._supervisors:
             supervisor.step, supervisor.taught = supervisor.step + 1, False
         return loss
 
-    def _step_base(self) -> None:
-        if type(self._base) is torch.optim.SGD and not any(any(map(g.get, _SGD_OPTIONS)) for g in self.param_groups):
-            for group in self.param_groups:
-                for values in group["params"]:
-                    if (grad := values.grad) is not None:
-                        values.add_(grad, alpha=-float(group["lr"]))
-            return
+    def _is_plain_sgd(self) -> bool:
+        return type(self._base) is torch.optim.SGD and not any(any(map(g.get, _SGD_OPTIONS)) for g in self.param_groups)
+
+    @torch.no_grad()
+    def _step_base(self, confinements: list[Confinement]) -> None:
         # Torch wraps each optimizer's step in global hooks and a profiler mark. Ours has them already.
         step: Any = type(self._base).step
-        (step.__wrapped__ if getattr(step, "hooked", False) else step)(self._base)
+        try:
+            (step.__wrapped__ if getattr(step, "hooked", False) else step)(self._base)
+        finally:  # Even Ctrl-C leaves the parameters within their bounds.
+            finish(confinements)
 
     def _is_dry_run(self) -> bool:
         """To make an optimizer build its state, torch.distributed.checkpoint steps it on zeros at a rate of zero."""
@@ -204,6 +206,7 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         grads = [values.grad for group in self.param_groups for values in group["params"] if values.grad is not None]
         return bool(grads) and not any(grad.any() for grad in grads)
 
+    @torch.no_grad()
     def _confinements(self) -> list[Confinement]:
         """For the physical parameters that are about to step, once their updates are checked."""
         found = []

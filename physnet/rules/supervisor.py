@@ -25,13 +25,13 @@ from physnet.tracing.derived import report_untraceable
 from physnet.tracing.program import UntraceableError
 
 Lesson = tuple[Tensor, dict[str, Tensor]]  # The squared error of a batch, and the update of each parameter that learns.
-_PLAIN_DTYPES = (torch.float64, torch.float32)
+PLAIN_DTYPES = (torch.float64, torch.float32)
 IDEAL = Flaws()
 _COURSES_KEPT = 3  # For batches of different sizes.
 
 
 def _is_plain(values: Any) -> bool:
-    return isinstance(values, Tensor) and values.is_cpu and values.dtype in _PLAIN_DTYPES
+    return isinstance(values, Tensor) and values.is_cpu and values.dtype in PLAIN_DTYPES
 
 
 @functools.cache
@@ -154,11 +154,12 @@ class Supervisor:
         batch = x.numel() // net.num_sources
         if (syllabus := self.syllabus(batch)) is None or (course := self._course(syllabus, batch)) is None:
             return None
-        course.x.flat[:], course.y.flat[:], course.clock[:] = x.numpy(force=True), y.numpy(force=True), self.step
+        inputs = x.numpy(force=True)
+        course.x.flat[:], course.y.flat[:], course.clock[:] = inputs, y.numpy(force=True), self.step
         if not net.admits(course.x, course.y):
             return None
         if course.warm.size:
-            states, known = self.warm.recall(inputs := torch.from_numpy(course.x[0]), course.warm.shape[1])
+            states, known = self.warm.recall(rows := torch.from_numpy(course.x[0]), course.warm.shape[1])
             course.warm[:], course.warm[np.logical_not(known), 0] = states.numpy(), math.nan
         stream = self.noise_rng.bit_generator.state if course.tosses else None
         course.draw(self.noise_rng, 1)
@@ -167,11 +168,13 @@ class Supervisor:
             self.noise_rng.bit_generator.state = stream or self.noise_rng.bit_generator.state
             return None
         if course.warm.size:
-            self.warm.remember(inputs, torch.from_numpy(course.warm))
+            self.warm.remember(rows, torch.from_numpy(course.warm))
         self.taught, updates = True, {}
         for weight, block in zip(syllabus.weights.values(), course.grads):
-            updates[weight.name] = torch.from_numpy(np.where(weight.frozen.numpy(), 0.0, block[: weight.size]))
-        return torch.scalar_tensor(course.loss[0], dtype=x.dtype, device=x.device), updates
+            update = block[: weight.size].copy()
+            update[weight.frozen.numpy()] = 0.0
+            updates[weight.name] = torch.from_numpy(update)
+        return torch.from_numpy(np.array(course.loss[0], inputs.dtype)), updates
 
     def _course(self, syllabus: Syllabus, batch: int) -> Course | None:
         course = self._courses.get(batch)

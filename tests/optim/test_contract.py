@@ -295,3 +295,20 @@ def test_bad_optimizers_leave_the_network_alone(build, message):
     with pytest.raises(PhysnetError, match=message):
         build(net)
     assert net.rule is None
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-14), (torch.float32, 1e-6)])
+def test_the_compiled_step_equals_torchs_and_autograd_sees_it(dtype, tolerance):
+    found = []
+    for options in ({}, {"foreach": True}):
+        net, x, y = make("linear", dtype=dtype)
+        net.freeze([0, 10])
+        net.bounds["stiffness"] = (0.9999, 1.0001)
+        optimizer = CoupledLearningOptimizer(net, {"stiffness": 1.0, "rest_length": 0.01}, **options)
+        stale = net(x).sum()
+        run(optimizer, x, y)
+        with pytest.raises(RuntimeError, match="inplace"):
+            stale.backward()
+        found.append(flat(net))
+    close(*found, tolerance)
+    close(torch.stack(net.stiffness.aminmax()), [0.9999, 1.0001], 1e-7)

@@ -35,6 +35,7 @@ from physnet.solvers.linear.cholesky import backward, factorize, forward
 from physnet.solvers.linear.sparse import SparseSolver
 
 LARGEST_ENSEMBLE_IN_LANES = 50_000  # Edges. Beyond this, eight factors at once crowd the cache and the memory.
+_ANALYSED: weakref.WeakValueDictionary[Any, "Matrices"] = weakref.WeakValueDictionary()  # Networks alike share one.
 
 
 class LinearRecipe(Recipe):
@@ -56,10 +57,12 @@ class LinearRecipe(Recipe):
         self.matrices: Matrices | None = None
 
     def build(self, bench: Bench, *, lasting: bool) -> Rig | None:
-        system = self.system()()  # type: ignore[misc]
-        if not isinstance(system.solver, SparseSolver):
-            return None
-        self.matrices = self.matrices or Matrices(system, system.solver, self.lengths)
+        self.matrices = self.matrices or _ANALYSED.get(self.key)
+        if self.matrices is None:
+            system = self.system()()  # type: ignore[misc]
+            if not isinstance(system.solver, SparseSolver):
+                return None
+            self.matrices = _ANALYSED[self.key] = Matrices(system, system.solver, self.lengths)
         return LinearRig(self.matrices, bench, self.names)
 
 
