@@ -76,12 +76,15 @@ class Unrolled(Batched):
     def __init__(self, function: Callable[..., Tensor], unknowns: Tensor, dim: int, parameters: int) -> None:
         super().__init__(function, unknowns, dim)
         self._trace = functools.cache(lambda: trace_terms(function, unknowns, dim, parameters, unknowns.device))
+        self._columns = unknowns.T.flatten()
         self._formulas: dict[tuple[Any, ...], Callable[..., Tensor]] = {}
 
     def _run(self, u: Tensor, parameters: Sequence[Tensor], *wanted: tuple[int, ...]) -> Tensor:
         if wanted not in self._formulas:
             self._formulas[wanted] = unrolled(self._trace(), wanted)
-        return self._formulas[wanted]([*u[:, self.unknowns].unbind(2), *parameters])
+        return self._formulas[wanted](
+            [*u.index_select(1, self._columns).view(len(u), *self.unknowns.T.shape).unbind(1), *parameters]
+        )
 
     def gradient(self, u: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         found = self._run(u, parameters, (0,), *((0, i) for i in range(self.unknowns.shape[1])))
