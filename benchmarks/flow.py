@@ -53,14 +53,16 @@ def measure(nodes: int) -> None:
     nets = [copy.deepcopy(net) for _ in range(35)]
     draws = torch.Generator().manual_seed(0)
     xs, ys = (values + 0.1 * torch.randn(64, 10, generator=draws) for values in (x, y))
-    times = in_turns({
-        "baseline": baseline(net, x, y, steps // 25),
-        "loop": repeated(optimizer_step(nets.pop(), x, y, RATE), steps // 5),
-        "batch": repeated(optimizer_step(nets.pop(), xs, ys, RATE), steps // 10),
-        "train": (lambda: physnet.train(net, x, y, steps=steps, lr=RATE), steps),
-        "floor": floor(nets.pop(), steps),
-        "ensemble": (lambda: physnet.train_ensemble(nets, xs[:32], ys[:32], steps=steps, lr=RATE), 32 * steps),
-    })  # fmt: skip
+    times = in_turns(
+        {
+            "baseline": baseline(net, x, y, steps // 25),
+            "loop": repeated(optimizer_step(nets.pop(), x, y, RATE), steps // 5),
+            "batch": repeated(optimizer_step(nets.pop(), xs, ys, RATE), steps // 10),
+            "train": (lambda: physnet.train(net, x, y, steps=steps, lr=RATE), steps),
+            "floor": floor(nets.pop(), steps),
+            "ensemble": (lambda: physnet.train_ensemble(nets, xs[:32], ys[:32], steps=steps, lr=RATE), 32 * steps),
+        }
+    )
     report(f"Baseline / optimizer loop, {nodes:,} nodes", times["baseline"], times["loop"])
     report(f"Batch of 64 / one sample, {nodes:,} nodes", times["batch"], times["loop"])
     report(f"Baseline / `train`, {nodes:,} nodes", times["baseline"], times["train"])

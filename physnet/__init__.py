@@ -24,8 +24,9 @@ from physnet.training.ensemble import train_ensemble
 from physnet.training.history import History
 from physnet.training.pruning import prune
 from physnet.training.single import train
-from physnet.twin.flaws import Recording, calibrate_hardware
+from physnet.twin.flaws import calibrate_hardware
 from physnet.twin.nodes import calibrate
+from physnet.twin.replay import Recording
 
 if TYPE_CHECKING:
     from physnet import estimators as estimators

@@ -104,11 +104,8 @@ class Transistor(Element):
     def content(self, a: Tensor, b: Tensor, **parameters: Tensor) -> Tensor:
         """That of the channel as a resistor, in units of its strength."""
         overdrive, strength = parameters["gate"] - parameters["threshold"], parameters["strength"]
-        return (
-            0.5
-            * (a - b) ** 2
-            * (overdrive + overdrive.detach() * (strength - strength.detach()) / strength.detach().clamp_min(1e-300))
-        )
+        stronger = (strength - strength.detach()) / strength.detach().clamp_min(1e-300)
+        return 0.5 * (a - b) ** 2 * (overdrive + overdrive.detach() * stronger)
 
 
 def _ohm(a: Tensor, b: Tensor, conductance: Tensor) -> Tensor:

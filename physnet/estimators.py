@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from physnet._checks import as_count
+from physnet.networks.base import squared_error
 from physnet.networks.layered import LayeredNetwork
 from physnet.networks.weights import FLOOR
 from physnet.optim import CoupledLearningOptimizer
@@ -112,9 +113,7 @@ class CoupledLearningRegressor(RegressorMixin, _Estimator):
         self._shape, columns = y.shape[1:], y.reshape(len(y), -1).astype(np.float64)
         self.target_scaler_ = StandardScaler().set_output(transform="default").fit(columns)
         scaled = torch.from_numpy(self.target_scaler_.transform(columns))
-        return self._fit(
-            X, scaled, scaled.shape[1], lambda outputs, wanted: 0.5 * (outputs - wanted).square().sum(1).mean()
-        )
+        return self._fit(X, scaled, scaled.shape[1], squared_error)
 
     def predict(self, X: Any) -> Any:
         outputs = self._outputs(X).numpy()

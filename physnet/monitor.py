@@ -9,8 +9,7 @@ from typing import Any, Self
 import torch
 
 from physnet import analysis
-from physnet.errors import InputTypeError
-from physnet.networks.base import Network
+from physnet.networks.base import Network, require_network
 
 LARGEST_DRAWN = 50_000  # Edges. More would take seconds to draw, and show nothing.
 
@@ -27,10 +26,7 @@ class Monitor:
         from tensorboard.compat.proto.event_pb2 import Event, SessionLog
         from torch.utils.tensorboard import SummaryWriter
 
-        if not isinstance(net, Network):
-            raise InputTypeError(
-                f"Monitor takes a physical network, not a {type(net).__name__}; pass the one inside it."
-            )
+        require_network(net, "Monitor")
         if resume_at is not None and any(Path(log_dir).glob(f"events.out.tfevents.{int(time.time())}.*")):
             time.sleep(1)  # Files are read in the order of their names, which is by time only to the second.
         self.net, self.writer = net, SummaryWriter(os.fspath(log_dir), purge_step=resume_at)

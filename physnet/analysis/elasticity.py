@@ -81,7 +81,8 @@ def poisson_ratio(net: Network, axis: int = 0) -> float:
 
 def _at_rest(net: SpringNetwork) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each spring's vector, stiffness and tension."""
-    weights, spans = {name: v.cpu().double() for name, v in net.weight_values().items()}, net.graph.vectors()
+    weights = {name: v.cpu().double() for name, v in net.weight_values().items()}
+    spans = net.graph.vectors()
     slack = spans.norm(dim=1) - weights["rest_length"]
     if net.linear or (slack.abs() <= torch.finfo(net.first_weight.dtype).eps * weights["rest_length"]).all():
         return spans.numpy(), weights["stiffness"].numpy(), np.zeros(len(spans))

@@ -1,6 +1,5 @@
 """Measurements in the space of parameters."""
 
-import copy
 import math
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch import Tensor
 from physnet._checks import require_memory
 from physnet.errors import InputError, UnsupportedError
 from physnet.networks.autograd import solving
-from physnet.networks.base import Network
+from physnet.networks.base import Network, working_copy
 from physnet.networks.weights import Weight
 from physnet.rules.base import Rule
 from physnet.rules.local import as_rule
@@ -75,7 +74,7 @@ def cost_hessian(net: Network, x: Any, y: Any = None) -> Tensor:
         jacobian = torch.cat(parts, 2).flatten(0, 1)
         return jacobian.T @ jacobian / len(x)
 
-    twin, columns = copy.deepcopy(net, {id(net.rule): None}).double(), []
+    twin, columns = working_copy(net).double(), []
     for name, weight in _learning(twin).items():
         if weight.plain is None:
             raise UnsupportedError(f"The whole Hessian needs a plain {name}; leave out y, or remove what computes it.")

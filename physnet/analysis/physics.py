@@ -106,7 +106,9 @@ def soft_modes(net: Network, x: Any = None, *, count: int | None = None) -> tupl
 def relaxation_time(net: Network, x: Any = None) -> float:
     """The slowest time of overdamped relaxation at unit drag. Modes of no stiffness never relax, and are left out."""
     hessian, held = _curvature(net, x)
-    symmetric, scale, undo = _is_symmetric(hessian), hessian.abs().max(), torch.linalg.pinv(held, rtol=1e-10)
+    symmetric = _is_symmetric(hessian)
+    scale = hessian.abs().max()
+    undo = torch.linalg.pinv(held, rtol=1e-10)
     hessian = hessian - hessian @ undo @ held
     hessian -= undo @ (held @ hessian)
     values = torch.linalg.eigvalsh(hessian) if symmetric else torch.linalg.eigvals(hessian).real.sort().values

@@ -71,7 +71,9 @@ class Equations:
         return state[-len(self.start) :]
 
     def _copy(self, u: Floats, held: Floats, goal: Floats, drive: Floats | float, kick: Floats | float) -> Copy:
-        sums, (readings, rows, inverse), touched = self.field(u), self.gauges.read(u, held), self.gauges.touched
+        sums = self.field(u)
+        readings, rows, inverse = self.gauges.read(u, held)
+        touched = self.gauges.touched
         velocity = (kick - sums[: self.size]) * self.movable
         near = velocity[touched] - (goal * (1 - held)) @ rows
         velocity[touched] = near + inverse @ (drive + self.firmness * (goal - readings) - rows @ near)
@@ -85,16 +87,15 @@ class Equations:
         for sample, (u, gap) in enumerate(state[: -len(self.start)].reshape(-1, 2, self.size)):
             kick, twin = (0.0, 0.0) if kicks is None else kicks[sample], u + self.eta * gap
             free = self._copy(u, self.free, self.goals[sample], 0.0, kick[0])
-            goal, drive = (
-                self.follows @ free.readings + self.pulls[sample],
-                self.follows @ (free.rows @ free.velocity[self.gauges.touched]),
-            )
+            goal = self.follows @ free.readings + self.pulls[sample]
+            drive = self.follows @ (free.rows @ free.velocity[self.gauges.touched])
             found.append((u, twin, free, self._copy(twin, self.clamped, goal, drive, kick[1])))
         return found
 
     def _learning(self, state: Floats, copies: list[Any]) -> tuple[Floats, Any]:
         """The parameters' velocity, and which of them a bound has stopped."""
-        now, wish = self.parameters(state), self.gain * sum(free.slopes - twin.slopes for *_, free, twin in copies)
+        now = self.parameters(state)
+        wish = self.gain * sum(free.slopes - twin.slopes for *_, free, twin in copies)
         moving = self.learns & np.where(wish < 0, now > self.floor, now < self.ceiling)
         return wish * moving, ~moving
 
@@ -127,10 +128,8 @@ class Equations:
         for sample, (u, twin, free, clamped) in enumerate(copies):
             own, gap = (everything[(2 * sample + i) * size : (2 * sample + i + 1) * size] for i in (0, 1))
             to_free, to_twin = (sp.vstack([each, everything[-count:]]) for each in (own, own + self.eta * gap))
-            (velocity, slopes, rows, _), (twin_velocity, twin_slopes, _, inverse) = (
-                self._response(u, free),
-                self._response(twin, clamped),
-            )
+            velocity, slopes, rows, _ = self._response(u, free)
+            twin_velocity, twin_slopes, _, inverse = self._response(twin, clamped)
             velocity = velocity @ to_free
             twin_velocity = twin_velocity @ to_twin + inverse @ (
                 sp.csr_matrix(self.follows) @ rows @ (velocity + self.firmness * own)
@@ -150,18 +149,16 @@ class Gauging(Bundle):
 
     def __init__(self, motion: Motion) -> None:
         gauges, (_, dim), size = motion.gauges, motion.gauges.pinned.shape, motion.gauges.pinned.size
-        index = (gauges.terms.nodes.numpy()[:, :, None] * dim + np.arange(dim)).reshape(len(gauges.zero), -1)
+        index = gauges.terms.unknowns(dim)
         self.touched, columns = np.unique(index, return_inverse=True)
         self.places = (np.arange(len(index))[:, None] * len(self.touched) + columns.reshape(index.shape)).T.ravel()
-        self.movable, self.spread = (
-            1.0 - gauges.pinned.ravel()[self.touched],
-            sp.identity(size, format="csr")[self.touched],
-        )
+        self.movable = 1.0 - gauges.pinned.ravel()[self.touched]
+        self.spread = sp.identity(size, format="csr")[self.touched]
         wanted = [(0,), *((0, i) for i in range(index.shape[1]))]
         self.kernels = Assembly([trace_terms(gauges.terms.function, index, dim, 0)], [index], [[]], [wanted], ())
         self.state, self.table = aligned_zeros(size), [self.kernels.outputs[0][:, : len(index)]]
         self.constant = gauges.frame.linear or not gauges.frame.length
-        self._known: dict[int, tuple[Floats, Floats]] = {}
+        self._known: dict[int, tuple[Any, Any]] = {}
         self.seal()
 
     @method

@@ -34,7 +34,7 @@ class Field(Bundle):
     ) -> None:
         traces, unknowns, own, first, second, rows = (list[Any]() for _ in range(6))
         for term in terms:
-            index = (term.nodes.numpy()[:, :, None] * dim + np.arange(dim)).reshape(len(term.nodes), -1)
+            index = term.unknowns(dim)
             width, groups = index.shape[1], np.arange(len(index))[:, None]
             learning = [i for i, name in enumerate(term.parameters) if name in firsts]
             places = np.concatenate([index, *(firsts[term.parameters[i]] + groups for i in learning)], 1)

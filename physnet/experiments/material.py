@@ -18,6 +18,7 @@ from physnet.experiments.explore import write_course
 from physnet.experiments.output import write_json
 from physnet.io.saving import save
 from physnet.monitor import Monitor
+from physnet.networks.base import squared_error
 from physnet.networks.spring import SpringNetwork
 from physnet.optim import CoupledLearningOptimizer
 from physnet.terminals import BoxStrain
@@ -52,7 +53,8 @@ class Experiment:
 
     def __init__(self, options: Options, device: torch.device) -> None:
         self.options, self.steps = options, as_count(options.steps, "--steps")
-        ratio, seed = as_number(options.poisson, "--poisson", -1.0, 1.0), as_count(options.seed, "--seed", 0)
+        ratio = as_number(options.poisson, "--poisson", -1.0, 1.0)
+        seed = as_count(options.seed, "--seed", 0)
         graph = graphs.jammed(as_count(options.nodes, "--nodes", 8), seed=seed)
         self.net, self.aged = (
             SpringNetwork(graph, [BoxStrain(0)], [BoxStrain(1)], linear=True, device=device) for _ in range(2)
@@ -73,7 +75,7 @@ class Experiment:
             yield (ratio := -outputs.item() / STRAIN)
             if abs(ratio - self.options.poisson) < CLOSE or step == self.steps:
                 return
-            (0.5 * (outputs - self.y).square().sum()).backward()
+            squared_error(outputs, self.y).backward()
             self.optimizer.step()
 
     def age(self) -> Iterator[float]:

@@ -1,7 +1,5 @@
 """Wiring and geometry, nothing else."""
 
-import numbers
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +11,11 @@ from torch import Tensor
 
 from physnet._checks import as_count, as_indices, as_tensor, require_finite, require_memory
 from physnet.errors import InputError, InputTypeError
-from physnet.graphs.writable import Writable
 
 if TYPE_CHECKING:
     import networkx as nx
 
+_NOT_PER_EDGE = ("source_lengths", "source_phases", "target_lengths", "target_phases")
 _ROUNDER = 1.5 * 2.0**52  # A float64 this large has no fractional bits.
 
 
@@ -117,8 +115,7 @@ class Graph:
         }
 
     def _rewired(self, edges: Tensor, columns: dict[str, Tensor]) -> "Graph":
-        geometry = {"positions": self.positions, "box": self.box, "names": self.names}
-        return Graph(edges, num_nodes=self.num_nodes, **geometry, data=self.data | columns)  # type: ignore[arg-type]
+        return Graph(**graph_record(self, edges=edges, data=self.data | columns))
 
     @classmethod
     def from_edge_index(cls, edge_index: Any, **options: Any) -> "Graph":
@@ -157,37 +154,9 @@ class Graph:
         Nodes `0 .. n - 1` keep their numbers; any others become `names`, in the graph's order. Positions
         come from `pos`, or `x`, `y` and `z`. Numbers that every edge carries go into `data`.
         """
-        labels = list(graph.nodes)
-        numbered = set(labels) == set(range(len(labels)))
-        labels = list(range(len(labels))) if numbered else labels
-        number = {label: i for i, label in enumerate(labels)}
-        edges = list(graph.edges(data=True))
-        shared = [
-            k for k in (edges[0][2] if edges else ()) if all(isinstance(e[2].get(k), numbers.Real) for e in edges)
-        ]
-        for key in {
-            k: None for *_, edge in edges for k, v in edge.items() if isinstance(v, numbers.Real) and k not in shared
-        }:
-            i, j, _ = next(edge for edge in edges if not isinstance(edge[2].get(key), numbers.Real))
-            warnings.warn(
-                f"Left out {key!r}, since the edge between {i!r} and {j!r} has no number for it.", stacklevel=2
-            )
-        if "index" in shared:  # `to_networkx` records what networkx forgets.
-            edges.sort(key=lambda edge: edge[2]["index"])
-        ends = [(number[j], number[i]) if d.get("tail") == j else (number[i], number[j]) for i, j, d in edges]
-        nodes = [graph.nodes[label] for label in labels]
-        positions = [node.get("pos", [node[axis] for axis in "xyz" if axis in node]) for node in nodes]
-        placed = [np.size(position) > 1 for position in positions]
-        if any(placed) and not all(placed):
-            raise InputError(f"Node {labels[placed.index(False)]!r} has no position; give one to all nodes or to none.")
-        return cls(
-            ends,
-            num_nodes=len(labels),
-            positions=positions if all(placed) else None,
-            box=graph.graph.get("box"),
-            names=None if numbered else labels,
-            data={str(key): [edge[2][key] for edge in edges] for key in shared if key not in ("index", "tail")},
-        )
+        from physnet.graphs import conversion  # It imports networkx, which is slow.
+
+        return cls(**conversion.arguments_of(graph))
 
     def to_networkx(self) -> "nx.Graph":
         """A networkx graph, or a multigraph if there are parallel edges.
@@ -195,36 +164,25 @@ class Graph:
         Nodes carry `pos`, and `x`, `y` and `z`. Edges carry `index`, `tail` (their first node) and their numbers
         in `data`.
         """
-        import networkx as nx
+        from physnet.graphs import conversion
 
-        parallel = len(self.edges.sort(1).values.unique(dim=0)) < self.num_edges
-        graph = nx.MultiGraph() if parallel else nx.Graph()
-        labels = self.names or range(self.num_nodes)
-        graph.graph, graph.node_attr_dict_factory = Writable(), Writable
-        graph.add_nodes_from(labels)
-        del graph.node_attr_dict_factory
-        if self.positions is not None:
-            for label, position in zip(labels, self.positions.tolist()):
-                graph.nodes[label].update(zip("xyz", position), pos=tuple(position))
-        if self.box is not None:
-            graph.graph["box"] = tuple(self.box.tolist())
-        columns = {key: values.tolist() for key, values in self.edge_data().items()}
-        graph.add_edges_from(
-            (
-                labels[i],
-                labels[j],
-                {**{key: column[e] for key, column in columns.items()}, "index": e, "tail": labels[i]},
-            )
-            for e, (i, j) in enumerate(self.edges.tolist())
-        )
-        return graph
+        return conversion.as_networkx(self)
 
     def __repr__(self) -> str:
         space = "" if self.positions is None else f", {self.positions.shape[1]}D"
         return f"Graph({self.num_nodes} nodes, {self.num_edges} edges{space}{'' if self.box is None else ', periodic'})"
 
 
-_NOT_PER_EDGE = ("source_lengths", "source_phases", "target_lengths", "target_phases")
+def graph_record(graph: Graph, **changes: Any) -> dict[str, Any]:
+    """The arguments from which `Graph` builds it again."""
+    return {
+        name: getattr(graph, name) for name in ("edges", "num_nodes", "positions", "box", "names", "data")
+    } | changes
+
+
+def label_of(graph: Graph, node: int) -> str | int:
+    """A node as its file has it."""
+    return graph.names[node] if graph.names else node
 
 
 def components(size: int, edges: Any) -> Any:

@@ -5,7 +5,7 @@ import io
 import math
 from typing import TYPE_CHECKING, Any
 
-from physnet.graphs.graph import Graph
+from physnet.graphs.graph import Graph, graph_record
 from physnet.io.files import PathLike, replacing
 from physnet.io.readers.table import FORMULA_STARTS
 from physnet.networks.base import Network
@@ -21,7 +21,8 @@ def to_spice(net: Network, x: Any) -> str:
     `ngspice -b` runs it and prints each target.
     """
     cards, targets = net.spice_cards(net.checked_sample(x, "a netlist"))
-    lines, prints = [f"physnet {type(net).__name__}", *cards], [f"print {target}" for target in targets]
+    lines = [f"physnet {type(net).__name__}", *cards]
+    prints = [f"print {target}" for target in targets]
     return "\n".join([*lines, ".op", ".control", "set numdgt=15", "op", *prints, ".endc", ".end", ""])
 
 
@@ -50,6 +51,5 @@ def to_csv(net: Network, path: PathLike) -> None:
 
 
 def _labelled(net: Network) -> Graph:
-    (edges, columns), graph = net.edge_table(), net.graph
-    geometry = {name: getattr(graph, name) for name in ("num_nodes", "positions", "box", "names")}
-    return Graph(edges, **geometry, data=columns)
+    edges, columns = net.edge_table()
+    return Graph(**graph_record(net.graph, edges=edges, data=columns))

@@ -56,7 +56,8 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def write_record(path: PathLike, kind: str, version: int, contents: dict[str, Any]) -> None:
-    record, summed = _plain({"format": kind, "version": version, **contents}), torch.serialization.get_crc32_options()
+    record = _plain({"format": kind, "version": version, **contents})
+    summed = torch.serialization.get_crc32_options()
     torch.serialization.set_crc32_options(True)
     try:
         with replacing(path) as file:

@@ -59,7 +59,10 @@ class Netlist:
     """The elements and sources of a file, as `cards`, with its `models` and `parameters`. All is in lower case."""
 
     def __init__(self, path: Path, text: str) -> None:
-        self.path, self.cards, self.models, self.parameters = path, list[Card](), dict[str, Card](), dict[str, str]()
+        self.path = path
+        self.cards = list[Card]()
+        self.models = dict[str, Card]()
+        self.parameters = dict[str, str]()
         names: set[str] = set()
         for line, statement in self._statements(text):
             card = self._split(line, statement)
@@ -108,10 +111,8 @@ class Netlist:
     def _split(self, line: int, statement: str) -> Card:
         name, *words = _WORD.findall(statement) or [statement]
         equals = [i for i, word in enumerate(words) if word == "=" and 0 < i < len(words) - 1]
-        settings, taken = (
-            tuple((words[i - 1], words[i + 1]) for i in equals),
-            {i + d for i in equals for d in (-1, 0, 1)},
-        )
+        settings = tuple((words[i - 1], words[i + 1]) for i in equals)
+        taken = {i + d for i in equals for d in (-1, 0, 1)}
         words, count = [word for i, word in enumerate(words) if i not in taken], _NODES.get(name[0], 0)
         return Card(line, name, tuple(map(self.node, words[:count])), tuple(words[count:]), settings)
 
@@ -146,9 +147,8 @@ class Netlist:
             text = self.parameters.get(text := text.strip("{}' "), text)
         if not (found := _NUMBER.fullmatch(text.strip("{}' "))):
             raise self.refuse(card, f"has {word!r}, which is neither a plain number nor a .param of one")
-        value = float(f"{found[1]}e{int(found[2] or 0) + _SCALES.get(found[3], 0)}") * (
-            25.4e-6 if found[3] == "mil" else 1
-        )
+        value = float(f"{found[1]}e{int(found[2] or 0) + _SCALES.get(found[3], 0)}")
+        value *= 25.4e-6 if found[3] == "mil" else 1
         if not math.isfinite(value):
             raise self.refuse(card, f"has {word!r}, which is too large")
         return value

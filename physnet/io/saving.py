@@ -5,16 +5,11 @@ from typing import Any
 
 from physnet._checks import as_device
 from physnet.errors import FileError, InputError, InputTypeError
-from physnet.graphs.graph import Graph
+from physnet.graphs.graph import Graph, graph_record
 from physnet.io.files import PathLike, read_record, write_record
 from physnet.networks.base import SAVED_KINDS, Network
 
 FORMAT, VERSION = "physnet network", 2
-
-
-def graph_record(graph: Graph) -> dict[str, Any]:
-    """The arguments from which `Graph` builds it again."""
-    return {name: getattr(graph, name) for name in ("edges", "num_nodes", "positions", "box", "names", "data")}
 
 
 def save(net: Network, path: PathLike) -> None:
@@ -79,9 +74,8 @@ def _rebuild(record: dict[str, Any], functions: list[Callable[..., Any]]) -> Net
     options, state = dict(record["options"]), record["state"]
     if "graph" in record:
         options["graph"] = Graph(**record["graph"])
-    net = (
-        SAVED_KINDS[record["kind"]].from_saved(options, functions).to(state[next(iter(record["requires_grad"]))].dtype)
-    )
+    dtype = state[next(iter(record["requires_grad"]))].dtype
+    net = SAVED_KINDS[record["kind"]].from_saved(options, functions).to(dtype)
     net.load_state_dict(state)
     net.bounds.update(record["bounds"])
     net.learn_only(record["learn"])

@@ -87,11 +87,8 @@ def load_spice(
             raise netlist.refuse(card, "is in parallel with another voltage source")
         supplies[terminal(card)] = supplies.get(terminal(card), 0.0) + netlist.level(card)
     zeros = [held for held, value in supplies.items() if isinstance(held, int) and value == 0]
-    elements = _elements(
-        netlist,
-        number,
-        {name: netlist.level(card) * (1 if card.nodes[0] == name else -1) for name, card in holders.items()},
-    )
+    levels = {name: netlist.level(card) * (1 if card.nodes[0] == name else -1) for name, card in holders.items()}
+    elements = _elements(netlist, number, levels)
     graph = Graph([pair for element in elements for pair in element.edges], names=names)
     fixed: dict[str, Any] = {
         "ground": [number[GROUND], *zeros],
@@ -120,16 +117,9 @@ def _gate_holders(netlist: Netlist, generators: dict[str, Card], inputs: list[st
     for card in generators.values():
         for node in card.nodes:
             touching.setdefault(node, []).append(card)
-    return {
-        node: cards[0]
-        for node in {node for card in netlist.cards if card.letter == "m" for node in card.nodes[1::2]}
-        - wired
-        - {GROUND}
-        if len(cards := touching.get(node, [])) == 1
-        and cards[0].letter == "v"
-        and GROUND in cards[0].nodes
-        and cards[0].name not in inputs
-    }
+    gates = {node for card in netlist.cards if card.letter == "m" for node in card.nodes[1::2]} - wired - {GROUND}
+    alone = {node: touching[node][0] for node in gates if len(touching.get(node, ())) == 1}
+    return {node: c for node, c in alone.items() if c.letter == "v" and GROUND in c.nodes and c.name not in inputs}
 
 
 def _elements(netlist: Netlist, number: dict[str, int], levels: dict[str, float]) -> list[Element]:
@@ -179,7 +169,9 @@ def _settings(
     netlist: Netlist, card: Card, defaults: dict[str, float], bare: str | None, kind: str | None = None
 ) -> dict[str, float]:
     """The numbers of a card and of its model, which is of `kind`. A number that has no key is `bare`."""
-    found, words, holders = dict(defaults), list(card.words), [(card, _IDLE["m"] if card.letter == "m" else set())]
+    found = dict(defaults)
+    words = list(card.words)
+    holders = [(card, _IDLE["m"] if card.letter == "m" else set())]
     if kind is not None:
         if not words or (model := netlist.models.get(words.pop(0))) is None:
             raise netlist.refuse(card, "names no .model of this file")

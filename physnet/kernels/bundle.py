@@ -170,7 +170,8 @@ def _read_field(context: Any, builder: Any, kind: _BundleType, pointer: Any, nam
         return builder.inttoptr(word, _WORD.as_pointer())
     if not isinstance(field, types.Array):
         return builder.bitcast(word, context.get_value_type(field))
-    array, size = context.make_array(field)(context, builder), _WORD(as_dtype(field.dtype).itemsize)
+    array = context.make_array(field)(context, builder)
+    size = _WORD(as_dtype(field.dtype).itemsize)
     shape, strides = [_word(builder, pointer, at + 1 + axis) for axis in range(field.ndim)], [size]
     for extent in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], extent))

@@ -246,12 +246,6 @@ def gather(source: Floats, index: Index, target: Floats) -> None:
 
 
 @inlined
-def scatter_add(source: Floats, index: Index, target: Floats) -> None:
-    for i in range(len(index)):
-        store(target, index[i], load(target, index[i]) + load(source, i))
-
-
-@inlined
 def dot(left: Floats, right: Floats) -> Any:
     total = zero_like(left)
     for i in range(len(left)):

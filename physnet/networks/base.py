@@ -1,5 +1,6 @@
 """What every physics shares, and the protocol through which the rest of the package sees one."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -24,6 +25,7 @@ from physnet.networks.terminals import recorded
 from physnet.networks.warm import WarmStarts
 
 Report = TypeVar("Report", bound=Equilibrium)
+Kind = TypeVar("Kind", bound="Network")
 SAVED_KINDS: dict[str, type["Network"]] = {}
 
 
@@ -208,3 +210,19 @@ class Network(Holder, ABC, Generic[Report]):
                 f"CoupledLearningOptimizer(net, lr, rule={value!r}) or set optimizer.rule."
             )
         super().__setattr__(name, value)
+
+
+def require_network(net: Any, who: str, remedy: str = "Pass the one inside it.") -> None:
+    if not isinstance(net, Network):
+        raise InputTypeError(f"{who} takes one physical network, not a {type(net).__name__}. {remedy}")
+
+
+def working_copy(net: Kind) -> Kind:
+    """A copy to train or to change. It shares the graph, and belongs to no optimizer."""
+    graph = getattr(net, "graph", None)
+    return copy.deepcopy(net, {id(graph): graph, id(net.rule): None})
+
+
+def squared_error(outputs: Tensor, y: Tensor) -> Tensor:
+    """The batch mean of `0.5 * sum((output - y)**2)`."""
+    return 0.5 * (outputs - y).square().sum(-1).mean()

@@ -102,7 +102,9 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
             self._unresisted()
 
     def _make_terms(self, device: torch.device) -> list[Terms]:
-        weights, terms, frame = {n: w.values.detach() for n, w in self.named_weights().items()}, [], self._frame
+        weights = {n: w.values.detach() for n, w in self.named_weights().items()}
+        terms = []
+        frame = self._frame
         for function, nodes, names in self._terms:
             origin = self._origin(nodes)
             energy = functools.partial(_energy, function, frame, None if origin is None else origin.to(device), names)

@@ -73,7 +73,10 @@ class Gauges:
         frame: Frame,
         device: torch.device,
     ) -> None:
-        self.frame, self.readout, self.targets, self.sources = frame, Readout(targets), probes(targets), len(sources)
+        self.frame = frame
+        self.readout = Readout(targets)
+        self.targets = probes(targets)
+        self.sources = len(sources)
         terminals = (*sources, *self.targets)
 
         def table(values: object) -> Tensor:
@@ -84,10 +87,12 @@ class Gauges:
         apart = (pairs[:, 0] != pairs[:, 1]).numpy()
         loads = table([isinstance(terminal, Current | Force) for terminal in terminals])
         if graph.positions is None or not frame.length:
-            function, dim = functools.partial(_difference, table(np.c_[np.ones(len(apart)), -1.0 * apart])), 1
+            function = functools.partial(_difference, table(np.c_[np.ones(len(apart)), -1.0 * apart]))
+            dim = 1
             self.zero, unit, self.strain = 0 * loads, 0 * loads + 1, 0 * loads
         else:
-            dim, spans = graph.positions.shape[1], table(np.where(apart[:, None], graph.vectors(pairs).numpy(), 1.0))
+            dim = graph.positions.shape[1]
+            spans = table(np.where(apart[:, None], graph.vectors(pairs).numpy(), 1.0))
             axes, sides = (
                 table([np.arange(dim) == (t.axis if isinstance(t, kinds) else -1) for t in terminals])
                 for kinds in ((Force, Displacement), BoxStrain)

@@ -71,7 +71,9 @@ def measure(meter: Meter, row: int) -> None:
 def read(meter: Meter, bench: Bench, reading: int) -> None:
     """`Rig.read`."""
     line, live, at = bench.script[reading], take(bench.live, bench.readings), meter.firsts[reading]
-    rows, first, second = bench.readings[line[4] :], meter.measured[line[1] + 1], meter.measured[line[2] + 1]
+    rows = bench.readings[line[4] :]
+    first = meter.measured[line[1] + 1]
+    second = meter.measured[line[2] + 1]
     for e in range(line[5]):
         value = load(first, at + e) - load(second, at + e) if line[0] == CONTRAST else load(first, at + e)
         store(rows, e, load(rows, e) + live * value)

@@ -80,7 +80,9 @@ class Bench(Bundle):
         self, stock: Stock, terminals: tuple[int, int], states: Sequence[State], readings: Sequence[Reading]
     ) -> None:
         self.weights, self.twin, self.counts, self.sizes, self.warm, self.lanes = stock
-        self.wanted, self.mismatched, counts, lanes = readings, self.twin is not self.weights, self.counts, self.lanes
+        self.wanted = readings
+        self.mismatched = self.twin is not self.weights
+        counts, lanes = self.counts, self.lanes
         self.inputs, self.outputs, self.direction = (aligned_zeros(n, *lanes) for n in (*terminals, terminals[1]))
         self.nudges = np.array([state.way for state in states], np.int64)
         self.alike = np.array([s if each.own else states.index(each) for s, each in enumerate(states)], np.int64)
@@ -88,7 +90,8 @@ class Bench(Bundle):
         self.spans = np.array([(first, first + counts[name]) for name, first in firsts.items()], np.int64)
         rows = np.cumsum([0, *(padded(counts[reading.name]) for reading in readings)])
         script = [(r.kind, r.first, r.second, firsts[r.name], row, counts[r.name]) for r, row in zip(readings, rows)]
-        self.script, self.readings = np.array(script, np.int64).reshape(-1, 6), aligned_zeros(rows[-1], *lanes)
+        self.script = np.array(script, np.int64).reshape(-1, 6)
+        self.readings = aligned_zeros(rows[-1], *lanes)
         self.live, self.failed = aligned_zeros(2, WIDTH)
         self.rows = np.zeros(math.prod(lanes), np.int64)
         self.seal()

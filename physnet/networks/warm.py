@@ -24,10 +24,10 @@ class WarmStarts:
     def recall(self, inputs: Tensor, size: int) -> tuple[Tensor, list[bool]]:
         """A row of `size` numbers for each sample, and whether it is known. The others are zero."""
         found = [self._states.get(key) for key in map(tuple, inputs.tolist())]
-        known, cold = [state is not None and len(state) == size for state in found], inputs.new_zeros(size)
-        return torch.stack(
-            [state.to(cold) if ok and state is not None else cold for state, ok in zip(found, known)]
-        ), known
+        known = [state is not None and len(state) == size for state in found]
+        cold = inputs.new_zeros(size)
+        rows = [state.to(cold) if ok and state is not None else cold for state, ok in zip(found, known)]
+        return torch.stack(rows), known
 
     def remember(self, inputs: Tensor, states: Tensor) -> None:
         for key, state in zip(map(tuple, inputs.tolist()), states):

@@ -54,7 +54,9 @@ class Weight:
     def __init__(self, net: Any, name: str, mask: Tensor, default_floors: dict[str, float]) -> None:
         self.kind, _, index = name.partition(".")
         self.name, self._mask, self._default_floors = name, mask, default_floors
-        home, self._attribute, self._bounds = getattr(net, self.kind) if index else net, index or name, net.bounds
+        home = getattr(net, self.kind) if index else net
+        self._attribute = index or name
+        self._bounds = net.bounds
         self._siblings = home._parameters  # noqa: SLF001
         self.plain: Tensor | None = self._siblings.get(self._attribute)
         self._home: Any = home if self.plain is None else None  # The network keeps a plain one, so that is no cycle.

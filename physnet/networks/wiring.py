@@ -44,7 +44,8 @@ class Wiring:
         numbers, pairs = np.flatnonzero(~fed), every[~fed]
         _require_no_loop([terminals[t] for t in numbers], pairs)
         links = np.r_[edges, pairs[len(targets) :]]
-        island, piece = components(earth + 1, links), components(earth + 1, links[links[:, 1] != earth])
+        island = components(earth + 1, links)
+        piece = components(earth + 1, links[links[:, 1] != earth])
         _require_return([terminals[t] for t in np.flatnonzero(fed)], every[fed], island)
         _require_driven(targets, every, len(sources), island, piece)
         self.island = island[:-1]

@@ -17,7 +17,8 @@ def descend(supervisor: Supervisor, groups: list[dict[str, Any]]) -> bool:
     """Step one network's parameters. `False` leaves them as they were: anything unusual is for `Confinement`."""
     if supervisor.drift or supervisor.flaws.bias or getattr(supervisor.rule.project, "__func__", 0) is not Rule.project:
         return False
-    weights, steps = {id(weight.plain): weight for weight in supervisor.net.named_weights().values()}, []
+    weights = {id(weight.plain): weight for weight in supervisor.net.named_weights().values()}
+    steps = []
     for group in groups:
         for values in group["params"]:
             if (grad := values.grad) is None:
@@ -28,9 +29,9 @@ def descend(supervisor: Supervisor, groups: list[dict[str, Any]]) -> bool:
             if not _is_routine(*arguments):
                 return False
             steps.append((values, (*arguments, weight.frozen.numpy(), float(group["lr"]))))
-    for values, arguments in steps:
+    for values, checked in steps:
         torch.autograd.graph.increment_version(values)
-        _step(*arguments)
+        _step(*checked)
     return True
 
 

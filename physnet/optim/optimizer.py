@@ -14,7 +14,7 @@ from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimize
 from physnet._checks import as_seed, as_tensor, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.networks.autograd import eager
-from physnet.networks.base import Network
+from physnet.networks.base import Network, squared_error
 from physnet.optim.confinement import Confinement, finish
 from physnet.optim.descent import descend
 from physnet.optim.groups import missing_rate, parameter_groups
@@ -140,7 +140,7 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
             if y.shape != outputs.shape or not y.numel():
                 raise InputError(f"y has shape {tuple(y.shape)}, but the outputs have {tuple(outputs.shape)}.")
             require_finite(y, "y")
-            loss = 0.5 * (outputs - y).square().sum(-1).mean()
+            loss = squared_error(outputs, y)
             loss.backward()
         return loss.detach().to(outputs.dtype)
 

@@ -44,9 +44,8 @@ def deformed(graph: Graph, state: Any) -> tuple[Graph, Any]:
     if getattr(state, "box_strain", None) is None:
         return graph, moves
     sides, positions = 1 + as_array(state.box_strain), as_array(graph.positions)
-    return Graph(graph.edges, positions=positions * sides, box=as_array(graph.box) * sides), moves - positions * (
-        sides - 1
-    )
+    strained = Graph(graph.edges, positions=positions * sides, box=as_array(graph.box) * sides)
+    return strained, moves - positions * (sides - 1)
 
 
 def places_of(graph: Graph) -> Any:
@@ -84,7 +83,8 @@ def _lay_out(links: Any) -> Any:
     places *= far.mean() / np.linalg.norm(places[:, None] - places[pivots[:-1]], axis=2).mean()
     places += np.random.default_rng(0).normal(0, 0.1, places.shape)  # Parts nodes that have the same neighbours.
     near = links.tocoo()
-    i, j = np.r_[near.row, np.arange(size).repeat(far.shape[1])], np.r_[near.col, np.tile(pivots[:-1], size)]
+    i = np.r_[near.row, np.arange(size).repeat(far.shape[1])]
+    j = np.r_[near.col, np.tile(pivots[:-1], size)]
     length = np.r_[np.ones(near.nnz), far.ravel()]
     pull = np.r_[np.ones(near.nnz), (far.ravel() > 0) / far.ravel().clip(min=1) ** 2]
     for _ in range(ROUNDS):

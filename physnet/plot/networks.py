@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 
 from physnet.errors import InputError, UnsupportedError
+from physnet.graphs.graph import Graph
 from physnet.networks.base import Network
 from physnet.networks.terminals import ends
 from physnet.plot.charts import as_array, canvas
@@ -49,11 +50,8 @@ def displacement(net: Network, x: Any, *, ax: Any = None) -> Figure:
     """How each node moves under one sample `x`. The arrows are magnified."""
     ax, moves = canvas(ax, 6, 5.8), as_array(_deformed(net, x).displacement)[:, :2]
     places = _draw(ax, net, faint=True)
-    gain = (
-        1.2
-        * (length := net.graph.vectors().norm(dim=1).median().item())
-        / (np.linalg.norm(moves, axis=1).max() or length)
-    )
+    length = net.graph.vectors().norm(dim=1).median().item()
+    gain = 1.2 * length / (np.linalg.norm(moves, axis=1).max() or length)
     ax.quiver(*places.T, *(gain * moves).T, angles="xy", scale_units="xy", scale=1, width=0.003, zorder=4)
     ax.set_title(f"displacement, magnified {gain:.3g} times", fontsize=10)
     return ax.figure
@@ -67,7 +65,8 @@ def animate(net: Network, x: Any, path: str | os.PathLike[str], *, frames: int =
     last, pictures = _deformed(net, x), []
     limit, view = last.strain.abs().max().item(), None
     if last.box_strain is not None:  # All springs are strained, and the few softest would pale the rest.
-        limit, view = last.strain.abs().quantile(0.8).item(), 1.02 + last.box_strain.clamp(min=0).max().item()
+        limit = last.strain.abs().quantile(0.8).item()
+        view = 1.02 + last.box_strain.clamp(min=0).max().item()
     for share in (0.5 - 0.5 * np.cos(np.linspace(0, np.pi, max(frames, 2)))).tolist():
         figure = Figure((5.6, 5), dpi=90)
         ax = figure.subplots(gridspec_kw={"left": 0.02, "right": 0.94, "bottom": 0.08, "top": 0.93})
@@ -102,58 +101,62 @@ def _draw(
     """`state` deforms the network. `view` is a periodic picture's size, in boxes. Returns the nodes' places."""
     graph, moves = (net.graph, None) if state is None else deformed(net.graph, state)
     places, (pairs, columns) = places_of(graph)[:, :2], edge_columns(net)
-    moves, weights = np.zeros_like(places) if moves is None else moves[:, :2], edge_sizes(columns, len(pairs))
+    moves = np.zeros_like(places) if moves is None else moves[:, :2]
+    weights = edge_sizes(columns, len(pairs))
     lines, edge = segments(graph, places, moves, pairs)
     scale = float(np.clip(45 / np.sqrt(len(pairs) + 1), 0.2, 2.5))
     # The weakest edges often carry the most strain, so a coloured one stays wide enough to see.
     widths = scale * np.clip(weights / max(weights.mean(), 1e-300), 0.05 if color is None else 0.5, 4)
     edges = LineCollection(list(lines), linewidths=widths[edge], colors="0.7" if faint else "#3b6e5a", capstyle="round")
     if color is not None:
-        color = as_array(color)
-        if color.shape != (len(pairs),):
-            raise InputError(f"color has shape {color.shape}; give {len(pairs)} values: one an edge.")
-        signed = limit is not None or np.nanmin(color) < 0
-        norm = CenteredNorm(halfrange=limit or np.nanmax(np.abs(color)) or 1.0) if signed else PowerNorm(0.4)
-        edges.set(array=color[edge], color=None, cmap="coolwarm" if signed else "magma_r", norm=norm)
-        ax.figure.colorbar(edges, ax=ax, label=label, shrink=0.8)
+        _colour_edges(ax, edges, _one_an_edge(color, len(pairs))[edge], label, limit)
     ax.add_collection(edges)
+    _mark_terminals(ax, net, graph, places, moves, 22 + 14 * scale)
+    if view is not None:
+        low, high = _outline_box(ax, edges, as_array(graph.box)[:2], as_array(net.graph.box)[:2], view)
+    elif graph.box is not None:
+        low, high = (0, 0), as_array(graph.box)
+    else:
+        margin = 0.06 * np.ptp(places) or 1.0
+        low, high = places.min(0) - margin, places.max(0) + margin
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    ax.set(xticks=[], yticks=[], frame_on=graph.box is not None and view is None)
+    return places
 
+
+def _one_an_edge(color: Any, count: int) -> Any:
+    if (color := as_array(color)).shape != (count,):
+        raise InputError(f"color has shape {color.shape}; give {count} values: one an edge.")
+    return color
+
+
+def _colour_edges(ax: Any, edges: LineCollection, values: Any, label: str, limit: float | None) -> None:
+    signed = limit is not None or np.nanmin(values) < 0
+    norm = CenteredNorm(halfrange=limit or np.nanmax(np.abs(values)) or 1.0) if signed else PowerNorm(0.4)
+    edges.set(array=values, color=None, cmap="coolwarm" if signed else "magma_r", norm=norm)
+    ax.figure.colorbar(edges, ax=ax, label=label, shrink=0.8)
+
+
+def _mark_terminals(ax: Any, net: Network, graph: Graph, places: Any, moves: Any, size: float) -> None:
     legend = []
+    style = {"s": size, "edgecolors": "white", "linewidths": 0.6, "zorder": 3, "clip_on": False}
     for role, (colour, marker, _) in ROLES.items():
-        terminals = getattr(net, role, ())
-        if nodes := [node for terminal in terminals for node in ends(terminal)]:
-            ax.scatter(
-                *(places + moves)[nodes].T,
-                c=colour,
-                marker=marker,
-                s=22 + 14 * scale,
-                edgecolors="white",
-                linewidths=0.6,
-                zorder=3,
-                clip_on=False,
-            )
-            if pairs := [ends(terminal) for terminal in terminals if len(ends(terminal)) == 2]:
-                links = segments(graph, places, moves, np.array(pairs))[0]
-                ax.add_collection(LineCollection(list(links), colors=colour, linewidths=1, linestyles="dotted"))
+        terminals = list(map(ends, getattr(net, role, ())))
+        if nodes := [node for terminal in terminals for node in terminal]:
+            ax.scatter(*(places + moves)[nodes].T, c=colour, marker=marker, **style)
             legend.append(Line2D([], [], color=colour, marker=marker, linestyle="", label=role))
-    margin = 0.06 * np.ptp(places) or 1.0
-    low, high = (places.min(0) - margin, places.max(0) + margin) if graph.box is None else ((0, 0), as_array(graph.box))
-    if view is not None:  # The box keeps its centre, inside the outline that it had at rest.
-        centre, rest = as_array(graph.box)[:2] / 2, as_array(net.graph.box)[:2]
-        edges.set_clip_path(ax.add_patch(Rectangle((0, 0), *2 * centre, fill=False, zorder=2)))
-        ax.add_patch(Rectangle(centre - rest / 2, *rest, fill=False, linestyle="dashed", color="0.5"))
-        low, high = centre - view * rest / 2, centre + view * rest / 2
-    ax.set(
-        xlim=(low[0], high[0]),
-        ylim=(low[1], high[1]),
-        xticks=[],
-        yticks=[],
-        aspect="equal",
-        frame_on=graph.box is not None and view is None,
-    )
+        if pairs := [terminal for terminal in terminals if len(terminal) == 2]:
+            links = segments(graph, places, moves, np.array(pairs))[0]
+            ax.add_collection(LineCollection(list(links), colors=colour, linewidths=1, linestyles="dotted"))
     if legend:
         ax.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False)
-    return places
+
+
+def _outline_box(ax: Any, edges: LineCollection, box: Any, rest: Any, view: float) -> tuple[Any, Any]:
+    """The box keeps its centre, inside the outline that it had at rest. Returns the corners of the view."""
+    edges.set_clip_path(ax.add_patch(Rectangle((0, 0), *box, fill=False, zorder=2)))
+    ax.add_patch(Rectangle((box - rest) / 2, *rest, fill=False, linestyle="dashed", color="0.5"))
+    return (box - view * rest) / 2, (box + view * rest) / 2
 
 
 def _colour_nodes(ax: Any, places: Any, values: Any) -> None:

@@ -125,7 +125,8 @@ class _Artist:
         sizes = edge_sizes(scene.columns, len(scene.pairs))[edge] / self.typical
         width, shade, shades = np.abs(sizes.clip(max=9)[:, None] - WIDTHS).argmin(1), np.zeros(len(edge)), ["#8a9691"]
         if self.strain:
-            shade, shades = np.rint(3 + 3 * (scene.columns["strain"][edge] / self.strain).clip(-1, 1)), SHADES
+            shade = np.rint(3 + 3 * (scene.columns["strain"][edge] / self.strain).clip(-1, 1))
+            shades = SHADES
         gapped = np.pad(lines, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
         return [
             self._trace(

@@ -45,7 +45,8 @@ def over_input(net: Network, x: Any) -> list[Scene]:
     x = net.checked_inputs(x).detach()
     if x.numel() == net.num_sources:
         shares = np.linspace(0, 1, _room(net))
-        path, labels = x.new_tensor(shares)[:, None] * x.flatten(), [f"{share:.0%}" for share in shares]
+        path = x.new_tensor(shares)[:, None] * x.flatten()
+        labels = [f"{share:.0%}" for share in shares]
     else:
         path, labels = x, list(map(str, range(len(x))))
     states = sweep(net, path)
@@ -57,7 +58,9 @@ def over_training(net: Network, x: Any, training: Mapping[Any, Mapping[str, Any]
         raise InputError(
             "training must be a dict of one or more snapshots, such as {step: deepcopy(net.state_dict())}."
         )
-    sample, now, scenes = None if x is None else net.checked_sample(x, "a course of training"), net.weight_values(), []
+    sample = None if x is None else net.checked_sample(x, "a course of training")
+    now = net.weight_values()
+    scenes = []
     for step, snapshot in (list(training.items())[at] for at in _evenly(len(training), _room(net))):
         then = {name: as_tensor(snapshot[name], name).detach() for name in now if name in snapshot}
         if not then or any(values.shape != now[name].shape for name, values in then.items()):

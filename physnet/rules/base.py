@@ -59,9 +59,8 @@ class Trial:
     def _clamp(self, nudge: float, rail: Rail) -> Any:
         direction = self.direction
         if rail is not None:
-            direction = (direction > 0) * (rail[1] - self.free.outputs) + (direction < 0) * (
-                rail[0] - self.free.outputs
-            )
+            low, high = (side - self.free.outputs for side in rail)
+            direction = (direction > 0) * high + (direction < 0) * low
         shift = nudge * direction if self.flaws.offset is None else nudge * direction + self.flaws.offset.to(direction)
         return self.free.clamp(shift) if self.twin is self.free else self.twin.clamp_like(self.free, shift)
 

@@ -65,7 +65,8 @@ class Course:
         self.learning = [part.traced.groups for part in script.parts]
         self.weights = aligned_zeros(sum(map(padded, counts.values())), *self.members)
         self.grad = aligned_zeros(sum(map(padded, self.learning)), *self.members)
-        self.blocks, self.grads = blocks(self.weights, list(counts.values())), blocks(self.grad, self.learning)
+        self.blocks = blocks(self.weights, list(counts.values()))
+        self.grads = blocks(self.grad, self.learning)
         self.x, self.y = (np.zeros((networks, shape[0], width)) for width in shape[1:])
         kept = recipe.warm_size * (networks * shape[0] * recipe.warm_size <= MOST_WARM_NUMBERS)
         self.warm = np.full((networks * shape[0], kept), math.nan)
@@ -82,8 +83,10 @@ class Course:
         self.capacity = max(1, min(steps, DRAWN_AHEAD // (networks * (drawn + batch))))
         self.draws = np.zeros((self.capacity, networks, drawn))
         self.picks = np.tile(np.arange(batch, dtype=np.int64), (self.capacity, networks, 1))
-        self.sizes, (self.clock, self.loss) = aligned_zeros(3, len(script.states), WIDTH), aligned_zeros(2, WIDTH)
-        self.mismatch, self.offsets = aligned_zeros(*self.weights.shape), aligned_zeros(shape[2], WIDTH)
+        self.sizes = aligned_zeros(3, len(script.states), WIDTH)
+        self.clock, self.loss = aligned_zeros(2, WIDTH)
+        self.mismatch = aligned_zeros(*self.weights.shape)
+        self.offsets = aligned_zeros(shape[2], WIDTH)
         twin = aligned_zeros(*self.weights.shape) if flaws.mismatch else self.weights
         self.stock = Stock(self.weights, twin, counts, self.sizes[0], self.warm, self.lanes)
 

@@ -54,7 +54,8 @@ class Hardware:
     ) -> list["Hardware"]:
         """`count` random machines for `net`. Each flaw but `resolution` is normal, of the given deviation."""
         spreads = cls(bias=bias or {}, mismatch=mismatch or {}, clamp_offset=clamp_offset, resolution=resolution)
-        ((biases, mismatches, offset, _),), rng = flaws_of(spreads, [net]), np.random.default_rng(as_seed(seed))
+        ((biases, mismatches, offset, _),) = flaws_of(spreads, [net])
+        rng = np.random.default_rng(as_seed(seed))
 
         def draw(spread: Tensor) -> Tensor:
             if (spread < 0).any():

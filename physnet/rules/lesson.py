@@ -42,7 +42,8 @@ class Lesson(Bundle):
         self.grad, self.loss, self.batch, self.linear = course.grad, course.loss, course.batch, script.linear
         self.mismatch, self.offsets, self.rails = course.mismatch, course.offsets, course.sizes[1:]
         self.owner, self.sign, self.share = recipe.readout.owner, recipe.readout.sign, recipe.readout.share
-        self.own, self.error = np.array([state.own for state in script.states], bool), aligned_zeros(WIDTH)
+        self.own = np.array([state.own for state in script.states], bool)
+        self.error = aligned_zeros(WIDTH)
         self.outputs, self.miss = aligned_zeros(2, course.y.shape[2], *course.lanes)
         readings = [each for part in script.parts for each in part.variables if isinstance(each, Reading)]
         self.bench = Bench(course.stock, (course.x.shape[2], len(self.owner)), script.states, readings)
@@ -60,7 +61,8 @@ class Lesson(Bundle):
 
     def _bind(self, course: "Course", readings: Floats, lanes: tuple[int, ...]) -> None:
         """Make the rule's kernels. `tosses` says where in a step's draws each of their random columns is."""
-        parts, counts = course.script.parts, [course.counts[reading.name] for reading in self.bench.wanted]
+        parts = course.script.parts
+        counts = [course.counts[reading.name] for reading in self.bench.wanted]
         drawn = [[v for v in part.variables if v in DRAWS] for part in parts]
         heights = [count for count, kinds in zip(course.learning, drawn) for _ in kinds]
         self.noise = aligned_zeros(sum(map(padded, heights)), *lanes)
@@ -75,7 +77,8 @@ class Lesson(Bundle):
                 timers.append(derived.kernel([(i,)], [course.sizes[0, state]], strips=True))
             stride = 0 if self.linear else count * len(kinds)
             tosses += [(source + i * count, stride, count, target + i * padded(count)) for i in range(len(kinds))]
-            source, target = source + (stride * self.batch or count * len(kinds)), target + padded(count) * len(kinds)
+            source = source + (stride * self.batch or count * len(kinds))
+            target = target + padded(count) * len(kinds)
         self.kernels, self.timers = np.array(kernels, np.int64), np.array(timers, np.int64)
         self.tosses = np.array(tosses, np.int64).reshape(-1, 4)
 
@@ -177,9 +180,8 @@ class Lesson(Bundle):
         for toss in range(len(self.tosses)):
             source, stride, count, target = self.tosses[toss]
             for lane in range(width):
-                drawn = self.draws[
-                    step, lane % networks, source + stride * min(first + lane // networks, self.last - 1) :
-                ]
+                sample = min(first + lane // networks, self.last - 1)
+                drawn = self.draws[step, lane % networks, source + stride * sample :]
                 for e in range(count):
                     noise[np.uint64((target + e) * width + lane)] = drawn[np.uint64(e)]
         for address in self.kernels:

@@ -67,7 +67,8 @@ def write_script(rule: Rule, net: Network, weights: Sequence[Weight], conditions
     def write() -> Script:
         found: dict[Hashable, tuple[State, tuple[float, float, float]]] = {}
         parts = tuple(_Notes(net, weight.name, conditions, linear, found).part(rule, weight.size) for weight in weights)
-        states, sizes = tuple(state for state, _ in found.values()), tuple(size for _, size in found.values())
+        states = tuple(state for state, _ in found.values())
+        sizes = tuple(size for _, size in found.values())
         return Script(states, sizes, parts, linear, (states, linear, *((p.traced.program, *p[1:]) for p in parts)))
 
     key = conditions, net.DROP_KINDS, *((weight.name, weight.size, weight.limits) for weight in weights)

@@ -124,9 +124,9 @@ class Supervisor:
             total = rate if total is None else total + rate
         assert total is not None
         # A built-in rule's tensor is ours to overwrite; a user's rule might keep the one that it returns.
-        return (
-            total.neg_() if linear and type(self.rule).rate is Contrastive.rate else total / -(1 if linear else batch)
-        )
+        if linear and type(self.rule).rate is Contrastive.rate:
+            return total.neg_()
+        return total / -(1 if linear else batch)
 
     def syllabus(self, batch: int) -> Syllabus | None:
         """`None` says that the network or the rule needs the plain path."""

@@ -88,7 +88,8 @@ class Formulas:
 
     def needed(self, expressions: Iterable[Expr]) -> list[Symbol]:
         """The defined symbols that `expressions` rest on, each after its own."""
-        found, pending = set(), [symbol for expression in expressions for symbol in expression.free_symbols]
+        found = set()
+        pending = [symbol for expression in expressions for symbol in expression.free_symbols]
         while pending:
             if (symbol := pending.pop()) in self.definitions and symbol not in found:
                 found.add(symbol)

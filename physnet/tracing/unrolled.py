@@ -78,4 +78,5 @@ def _operation(expression: Any) -> tuple[Callable[..., Any], Sequence[Any]]:
         return (torch.neg, [-expression]) if (-expression).is_Symbol else (torch.mul, expression.as_two_terms())
     if expression.is_Pow:
         return functools.partial(torch.pow, exponent=float(expression.exp)), [expression.base]
-    return {"div": torch.div, "detach": Tensor.detach}[expression.func.__name__], expression.args
+    others: dict[str, Callable[..., Any]] = {"div": torch.div, "detach": Tensor.detach}
+    return others[expression.func.__name__], expression.args

@@ -1,5 +1,6 @@
 """Whole runs of steps inside one compiled call: for one network, or eight in lanes."""
 
+import collections
 import math
 import time
 from collections.abc import Hashable, Sequence
@@ -10,7 +11,7 @@ import torch
 from physnet._checks import require_finite
 from physnet.errors import PhysnetError, SolveError, UnsupportedError
 from physnet.kernels.jit import uninterrupted
-from physnet.kernels.lanes import by_lane
+from physnet.kernels.lanes import WIDTH, by_lane
 from physnet.optim.optimizer import steps_are_watched
 from physnet.rules.course import Course, Syllabus
 from physnet.rules.lesson import NoRigError
@@ -40,10 +41,8 @@ def plan_for(run: Run) -> Plan | None:
     if not run.net.is_unaltered() or steps_are_watched() or (syllabus := supervisor.syllabus(run.batch)) is None:
         return None
     learning, kicked = syllabus.learning, bool(supervisor.drift or supervisor.flaws.bias)
-    if (
-        stepped != {id(weight.plain) for weight in learning}
-        or (method := method_of(run.base, run.base_options)) is None
-    ):
+    method = method_of(run.base, run.base_options)
+    if method is None or stepped != {id(weight.plain) for weight in learning}:
         return None
     try:
         for weight in learning:
@@ -53,6 +52,20 @@ def plan_for(run: Run) -> Plan | None:
         report_untraceable(f"{type(supervisor.rule).__name__}.project", cause, supervisor.said)
         return None
     return Plan(syllabus, steps, (syllabus.key, len(run.x), run.batch, *(each.program for each in steps)))
+
+
+def share_lanes(runs: Sequence[Run]) -> tuple[list[list[int]], list[list[int]]]:
+    """The numbers of the runs for each compiled loop, and for each plain one."""
+    plans, alike = list(map(plan_for, runs)), collections.defaultdict[Hashable, list[int]](list)
+    for i, plan in enumerate(plans):
+        alike[plan and plan.key].append(i)
+    plain, compiled = [[i] for i in alike.pop(None, [])], []
+    for members in alike.values():
+        plan = plans[members[0]]
+        for start in range(0, len(members), WIDTH):
+            job = members[start : start + WIDTH]
+            compiled += [job] if plan and len(job) >= plan.syllabus.recipe.ensemble_in_lanes else [[i] for i in job]
+    return compiled, plain
 
 
 def loops_for(runs: Sequence[Run]) -> "list[CompiledLoop | PlainLoop]":
@@ -76,8 +89,10 @@ class CompiledLoop:
 
     def _build(self, plan: Plan) -> None:
         first, ensemble = self.runs[0], len(self.runs) > 1
-        shape, steps = (len(first.x), first.net.num_sources, first.net.num_targets), max(2, min(first.steps, 2**14))
-        self.key, self.course = plan.key, Course(plan.syllabus, shape, first.batch, ensemble=ensemble, steps=steps)
+        shape = (len(first.x), first.net.num_sources, first.net.num_targets)
+        steps = max(2, min(first.steps, 2**14))
+        self.key = plan.key
+        self.course = Course(plan.syllabus, shape, first.batch, ensemble=ensemble, steps=steps)
         self.stepper = Stepper(self.course, plan.steps, any(run.supervisor.drift for run in self.runs))
         for lane in range(len(self.course.x)):  # Spare lanes copy the first, and never move.
             run = self.runs[lane if lane < len(self.runs) else 0]

@@ -1,11 +1,9 @@
 """Training many networks: in SIMD lanes where they share a circuit, and on joblib's workers."""
 
-import collections
 import contextlib
-import copy
 import threading
 import warnings
-from collections.abc import Generator, Hashable, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +11,13 @@ import torch
 from torch import Tensor
 
 from physnet._checks import as_seed
+from physnet._progress import progress_bar
 from physnet.errors import InputError, PhysnetError, SolveError
-from physnet.kernels.lanes import WIDTH
 from physnet.networks.autograd import eager
-from physnet.networks.base import Network
-from physnet.training.compiled import loops_for, plan_for
+from physnet.networks.base import Network, require_network, working_copy
+from physnet.training.compiled import loops_for, share_lanes
 from physnet.training.history import History
 from physnet.training.run import Run
-from physnet.training.single import progress_bar
 
 Outcome = tuple[list[Tensor], History, str | None]  # A member's trained parameters, its history, and any warning.
 
@@ -69,7 +66,9 @@ def train_ensemble(
         own = {name: values[i] for name, values in each.items()}
         own["seed"] = None if seed is None else seed + i
         try:
-            runs.append(Run(_stand_in(net), xs[i], ys[i], steps=steps, **own, **options))
+            require_network(net, "train_ensemble", "For larger models, loop with CoupledLearningOptimizer.")
+            # Copies are trained, so that threads and processes alike hand back finished parameters or nothing.
+            runs.append(Run(working_copy(net), xs[i], ys[i], steps=steps, **own, **options))
         except PhysnetError as error:
             raise type(error)(f"Member {i}: {error}") from None
 
@@ -101,7 +100,7 @@ def _dispatch(runs: list[Run], n_jobs: int) -> Generator[tuple[int, Outcome], No
         # Compiled loops release the GIL, so threads will do. Plain loops need processes, unless they are on a GPU,
         # where each process would open a context of its own.
         on_cpu = all(run.x.is_cpu for run in runs)
-        for prefer, jobs in zip(("threads", "processes" if on_cpu else "threads"), _jobs(runs)):
+        for prefer, jobs in zip(("threads", "processes" if on_cpu else "threads"), share_lanes(runs)):
             workers = n_jobs if len(jobs) > 1 else 1
             parallel = joblib.Parallel(workers, prefer=prefer, max_nbytes=None, return_as=returns)
             outcomes = parallel(joblib.delayed(_work)([runs[i] for i in job], stop) for job in jobs)
@@ -116,29 +115,6 @@ class _Stop(threading.Event):
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return _Stop, ()
-
-
-def _stand_in(net: Any) -> Any:
-    """A copy to train, so that threads and processes alike hand back finished parameters or nothing."""
-    if not isinstance(net, Network):
-        return net
-    graph = getattr(net, "graph", None)
-    return copy.deepcopy(net, {id(graph): graph, id(net.rule): None})
-
-
-def _jobs(runs: list[Run]) -> tuple[list[list[int]], list[list[int]]]:
-    """Members for compiled loops, and for plain ones. The grouping never depends on the workers."""
-    groups: dict[Hashable, list[int]] = collections.defaultdict(list)
-    plans = [plan_for(run) for run in runs]
-    for i, plan in enumerate(plans):
-        groups[plan and plan.key].append(i)
-    plain, compiled = [[i] for i in groups.pop(None, [])], []
-    for members in groups.values():
-        plan = plans[members[0]]
-        for start in range(0, len(members), WIDTH):
-            job = members[start : start + WIDTH]
-            compiled += [job] if plan and len(job) >= plan.syllabus.recipe.ensemble_in_lanes else [[i] for i in job]
-    return compiled, plain
 
 
 def _work(runs: list[Run], stop: _Stop) -> list[Outcome]:

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 
 from physnet._checks import as_count, as_number, as_seed, require_memory
-from physnet.errors import InputError, InputTypeError, PhysnetError
+from physnet.errors import InputError, PhysnetError
 from physnet.kernels.lanes import Ints
 from physnet.networks.autograd import solving
-from physnet.networks.base import Network
+from physnet.networks.base import Network, require_network, squared_error
 from physnet.optim.groups import parameter_groups
 from physnet.rules.base import Rule
 from physnet.rules.hardware import Hardware, flaws_of
@@ -46,11 +46,7 @@ class Run:
         base: Callable[..., torch.optim.Optimizer] = torch.optim.SGD,
         **base_options: Any,
     ) -> None:
-        if not isinstance(net, Network):
-            raise InputTypeError(
-                f"train takes one physical network, not a {type(net).__name__}. "
-                "For a larger model, loop with CoupledLearningOptimizer."
-            )
+        require_network(net, "train", "For a larger model, loop with CoupledLearningOptimizer.")
         self.x, self.y = net.checked_rows(x, y)
         self.net, self.steps, self.lr = net, as_count(steps, "steps", 0), lr
         self.batch = len(self.x) if batch_size is None else min(as_count(batch_size, "batch_size"), len(self.x))
@@ -114,7 +110,7 @@ class Run:
             except PhysnetError as error:
                 return f"Training ended, but net(x) fails: {error}"
             if (warm - cold).abs().max() > SAME_MINIMUM * torch.cat([warm, y]).abs().max():
-                errors = [0.5 * (outputs - y).square().sum(1).mean().item() for outputs in (warm, cold)]
+                errors = [squared_error(outputs, y).item() for outputs in (warm, cold)]
                 return (
                     "Training followed another minimum than net(x) finds: the loss is {:.1e} from the warm start, but "
                     "{:.1e} from a cold one. Build the network with warm_start=False to train on the latter."

@@ -1,6 +1,5 @@
 """Training one network."""
 
-import contextlib
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import torch
 
 from physnet._checks import as_count
+from physnet._progress import progress_bar
 from physnet.networks.autograd import eager
 from physnet.networks.base import Network
 from physnet.rules.base import Rule
@@ -80,11 +80,3 @@ def _follow(run: Run, progress: bool, callback: Callable[[History], Any] | None,
                 bar.update(run.done - before)
             if callback is not None and (run.done % every == 0 or run.finished):
                 callback(run.history())
-
-
-def progress_bar(total: int | None, unit: str, shown: bool) -> Any:
-    if not shown:  # Even a disabled bar starts a thread and takes a lock.
-        return contextlib.nullcontext()
-    from tqdm.auto import tqdm
-
-    return tqdm(total=total, unit=unit)

@@ -22,6 +22,7 @@ from physnet.kernels.lanes import (
 )
 from physnet.networks.rig import blocks
 from physnet.rules.course import DRAWN_AHEAD, Course
+from physnet.rules.lesson import Lesson
 from physnet.tracing.derived import Derived
 from physnet.tracing.recorder import Trace
 from physnet.training.stepping import MEMORIES
@@ -36,15 +37,13 @@ class Stepper(Bundle):
     """
 
     def __init__(self, course: Course, traces: Sequence[Trace], drifts: bool) -> None:
-        self.course, self.lesson, self.drifts, rows = course, course.lessons[0], drifts, course.grad.shape
-        self.weights, self.grad, self.loss, self.clock = (
-            course.weights[: rows[0]],
-            course.grad,
-            course.loss,
-            course.clock,
-        )
+        self.course, self.drifts, rows = course, drifts, course.grad.shape
+        self.lesson: Lesson | Course = course.lessons[0]
+        self.weights = course.weights[: rows[0]]
+        self.grad, self.loss, self.clock = course.grad, course.loss, course.clock
         self.capacity = max(1, min(course.capacity, DRAWN_AHEAD // self.grad.size)) if drifts else course.capacity
-        self.kicks, self.record = aligned_zeros(self.capacity * drifts, *rows), np.zeros((self.capacity, 2, WIDTH))
+        self.kicks = aligned_zeros(self.capacity * drifts, *rows)
+        self.record = np.zeros((self.capacity, 2, WIDTH))
         self.frozen, self.bias, self.kick = aligned_zeros(3, *rows)
         self.memories, self.new = aligned_zeros(MEMORIES, *rows), aligned_zeros(1 + MEMORIES, *rows)
         self.moving, self.tolerance, self.squares = aligned_zeros(3, WIDTH)
@@ -58,8 +57,10 @@ class Stepper(Bundle):
         ]
         wanted = [(result,) for result in range(1 + self.used)]
         self.kernels = np.array([each.kernel(wanted, own[: len(wanted)]) for each, own in zip(self.derived, outputs)])
-        self.masks, self.biases = blocks(self.frozen, course.learning), blocks(self.bias, course.learning)
+        self.masks = blocks(self.frozen, course.learning)
+        self.biases = blocks(self.bias, course.learning)
         self.seal()
+        self.lesson = course  # For `run` as plain Python, which can give the lessons to threads.
 
     def load(
         self, part: int, traced: Trace, lr: float, frozen: NDArray[np.bool_], bias: Floats, lane: int | None
@@ -78,7 +79,8 @@ class Stepper(Bundle):
 
     def draw(self, rng: np.random.Generator, drift: float, steps: int, lane: int) -> None:
         if drift:
-            counts, kicks = self.course.learning, self.kicks.reshape(self.capacity, len(self.grad), -1)[:steps, :, lane]
+            counts = self.course.learning
+            kicks = self.kicks.reshape(self.capacity, len(self.grad), -1)[:steps, :, lane]
             drawn = np.split(drift * rng.standard_normal((steps, sum(counts))).T, np.cumsum(counts))
             for block, own in zip(blocks(kicks.T, counts), drawn):
                 block[: len(own)] = own
@@ -88,15 +90,7 @@ class Stepper(Bundle):
 
         If that is `begin`, it failed, and its lesson is in the course's `grad` and `loss`.
         """
-        if len(self.course.lessons) == 1:
-            return self.run(begin, end)
-        for step in range(begin, end):  # The lessons need Python's threads.
-            self.course.teach(step)
-            if not self.apply(step):
-                return step
-            if self.converged():
-                return step + 1
-        return end
+        return self.run(begin, end) if len(self.course.lessons) == 1 else Stepper.run(self, begin, end)
 
     @method
     def run(self, begin: int, end: int) -> int:

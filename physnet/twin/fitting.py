@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from physnet._checks import as_tensor
+from physnet._progress import progress_bar
 from physnet.errors import InputError, SolveError
 from physnet.kernels.lanes import Floats
-from physnet.training.single import progress_bar
 
 TETHER = 1e-7  # Of the data's size, for each typical size that a parameter moves. It stills what no data can see.
 UNSEEN = 1e-6  # Of the best determined direction.
@@ -73,10 +73,8 @@ class Problem:
             torch.ones(n, dtype=torch.bool) if u.movable is None else u.movable.cpu().flatten()
             for u, n in zip(each, self.sizes)
         ]
-        self.movable, self.whole = (
-            torch.cat(masks).numpy(),
-            torch.cat([u.start.cpu().double().flatten() for u in each]).numpy(),
-        )
+        self.movable = torch.cat(masks).numpy()
+        self.whole = torch.cat([u.start.cpu().double().flatten() for u in each]).numpy()
         if not self.movable.any():
             raise InputError("There is nothing to fit: fit is empty, or all its edges are frozen.")
         table = np.repeat([(u.scale, *u.limits, u.pull) for u in each], self.sizes, 0)[self.movable].T
@@ -110,7 +108,8 @@ class Problem:
         """The moves that fit best. `size` is that of the data. A trial whose solve fails is backed away from."""
         from scipy.optimize import least_squares
 
-        start, pull = np.zeros(len(self.scale)) if start is None else start, np.maximum(self.pull / size, TETHER)
+        start = np.zeros(len(self.scale)) if start is None else start
+        pull = np.maximum(self.pull / size, TETHER)
         initial, slopes = misfit(start), [np.empty(0)]
 
         def residuals(moves: Floats) -> Floats:

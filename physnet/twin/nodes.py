@@ -1,6 +1,5 @@
 """A network's parameters from measured steady states."""
 
-import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -9,10 +8,10 @@ import torch
 from torch import Tensor
 
 from physnet._checks import as_count, as_number, require_choice, require_finite
-from physnet.errors import InputError, InputTypeError, SolveError
+from physnet.errors import InputError, SolveError
 from physnet.kernels.lanes import Floats
 from physnet.networks.autograd import solving
-from physnet.networks.base import Network
+from physnet.networks.base import Network, require_network, working_copy
 from physnet.twin.fitting import Calibration, Problem, Unknown, readings, rms, typical, warn_if_poor
 
 
@@ -39,8 +38,7 @@ def calibrate(
         spread, noise: How far each parameter is likely to be from its present value, and the error of one reading,
             as standard deviations. Together they keep edges that the data barely see from wandering.
     """
-    if not isinstance(net, Network):
-        raise InputTypeError(f"calibrate takes one physical network, not a {type(net).__name__}.")
+    require_network(net, "calibrate")
     x, weights = net.checked_inputs(x).detach().double(), net.named_weights()
     if x.dim() != 2 or not len(x):
         raise InputError(f"x has shape {tuple(x.shape)}, but it must be (samples, sources), with a sample or more.")
@@ -55,7 +53,7 @@ def calibrate(
     spreads = {
         n: as_number(v, "spread", above=True) for key, v in (spread or {}).items() for n in named(net, key, "spread")
     }
-    precise = copy.deepcopy(net, {id(net.rule): None}).double() if net.first_weight.dtype != torch.float64 else net
+    precise = working_copy(net).double() if net.first_weight.dtype != torch.float64 else net
 
     def each_sample(values: Mapping[str, Tensor], read: Callable[[Tensor], Tensor]) -> Tensor:
         width, found = 512 if net.TAKES_BATCHES or not given else 1, []
@@ -84,13 +82,8 @@ def calibrate(
     def misfit(moves: Floats) -> Floats:
         return (predicted(problem.values(moves)) - measured)[seen].numpy()
 
-    options: dict[str, Any] = {
-        "max_nfev": as_count(evaluations, "evaluations"),
-        "ftol": 1e-4,
-        "xtol": 1e-12,
-        "gtol": None,
-    }
-    moves, report = problem.fit(misfit, jacobian, rms(measured) or 1.0, progress, **options)
+    limits: Any = {"max_nfev": as_count(evaluations, "evaluations"), "ftol": 1e-4, "xtol": 1e-12, "gtol": None}
+    moves, report = problem.fit(misfit, jacobian, rms(measured) or 1.0, progress, **limits)
     if not (report.converged and math.isfinite(report.residual)):
         raise SolveError(
             f"The fit did not converge in {evaluations} evaluations (residual {report.residual:.3g}), so nothing was "

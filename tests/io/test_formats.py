@@ -209,6 +209,7 @@ def test_what_is_left_out_or_doubtful_is_told(read, contents, message, expected)
         ("%%MatrixMarket matrix coordinate real general\n99999999999 99999999999 1\n2 1 2\n", "limit"),
         ("graph [ node [ id 0 ] edge [ source 0", "truncated"),
         (graphml('<node id="a"/><node id="a"/>'), "'a', is missing or repeated"),
+        ("<NUMBER OF ZONES> 24\n<END OF METADATA>\n1 2 25900 6 ;\n", "TNTP"),
         ("a b {}\nNew York b {}\n", "line 2.*spaces"),
     ],
 )
@@ -253,19 +254,13 @@ def test_yeds_positions(read):
     close(read(graphml(body, '<key id="g" for="node" yfiles.type="nodegraphics"/>')).positions, [[1, 2.5], [4, 2.5]])
 
 
-@settings(max_examples=150)
-@given(
-    delimiter=st.sampled_from(",; \t"),
-    named=st.booleans(),
-    late=st.sampled_from(
-        [
-            "1|2|3", "007|7|1", "# a b", "#1|2|3", "1|2|nan", "1|2|", "1|2|3|4", "1|-2|3",
-            "1.5|2|3", "1.0|2|1D2", "1|2|1,5", '"1"|"2"|"3"',
-            '1| "2"|3', "1|2|1_0", "|2|3", "1|2|3 # c", "",
-            "1|2|1e999", "1|99999999999|3", '"a\nb"|2|3',
-        ]
-    ),
-)  # fmt: skip
+LATE_ROWS = ["1|2|3", "007|7|1", "# a b", "#1|2|3", "1|2|nan", "1|2|", "1|2|3|4", "1|-2|3", "1.5|2|3", "1.0|2|1D2", ""]
+LATE_ROWS += ["1|2|1,5", '"1"|"2"|"3"', '1| "2"|3', "1|2|1_0", "|2|3", "1|2|3 # c", "1|2|1e999", "1|99999999999|3"]
+LATE_ROWS += ['"a\nb"|2|3', "n1 |n2|3", "'=1|n2|3", "n1|n\xe9|3", "a_long_name_1|a_long_name_2|3"]
+
+
+@settings(max_examples=200)
+@given(delimiter=st.sampled_from(",; \t"), named=st.booleans(), late=st.sampled_from(LATE_ROWS))
 def test_whole_blocks_read_as_cell_by_cell(tmp_path_factory, delimiter, named, late):
     rows = [f"{'n' * named}{i % 9}|{'n' * named}{i + 9}|{i / 4}" for i in range(40)]
     path = tmp_path_factory.mktemp("graph") / "edges"
@@ -284,6 +279,17 @@ def test_whole_blocks_read_as_cell_by_cell(tmp_path_factory, delimiter, named, l
         assert outcome() == whole
         patch.setattr(edgelist._Edges, "_parse_whole", lambda *_: None)
         assert outcome() == whole
+
+
+@pytest.mark.parametrize("stem", ["n", "junction_of_pipes_", "x" * 70])
+def test_many_names_keep_their_own_numbers(read, monkeypatch, stem):
+    """Their hashes collide, and the later ones outgrow the sample's."""
+    monkeypatch.setattr(table, "BLOCK", 2000)
+    ends = np.random.default_rng(0).integers(4000, size=(5000, 2))
+    rows = [[f"{stem}{'later_' * 2 * (at > 4000)}{node}" for node in pair] for at, pair in enumerate(ends)]
+    graph = read("\n".join(["source,target", *map(",".join, rows)]), merge=False)
+    assert [[graph.names[node] for node in pair] for pair in graph.edges.tolist()] == rows
+    assert list(graph.names) == list(dict.fromkeys(np.ravel(rows)))
 
 
 def test_limits_hold_after_decompression(read, tmp_path, monkeypatch):

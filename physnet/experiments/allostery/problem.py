@@ -14,6 +14,7 @@ from physnet.datasets.tasks import Task, desired_pressures, flow_task, spring_ta
 from physnet.errors import FileError, InputError
 from physnet.experiments.bounds import Bounds, set_bounds
 from physnet.graphs import Graph
+from physnet.graphs.graph import label_of
 from physnet.io.readers import load_graph
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
@@ -63,7 +64,7 @@ def build(options: Options, device: torch.device) -> tuple[FlowNetwork | SpringN
     for name in used.values():
         positive = data[name] > 0 if name == "resistance" else data[name] >= 0
         if (bad := ~(data[name].isfinite() & positive)).any():
-            nodes = " and ".join(str(graph.names[i] if graph.names else i) for i in graph.edges[bad][0].tolist())
+            nodes = " and ".join(str(label_of(graph, i)) for i in graph.edges[bad][0].tolist())
             raise FileError(
                 f"In {options.graph}, the edge between {nodes} has a {name} of {data[name][bad][0]:g}. "
                 f"It must be finite and {'positive' if name == 'resistance' else 'not negative'}; correct the file."

@@ -14,6 +14,7 @@ from physnet.experiments.explore import write_course
 from physnet.experiments.output import write_json
 from physnet.io.saving import save
 from physnet.monitor import Monitor
+from physnet.networks.base import squared_error
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
 from physnet.networks.weights import decade
@@ -72,7 +73,7 @@ class Experiment:
         return rate * self._typical(kind) / self._signal(kind) * (0.25 if kind == "conductance" else 1)
 
     def _error(self) -> float:
-        return 0.5 * (self.net.solve(self.x).outputs - self.y).square().sum().item()
+        return squared_error(self.net.solve(self.x).outputs, self.y).item()
 
     def run(self, folder: Path) -> dict[str, Any]:
         net, x, started = self.net, self.x, time.perf_counter()

@@ -46,7 +46,8 @@ def lessons(
     net: CircuitNetwork, optimizer: CoupledLearningOptimizer, data: Split, steps: int, seed: int
 ) -> Iterator[Tensor]:
     """Take `steps`, and yield each one's loss. The loss only sets the direction of the nudge."""
-    rng, schedule = np.random.default_rng(seed), torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    rng = np.random.default_rng(seed)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     epochs = (np.array_split(rng.permutation(len(data.x)), math.ceil(len(data.x) / BATCH)) for _ in itertools.count())
     for chosen in itertools.islice(itertools.chain.from_iterable(epochs), steps):
         x = data.x[chosen]
@@ -61,10 +62,8 @@ def lessons(
 
 
 def draw_gates(net: CircuitNetwork) -> Figure:
-    figure, gates = (
-        Figure((10, 2.6), dpi=110, layout="constrained"),
-        net.weight_values()["gate"].view(8, 8, 10, 2).cpu(),
-    )
+    figure = Figure((10, 2.6), dpi=110, layout="constrained")
+    gates = net.weight_values()["gate"].view(8, 8, 10, 2).cpu()
     axes = figure.subplots(2, 10, subplot_kw={"xticks": [], "yticks": []})
     for (side, digit), ax in np.ndenumerate(axes):
         image = ax.imshow(gates[:, :, digit, side], vmin=gates.min(), vmax=gates.max(), cmap="magma")

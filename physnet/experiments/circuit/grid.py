@@ -58,7 +58,8 @@ def _network(sources: list[int], target: Any, supplies: dict[int, float], gates:
 
 def xor(seed: int, device: torch.device) -> Problem:
     """Single samples shake the gates out of the linear solutions, and whole batches then settle them."""
-    gates, supplies = np.random.default_rng(seed).uniform(1.0, 1.5, 32), {node(1, 1): 0.11, node(1, 3): 0.33}
+    gates = np.random.default_rng(seed).uniform(1.0, 1.5, 32)
+    supplies = {node(1, 1): 0.11, node(1, 3): 0.33}
     net = _network([node(3, 3), node(3, 1)], Differential(node(2, 2), node(0, 0)), supplies, gates, device)
     bits = torch.tensor([[0, 0], [0, 1], [1, 0], [1, 1]], dtype=torch.float64, device=device)
     y = -0.087 * (bits[:, :1] - bits[:, 1:]).abs()

@@ -33,7 +33,8 @@ def scikit_digits() -> Images:
     from sklearn.datasets import load_digits
 
     bunch = load_digits()
-    images, labels = torch.from_numpy(bunch.images * 255 / 16), torch.from_numpy(bunch.target).long()
+    images = torch.from_numpy(bunch.images * 255 / 16)
+    labels = torch.from_numpy(bunch.target).long()
     test = torch.arange(len(labels)) % 4 == 0
     return Images(images[~test], labels[~test], images[test], labels[test])
 

@@ -16,8 +16,8 @@ from physnet.datasets import flow_task
 from physnet.experiments.bounds import set_bounds
 from physnet.experiments.classification.data import Data, Split, jitter, mirror_and_shift
 from physnet.experiments.classification.settings import Settings
-from physnet.io.saving import graph_record
-from physnet.networks.base import Network
+from physnet.graphs.graph import graph_record
+from physnet.networks.base import Network, squared_error
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.layered import ConvolutionalNetwork, LayeredNetwork
 from physnet.optim import CoupledLearningOptimizer
@@ -30,7 +30,7 @@ def _one_hot(outputs: Tensor, labels: Tensor) -> Tensor:
 
 
 def squared(outputs: Tensor, labels: Tensor) -> Tensor:
-    return 0.5 * (outputs - _one_hot(outputs, labels)).square().sum(1).mean()
+    return squared_error(outputs, _one_hot(outputs, labels))
 
 
 def hinge(outputs: Tensor, labels: Tensor) -> Tensor:

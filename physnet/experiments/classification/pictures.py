@@ -69,7 +69,8 @@ def _ink(greys: Any, path: Path) -> Any:
     rim = np.pad(np.zeros(np.maximum(np.array(greys.shape) - 2, 0), bool), 1, constant_values=True)
     rim = rim[: greys.shape[0], : greys.shape[1]]
     # The light may fall unevenly, so the paper is a plane, fitted to the part of the rim that the mark leaves free.
-    basis, misses = np.stack([np.ones(greys.shape), *np.indices(greys.shape)], 2), greys - np.median(greys[rim])
+    basis = np.stack([np.ones(greys.shape), *np.indices(greys.shape)], 2)
+    misses = greys - np.median(greys[rim])
     for _ in range(3):
         free = rim & (np.abs(misses) <= 2 * np.median(np.abs(misses[rim])) + 1e-6)
         misses = greys - basis @ np.linalg.lstsq(basis[free], greys[free], rcond=None)[0]

@@ -52,14 +52,24 @@ def flag(name: str) -> str:
 
 
 PAPER = {
-    "train_size": 50, "epochs": 100, "batch_size": 1, "rule": "coupled", "eta": 1e-3, "optimizer": "sgd", "lr": 4.0,
-    "loss": "squared", "gain": 0.35,
-}  # fmt: skip
+    "train_size": 50,
+    "epochs": 100,
+    "batch_size": 1,
+    "rule": "coupled",
+    "eta": 1e-3,
+    "optimizer": "sgd",
+    "lr": 4.0,
+    "loss": "squared",
+    "gain": 0.35,
+}
 MANY_DIGIT_FLOW = {"epochs": 10, "nodes": 1024, "components": 50, "lr": 0.1, "gain": 3.0}
 CONVOLUTIONAL = {
-    "convolutions": ((32, 4, 2, 1), (32, 3, 1, 1), (64, 4, 2, 0)), "hidden": (128,), "gain": None, "rule": "coupled",
+    "convolutions": ((32, 4, 2, 1), (32, 3, 1, 1), (64, 4, 2, 0)),
+    "hidden": (128,),
+    "gain": None,
+    "rule": "coupled",
     "epochs": 10,
-}  # fmt: skip
+}
 SGD_RATE = {"layered": 0.03, "convolutional": 0.01, "flow": 1.0}
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     "layered": {"best": {"hidden": (4096,), "gain": 1000.0, "lr": 1e-3, "epochs": 15}},
@@ -73,7 +83,7 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     },
 }
 # On clothes, the deeper network's diodes die at the usual rate.
-BEST_FOR_CLOTHES = {"augment": True, "epochs": 20, "lr": 1e-3}
+PRESETS_BY_DATASET = {("convolutional", "fashion", "best"): {"augment": True, "epochs": 20, "lr": 1e-3}}
 _FOREIGN = {
     "flow": ("hidden", "convolutions", "unshared"),
     "layered": ("nodes", "components", "convolutions", "unshared"),
@@ -82,11 +92,11 @@ _FOREIGN = {
 
 
 def preset_of(model: str, dataset: str, preset: str | None) -> dict[str, Any]:
-    if preset is not None and preset not in PRESETS.get(model, {}):
+    if preset is None:
+        return {}
+    if preset not in PRESETS.get(model, {}):
         raise InputError(f"--preset {preset} does not apply to --model {model}; drop one of them.")
-    if (model, dataset, preset) == ("convolutional", "fashion", "best"):
-        return BEST_FOR_CLOTHES
-    return PRESETS[model][preset] if preset else {}
+    return PRESETS_BY_DATASET.get((model, dataset, preset), PRESETS[model][preset])
 
 
 def resolve(preset: str | None = None, **given: Any) -> Settings:
@@ -99,9 +109,8 @@ def resolve(preset: str | None = None, **given: Any) -> Settings:
         if name in given:
             raise InputError(f"{flag(name)} does not apply to --model {model}; drop one of them.")
     flow = PAPER if len(digits) == 2 else MANY_DIGIT_FLOW
-    defaults: dict[str, Any] = {"flow": flow, "convolutional": CONVOLUTIONAL}.get(model, {}) | preset_of(
-        model, given.get("dataset", "mnist"), preset
-    )
+    defaults: dict[str, Any] = {"flow": flow, "convolutional": CONVOLUTIONAL}.get(model, {})
+    defaults = defaults | preset_of(model, given.get("dataset", "mnist"), preset)
     if given.get("optimizer", usual := defaults.get("optimizer", "adam")) != usual:
         defaults["lr"] = SGD_RATE[model] if usual == "adam" else MANY_DIGIT_FLOW["lr"]
     return Settings(**{**defaults, **given})

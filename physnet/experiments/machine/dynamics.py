@@ -43,11 +43,12 @@ def _learn(seed: int, rate: float, tries: int) -> tuple[float, float, Floats, Fl
 def run(study: Study) -> Result:
     result = Result(3)
     # Some tasks ask for pressures that the sources can barely give, and are not learned at any rate.
-    feasible = (seed for seed in itertools.count(study.repeats(1)[0]) if _learn(seed, RATES[0], 2)[0] > 0)
-    seeds = list(itertools.islice(feasible, study.pick(5, 1)))
-    rates = study.pick(RATES, RATES[[0, 1, -2, -1]])
-    work = (delayed(_learn)(seed, rate, 3) for seed in seeds for rate in rates)
-    found = Parallel(study.pick(study.jobs, 1))(work)
+    tried = ((seed, _learn(seed, RATES[0], 2)) for seed in itertools.count(study.repeats(1)[0]))
+    slowest = dict(itertools.islice(((seed, course) for seed, course in tried if course[0] > 0), study.pick(5, 1)))
+    seeds, rates = list(slowest), study.pick(RATES, RATES[[0, 1, -2, -1]])
+    work = (delayed(_learn)(seed, rate, 3) for seed in seeds for rate in rates[1:])
+    faster = iter(Parallel(study.pick(study.jobs, 1))(work))
+    found = [course for seed in seeds for course in (slowest[seed], *itertools.islice(faster, len(rates) - 1))]
     times, swings = (np.reshape([each[at] for each in found], (len(seeds), -1)) for at in (0, 1))
     learned = ~np.isnan(times).any(1)
 

@@ -12,7 +12,7 @@ from physnet.graphs import Graph
 from physnet.kernels.lanes import Floats
 from physnet.networks.circuit import CircuitNetwork
 from physnet.terminals import Differential
-from physnet.twin.flaws import Recording
+from physnet.twin.replay import Recording
 
 HOME = "github.com/maguzj/imperfect-learning-physical-systems"
 SOURCES, TARGET = [15, 13, 7, 5, 2, 8], Differential(10, 0)
@@ -85,6 +85,8 @@ def _measured(name: str, fields: dict[str, Any]) -> Measured | None:
     if "_A_" in name:
         examples, (plus, minus) = fields["TRAIN"].T * volts, fields["TrainMeasurements"] * volts
         steps = fields["DOTEST"].ravel()[: len(gates)].astype(np.int64) - 1
-        x, y, period = examples[:, :6], examples[:, 6:7] - examples[:, 7:], -int(fields["TRAINIDX"].flat[0])
+        x = examples[:, :6]
+        y = examples[:, 6:7] - examples[:, 7:]
+        period = -int(fields["TRAINIDX"].flat[0])
         training = Recording(x, y, steps, {"gate": gates}, period, (plus - minus).T[:, :, None])
     return Measured(name, gates, nodes, fields["ETA"].item() / 129, training)

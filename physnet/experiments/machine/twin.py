@@ -13,8 +13,9 @@ from physnet.networks.circuit import CircuitNetwork
 from physnet.rules.base import Rule
 from physnet.rules.local import Overclamp
 from physnet.twin.fitting import rms
-from physnet.twin.flaws import Machine, Recording, calibrate_hardware, checked, outputs_along, replay
+from physnet.twin.flaws import calibrate_hardware
 from physnet.twin.nodes import calibrate
+from physnet.twin.replay import Machine, Recording, checked, outputs_along, replay
 
 FITTED_PERIODS = (25, 398, 6310)  # With the first recording of series I, the nearest to these are fitted.
 SPREADS, NOISE = {"threshold": 0.1, "strength": 2e-4}, 2e-3
@@ -146,7 +147,8 @@ def _score_training(
         f"{spread(misses['twin'], '.2f')} V on {len(runs)} runs; ideal: {spread(misses['ideal'], '.2f')}.",
         np.median(misses["twin"]) <= 0.5,
     )
-    ratios, rise = errors["twin"] / errors["measured"], {name: v[-1] / v[0] for name, v in errors.items() if v[0]}
+    ratios = errors["twin"] / errors["measured"]
+    rise = {name: v[-1] / v[0] for name, v in errors.items() if v[0]}
     result.claim(
         "Its late error is within a factor of 3 at each period, and rises with the period.",
         f"{ratios.min():.2f} to {ratios.max():.2f} of the measured one. "

@@ -9,7 +9,8 @@ from physnet.kernels.lanes import Floats
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
 
-CYCLE, UNSEEN = torch.linspace(-0.1, 0.1, 5).double()[:, None], torch.linspace(-0.075, 0.075, 4).double()[:, None]
+CYCLE = torch.linspace(-0.1, 0.1, 5).double()[:, None]
+UNSEEN = torch.linspace(-0.075, 0.075, 4).double()[:, None]
 WORKS = 0.1  # The error ratio below which a rule counts as working.
 # What each rule changes in springs, and its rate there and in pipes.
 RULES = {"aging": ("rest_length", 1.0, 1.0), "coupled": ("stiffness", 200.0, 200.0)}
@@ -17,7 +18,8 @@ RULES = {"aging": ("rest_length", 1.0, 1.0), "coupled": ("stiffness", 200.0, 200
 
 def _member(study: Study, seed: int, coordination: float | None, learn: str) -> Member:
     """Springs of some coordination, or else pipes, between terminals that no edge joins."""
-    graph, cycle = study.graph(seed, study.pick(256, 64), coordination=coordination), CYCLE.to(study.device)
+    graph = study.graph(seed, study.pick(256, 64), coordination=coordination)
+    cycle = CYCLE.to(study.device)
     task = spring_task(graph, 1, 1, seed=seed, joined=False)[:2]
     if coordination is None:
         return Member(FlowNetwork(graph, *task, device=study.device), cycle, cycle)

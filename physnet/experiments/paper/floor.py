@@ -20,7 +20,8 @@ def run(study: Study) -> Result:
     members = {rule: study.flow(hard, distribution="paper") for rule in RATES}
     curves = {rule: study.ratios([member], steps, RATES[rule], rule=rule) for rule, member in members.items()}
     result.curves("A hard task", curves)
-    (local, exact), share = ((values[0, -1] for values in curves.values()), share_at_floor(members["coupled"].net))
+    local, exact = (values[0, -1] for values in curves.values())
+    share = share_at_floor(members["coupled"].net)
     result.record("Share at the floor", "hard task", [steps], [[share]])
     result.claim(
         "On a hard task both coupled learning and gradient descent stall (above 1e-3), "

@@ -1,13 +1,12 @@
 """Coupled learning against gradient descent."""
 
-import copy
-
 import numpy as np
 import torch
 
 from physnet.analysis import alignment, susceptibility
 from physnet.experiments.paper.study import FLOW_RATE, SPRING_RATES, Member, Result, Study, spread
 from physnet.kernels.lanes import Floats
+from physnet.networks.base import working_copy
 from physnet.optim import CoupledLearningOptimizer
 
 ETAS = [1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0]
@@ -30,7 +29,7 @@ def _by_differences(member: Member) -> float:
     net, x, y = member
     ((name, slopes),) = susceptibility(net, x).items()
     estimate = (net.solve(x).outputs - y) @ slopes + 0.5 * DIFFERENCE * slopes.square().sum(0)
-    twin = copy.deepcopy(net, {id(net.graph): net.graph})
+    twin = working_copy(net)
     CoupledLearningOptimizer(twin, 1.0).backward(x, y)
     return torch.cosine_similarity(getattr(twin, name).grad, estimate, 0, 1e-300).item()
 

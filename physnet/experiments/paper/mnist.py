@@ -1,58 +1,48 @@
 """MNIST zeros and ones, with the paper's random terminals and unscaled inputs."""
 
+import collections
+
 import numpy as np
 import torch
 
 from physnet import analysis, datasets, plot
-from physnet.experiments.classification.data import prepare, principal_components
+from physnet.experiments.classification.data import Data, prepare, principal_components
 from physnet.experiments.classification.settings import resolve
 from physnet.experiments.paper.study import Result, Study, spread
+from physnet.networks.base import squared_error
 from physnet.networks.flow import FlowNetwork
 from physnet.training.single import train
 
 RATE = 1.0
 
 
+def _train(net: FlowNetwork, data: Data, epochs: int, seed: int) -> dict[tuple[str, str], list[float]]:
+    """The error and the accuracy on each group of images, at the start and after each epoch."""
+    wanted = torch.eye(2).to(data.train.x)
+    scores = collections.defaultdict[tuple[str, str], list[float]](list)
+    for epoch in range(epochs + 1):
+        if epoch:
+            train(
+                net, data.train.x, wanted[data.train.labels], steps=100, lr=RATE, batch_size=1, seed=100 * seed + epoch
+            )
+        for name, (x, labels) in {"train": data.train, "test": data.test}.items():
+            outputs = x @ analysis.response_matrix(net).T
+            for group, chosen in {f"{name} 0": labels == 0, f"{name} 1": labels == 1, name: labels >= 0}.items():
+                scores["error", group].append(squared_error(outputs[chosen], wanted[labels[chosen]]).item())
+                scores["accuracy", group].append((outputs.argmax(1) == labels)[chosen].double().mean().item())
+    return scores
+
+
 def run(study: Study) -> Result:
-    images, epochs, wanted = (
-        datasets.mnist(study.data),
-        study.pick(100, 3),
-        torch.eye(2, device=study.device).double(),
-    )
+    images, epochs = datasets.mnist(study.data), study.pick(100, 3)
     scores: dict[tuple[str, str], list[list[float]]] = {}
     # As in the paper, the components are those of all ten digits' training images.
     transform = principal_components(images.train_images.flatten(1) / 255, resolve(gain=1.0))
     for seed in reversed(study.repeats(10)):  # The first seed comes last, and is the one drawn.
-        data, graph = (
-            prepare(images, resolve(seed=seed, gain=1.0, validation=0), study.device, transform),
-            study.graph(seed),
-        )
-        task = datasets.flow_task(graph, 25, 2, seed=seed)
-        net, own = (
-            FlowNetwork(graph, task.sources, task.targets, device=study.device),
-            dict[tuple[str, str], list[float]](),
-        )
-        for epoch in range(epochs + 1):
-            if epoch:
-                train(
-                    net,
-                    data.train.x,
-                    wanted[data.train.labels],
-                    steps=100,
-                    lr=RATE,
-                    batch_size=1,
-                    seed=100 * seed + epoch,
-                )
-            for name, (x, labels) in {"train": data.train, "test": data.test}.items():
-                outputs = x @ analysis.response_matrix(net).T
-                error, right = (
-                    0.5 * (outputs - wanted[labels]).square().sum(1),
-                    (outputs.argmax(1) == labels).double(),
-                )
-                for group, chosen in {f"{name} 0": labels == 0, f"{name} 1": labels == 1, name: labels >= 0}.items():
-                    own.setdefault(("error", group), []).append(error[chosen].mean().item())
-                    own.setdefault(("accuracy", group), []).append(right[chosen].mean().item())
-        for key, values in own.items():
+        data = prepare(images, resolve(seed=seed, gain=1.0, validation=0), study.device, transform)
+        task = datasets.flow_task(graph := study.graph(seed), 25, 2, seed=seed)
+        net = FlowNetwork(graph, task.sources, task.targets, device=study.device)
+        for key, values in _train(net, data, epochs, seed).items():
             scores.setdefault(key, []).insert(0, values)
 
     result = Result(2, 2)

@@ -1,11 +1,10 @@
 """The size of the nudge, in pipes and in springs."""
 
-import copy
-
 import numpy as np
 
 from physnet.experiments.paper.study import FLOW_RATE, SPRING_RATES, UNJOINED_RATE, Member, Result, Study, spread
 from physnet.kernels.lanes import Floats
+from physnet.networks.base import working_copy
 
 ETAS = [1e-3, 1e-2, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0]
 STRAIN = 0.2  # Large enough for springs to be clearly nonlinear.
@@ -13,7 +12,7 @@ STRAIN = 0.2  # Large enough for springs to be clearly nonlinear.
 
 def _finals(study: Study, result: Result, title: str, members: list[Member], steps: int, lr: float) -> Floats:
     """Train a copy of each member at each nudge. Returns the last error ratios, `(members, nudges)`."""
-    copies = [Member(copy.deepcopy(net, {id(net.graph): net.graph}), x, y) for net, x, y in members for _ in ETAS]
+    copies = [Member(working_copy(net), x, y) for net, x, y in members for _ in ETAS]
     ratios = study.ratios(copies, steps, lr, eta=ETAS * len(members)).reshape(len(members), len(ETAS), steps)
     result.curves(title, {f"nudge {ETAS[i]:g}": ratios[:, i] for i in (0, 2, 5, 7)})
     final = ratios[:, :, -1]

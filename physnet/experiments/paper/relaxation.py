@@ -7,7 +7,9 @@ from physnet.experiments.paper.study import Result, Study, spread
 
 
 def run(study: Study) -> Result:
-    result, sizes, seeds = Result(1), study.pick([64, 128, 256, 512, 1024, 2048], [64, 128]), study.repeats(5)
+    result = Result(1)
+    sizes = study.pick([64, 128, 256, 512, 1024, 2048], [64, 128])
+    seeds = study.repeats(5)
     sides = np.sqrt(sizes)
     times = {
         "flow": [[relaxation_time(study.flow(seed, nodes=n).net) for n in sizes] for seed in seeds],

@@ -26,7 +26,9 @@ def run(study: Study) -> Result:
 
     def trial(title: str, members: list[Member], schedule: tuple[int, float], goal: float, options: Any) -> Floats:
         """Train, and judge the final error as a fresh evaluation sees it. Returns the training curves."""
-        steps, lr, first = study.pick(schedule[0], 20), schedule[1], np.array([member.error() for member in members])
+        steps = study.pick(schedule[0], 20)
+        lr = schedule[1]
+        first = np.array([member.error() for member in members])
         histories = study.train(members, steps, lr, **options)
         final = (np.array([member.error() for member in members]) / first).clip(min=SMALLEST)
         result.record("Evaluated from a cold start", title, [steps], final[:, None])

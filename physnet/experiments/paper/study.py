@@ -16,6 +16,7 @@ from physnet import graphs
 from physnet.datasets import flow_task, spring_task
 from physnet.errors import SolveError
 from physnet.kernels.lanes import Floats
+from physnet.networks.base import squared_error
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
 from physnet.training.ensemble import train_ensemble
@@ -38,7 +39,7 @@ class Member(NamedTuple):
     def error(self) -> float:
         """From a cold start, as a user would evaluate it. Infinite if there is no equilibrium."""
         try:
-            return 0.5 * (self.net.solve(self.x).outputs - self.y).square().sum(-1).mean().item()
+            return squared_error(self.net.solve(self.x).outputs, self.y).item()
         except SolveError:
             return float("inf")
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from physnet.graphs.graph import Graph
-from physnet.io.readers.edgelist import as_label
+from physnet.io.readers.labels import as_label
 from physnet.io.readers.table import Table, is_number
 from physnet.io.source import MAX_BYTES, MAX_COUNT, Source, listed
 

@@ -3,12 +3,9 @@
 NumPy parses each block of lines. One that it cannot take whole is read cell by cell, which can name the fault.
 """
 
-import collections
 import contextlib
 import io
-import itertools
 import math
-import unicodedata
 import warnings
 from typing import Any
 
@@ -16,9 +13,10 @@ import numpy as np
 import torch
 
 from physnet.graphs.graph import Graph
+from physnet.io.readers.labels import Labels, label_at
 from physnet.io.readers.layout import Columns, Layout, is_padded, lay_out
-from physnet.io.readers.table import FORMULA_STARTS, INVISIBLE, Block, Row, Table, is_number
-from physnet.io.source import MAX_COUNT, UNDECODED, decoded, listed
+from physnet.io.readers.table import Block, Row, Table, is_number
+from physnet.io.source import MAX_COUNT, decoded, listed
 
 Parsed = tuple[Any, list[Any]]  # The nodes, `(rows, 2)`, and each column of values.
 
@@ -32,7 +30,7 @@ def read_edge_list(
     edges.report()
     data = {name: torch.from_numpy(values) for name, values in zip(layout.values, edges.values)}
     if layout.named:
-        return Graph(torch.from_numpy(edges.ends), names=list(edges.labels), data=data)
+        return Graph(torch.from_numpy(edges.ends), names=list(edges.labels.numbers), data=data)
     lowest, highest = int(edges.ends.min()), int(edges.ends.max())
     offset = int(lowest == 1) if first_node is None else first_node
     if lowest < offset:
@@ -42,26 +40,16 @@ def read_edge_list(
     return Graph(torch.from_numpy(edges.ends), names=range(1, highest + 1) if offset else None, data=data)
 
 
-def as_label(cell: str) -> str:
-    escaped = cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS)  # As `to_csv` writes it.
-    return cell[escaped:] if cell.isascii() else unicodedata.normalize("NFC", cell[escaped:])
-
-
-def label_at(table: Table, row: Row, at: int) -> str:
-    if UNDECODED.search(cell := row.cells[at]):
-        raise table.error(row, f"{cell!a} is not UTF-8. Pass its code page, such as encoding='cp1252'.")
-    return as_label(cell)
-
-
 class _Edges:
     def __init__(self, table: Table, layout: Layout, may_be_named: bool) -> None:
         self.table, self.layout, self.may_be_named = table, layout, may_be_named and not layout.named
         room = table.most_rows
         self.ends, self.values = np.empty((room, 2), np.int32), [np.empty(room) for _ in layout.values]
-        self.labels, self.used = collections.defaultdict[str, int](itertools.count().__next__), set[int]()
+        names = (cell for row in table.sample for at in layout.ends for cell in row.cells[at : at + 1])
+        self.labels, self.used = Labels(table, max(map(len, names), default=0)), set[int]()
         self.gaps: dict[str, Row] = {}
         plain = all(cell.isdecimal() for at in layout.ends for cell in table.sample[-1].cells[at : at + 1])
-        self._node_type = object if layout.named else np.int64 if plain else np.float64
+        self._number_type = np.int64 if plain else np.float64
 
     def read(self) -> bool:
         """`False` asks for a fresh start."""
@@ -82,51 +70,50 @@ class _Edges:
                 store[count : count + len(found)] = found
             count += len(parsed[0])
         self.ends, self.values = self.ends[:count], [values[:count] for values in self.values]
-        if marked := {row.cells[0] for row in self._commented_edges()} & self.labels.keys():
+        if marked := {row.cells[0] for row in self._commented_edges()} & self.labels.numbers.keys():
             table.marked_names |= marked
             layout.first_line = min(layout.first_line, *(row.line for row in table.comments if row.cells[0] in marked))
         return not marked
 
     def _parse_whole(self, block: Block) -> Parsed | None:
-        table, layout, text = self.table, self.layout, block.text
-        if table.decimal == "," and not (layout.named or b"." in text or table.delimiter == ","):
-            text = text.replace(b",", b".")
-        elif table.decimal == ",":
+        table, layout = self.table, self.layout
+        if (text := self._for_numpy(block.text)) is None or (rows := self._load(text)) is None:
             return None
+        values = [rows[str(at)] for at in layout.values.values()]
+        read = {*layout.ends, *layout.values.values()}
+        used = {at for at in range(len(rows.dtype)) if at not in read and (rows[str(at)] != "").any()}
+        if max(used, default=0) >= len(layout.titles) or not all(np.isfinite(each).all() for each in values):
+            return None
+        cells = np.stack([rows[str(at)] for at in layout.ends], 1)
+        if (ends := self.labels.of_block(cells) if layout.named else _node_numbers(cells)) is None:
+            return None
+        if table.decimal is None and any((each % 1).any() for each in values):
+            table.decimal = "."
+        self.used |= used
+        return ends, values
+
+    def _for_numpy(self, text: bytes) -> bytes | None:
+        """With decimal points. `None` says that it may hold a comment, or something else that NumPy would misread."""
+        table, named = self.table, self.layout.named
+        if table.decimal == ",":
+            if named or b"." in text or table.delimiter == ",":
+                return None
+            text = text.replace(b",", b".")
         if b"#" in text or b"%" in text or (b"/" in text and b"//" in text) or (b'"' in text and b' "' in text):
             return None
-        if not layout.named and _has_padded_number(text):
-            return None
-        width = len(layout.titles)
+        return None if not named and _has_padded_number(text) else text
+
+    def _load(self, text: bytes) -> Any:
+        """A field for each column, by its position. Of a column that is not read, only the first character is kept."""
+        table, layout, width = self.table, self.layout, len(self.layout.titles)
         if table.padded and table.delimiter != " ":
             width = max(width, text.partition(b"\n")[0].count(table.delimiter.encode()) + 1)
         types = dict.fromkeys(range(width), "U1") | dict.fromkeys(layout.values.values(), float)
-        fields = [(str(at), kind) for at, kind in (types | dict.fromkeys(layout.ends, self._node_type)).items()]
+        nodes = dict.fromkeys(layout.ends, self.labels.cell_type(text) if layout.named else self._number_type)
+        fields = [(str(at), kind) for at, kind in (types | nodes).items()]
         with contextlib.suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
             delimiter = None if table.delimiter == " " else table.delimiter
-            rows = np.loadtxt(io.StringIO(decoded(text)), fields, None, delimiter, quotechar='"', ndmin=1)
-            ends, values = (
-                np.stack([rows[str(at)] for at in layout.ends], 1),
-                [rows[str(at)] for at in layout.values.values()],
-            )
-            used = {at for at in range(width) if rows.dtype[at] == "U1" and (rows[str(at)] != "").any()}
-            if max(used, default=0) >= len(layout.titles) or not all(np.isfinite(each).all() for each in values):
-                return None
-            if layout.named:
-                cells = ends.ravel().tolist()
-                if not text.isascii() or any(mark in text for mark in b" \t'\x1a" if mark != ord(table.delimiter)):
-                    cells = [as_label(cell.strip(INVISIBLE)) for cell in cells]
-                if not all(cells) or UNDECODED.search("" if text.isascii() else "".join(cells)):
-                    return None
-                ends = np.fromiter(map(self.labels.__getitem__, cells), np.int32, len(cells)).reshape(-1, 2)
-            elif not (
-                ends.min() >= 0 and ends.max() <= MAX_COUNT and (ends.dtype == np.int64 or (ends % 1 == 0).all())
-            ):
-                return None
-            if table.decimal is None and any((each % 1).any() for each in values):
-                table.decimal = "."
-            self.used |= used
-            return ends, values
+            return np.loadtxt(io.StringIO(decoded(text)), fields, None, delimiter, quotechar='"', ndmin=1)
         return None
 
     def _parse_cells(self, rows: list[Row]) -> Parsed:
@@ -144,7 +131,7 @@ class _Edges:
     def _node(self, row: Row, at: int) -> int:
         if not self.layout.named:
             return self.table.whole(row, at, "a node", " If nodes are labels, pass named=True.")
-        return self.labels[label_at(self.table, row, at)]
+        return self.labels.numbers[label_at(self.table, row, at)]
 
     def _value(self, row: Row, name: str, at: int) -> float:
         if row.cells[at]:
@@ -176,6 +163,11 @@ class _Edges:
             source.tell(
                 f"left out as a comment: {lines}. If that is an edge, put its first name in quotes.", rows[0].line
             )
+
+
+def _node_numbers(cells: Any) -> Any:
+    within = cells.min() >= 0 and cells.max() <= MAX_COUNT
+    return cells if within and (cells.dtype == np.int64 or (cells % 1 == 0).all()) else None
 
 
 def _has_padded_number(text: bytes) -> bool:

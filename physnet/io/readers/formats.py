@@ -45,6 +45,7 @@ _FOREIGN_TEXT = [
         "Read it with physnet.load_spice.",
     ),
     (r"(?m)^function mpc\b|^mpc\.\w+ *=", "a MATLAB (MATPOWER) case", "Export its branch matrix as CSV."),
+    (r"(?m)^<NUMBER OF (ZONES|NODES|LINKS)>", "a TNTP road network", "Keep its rows of links, under a header."),
     (r"<gexf\b", "GEXF", "Use Graph.from_networkx(networkx.read_gexf(path))."),
     (r"(?i)\A\s*(strict\s+)?(di)?graph\b[^\n\[]*\{", "a Graphviz file", _AS_CSV),
     (r"<VTKFile|\A# vtk DataFile|\A# (Avizo|AmiraMesh)", "a VTK or Amira file", _AS_CSV),

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from physnet.graphs.graph import Graph
-from physnet.io.readers.edgelist import label_at
+from physnet.io.readers.labels import label_at
 from physnet.io.readers.layout import counts_up, is_padded, plain_word
 from physnet.io.readers.table import Row, Table, is_number, is_whole
 from physnet.io.source import Source, listed
@@ -45,30 +45,41 @@ class NodeTable:
 
     def place(self, graph: Graph, edges: Source, first_node: int | None) -> Graph:
         """`graph`, with the table's nodes in the table's order."""
-        count, own = len(self.positions), [_canonical(str(name)) for name in graph.names or range(graph.num_nodes)]
-        met = graph.edges.unique().tolist()
+        count, met = len(self.positions), graph.edges.unique().tolist()
+        own = self._labels_in(graph)
         joined = [own[node] for node in met]
-        if (labels := self.labels) is None:
-            from_one = "0" not in joined and str(count) in joined if first_node is None else first_node
-            labels = [str(row + from_one) for row in range(count)]
-        elif graph.names is None and set(labels) == set(map(str, range(1, graph.num_nodes + 1))):
-            own = [str(node + 1) for node in range(count)]  # A matrix has no numbers of its own.
-            joined = [own[node] for node in met]
+        labels = self.labels or _row_numbers(count, joined, first_node)
         order: Any = slice(None)
         if numbered := set(labels) == set(map(str, range(count))):
             order, labels = np.argsort(list(map(int, labels))), list(map(str, range(count)))
         number = {label: at for at, label in enumerate(labels)}
-        if missing := [name for name in joined if name not in number]:
-            remedy = "Add them." if self.labels else "Give it a column called id, or a row for each node."
-            raise self.source.error(f"there is no row for the nodes {listed(missing)} of {edges.path}. {remedy}")
-        if lonely := sorted(set(labels) - set(joined)):
-            self.source.tell(f"no edge meets the nodes {listed(lonely, 4)}.")
+        self._compare(labels, joined, edges)
         if graph.positions is not None:
             edges.tell(f"left out its positions, for those of {self.source.path}.")
         ends = torch.tensor([number.get(name, -1) for name in own])[graph.edges]
         return Graph(
             ends, positions=self.positions[order], box=graph.box, names=None if numbered else labels, data=graph.data
         )
+
+    def _labels_in(self, graph: Graph) -> list[str]:
+        """What the table would call each of the graph's nodes."""
+        from_one = [str(node + 1) for node in range(graph.num_nodes)]
+        if graph.names is None and set(self.labels or ()) == set(from_one):  # A matrix has no numbers of its own.
+            return from_one
+        return [_canonical(str(name)) for name in graph.names or range(graph.num_nodes)]
+
+    def _compare(self, labels: list[str], joined: list[str], edges: Source) -> None:
+        known = set(labels)
+        if missing := [name for name in joined if name not in known]:
+            remedy = "Add them." if self.labels else "Give it a column called id, or a row for each node."
+            raise self.source.error(f"there is no row for the nodes {listed(missing)} of {edges.path}. {remedy}")
+        if lonely := sorted(known - set(joined)):
+            self.source.tell(f"no edge meets the nodes {listed(lonely, 4)}.")
+
+
+def _row_numbers(count: int, joined: list[str], first_node: int | None) -> list[str]:
+    first = int("0" not in joined and str(count) in joined) if first_node is None else first_node
+    return [str(row + first) for row in range(count)]
 
 
 def _matching(pattern: re.Pattern[str], words: list[str]) -> list[int]:

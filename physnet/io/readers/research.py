@@ -82,7 +82,8 @@ def read_packing(table: Table, first_node: int | None) -> Graph:
     """`nodes edges box`, then `x y` for each node, then `i j` for each edge."""
     blocks = _Blocks(table)
     (head,) = blocks.take(1, "counts", 3)
-    num_nodes, num_edges = (table.whole(head, 0, "the count of nodes"), table.whole(head, 1, "the count of edges"))
+    num_nodes = table.whole(head, 0, "the count of nodes")
+    num_edges = table.whole(head, 1, "the count of edges")
     nodes, edges = blocks.take(num_nodes, "nodes", 2), blocks.take(num_edges, "edges", 2)
     blocks.finish()
     positions = [[table.number(row, axis) for axis in (0, 1)] for row in nodes]

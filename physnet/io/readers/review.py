@@ -3,18 +3,15 @@
 import numpy as np
 import torch
 
-from physnet.graphs.graph import Graph
+from physnet.graphs.graph import Graph, label_of
 from physnet.io.readers.layout import PHYSICAL
 from physnet.io.source import Source
 
 
 def review_names(source: Source, graph: Graph) -> None:
     names = graph.names or ()
-    if (
-        not names
-        or (joined := "".join(names)).isdecimal()
-        or (joined.islower() and not {" ", "\t", "\xa0"} & set(joined))
-    ):
+    joined = "".join(names)
+    if not names or joined.isdecimal() or (joined.islower() and not any(space in joined for space in " \t\xa0")):
         return
     seen: dict[str, str] = {}
     for name in names:
@@ -27,9 +24,7 @@ def review_directions(source: Source, graph: Graph) -> None:
     keys = _keys(graph)
     keys.sort()
     if len(twice := np.flatnonzero((keys[1:] ^ keys[:-1]) == 1)):
-        i, j = (
-            graph.names[node] if graph.names else node for node in divmod(int(keys[twice[0]]) // 2, graph.num_nodes)
-        )
+        i, j = (label_of(graph, node) for node in divmod(int(keys[twice[0]]) // 2, graph.num_nodes))
         source.tell(
             f"{len(twice):,} pair(s) of nodes, such as {i!r} and {j!r}, are joined in both directions, and so conduct "
             "twice. Pass merge=True to keep one edge of each such two, or merge=False to keep both."
@@ -50,7 +45,7 @@ def merged(source: Source, graph: Graph) -> Graph:
         if values.shape == (graph.num_edges,):
             unlike = ~values[kept].double().isclose(values[dropped].double(), 1e-9, 0, equal_nan=True)
             if name in PHYSICAL and unlike.any():
-                i, j = (graph.names[node] if graph.names else node for node in graph.edges[kept[unlike][0]].tolist())
+                i, j = (label_of(graph, node) for node in graph.edges[kept[unlike][0]].tolist())
                 raise source.error(f"the two directions between {i!r} and {j!r} differ in {name}. Make them agree.")
             differing += [name] * bool(unlike.any())
     source.leave_out("the second direction's own values of", differing)

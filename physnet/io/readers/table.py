@@ -68,7 +68,7 @@ class Table:
         if not self.sample:
             raise FileError(f"{source.path} holds no data.")
 
-    @property
+    @functools.cached_property
     def most_rows(self) -> int:
         return self._all.text.count(b"\n") + 1
 

@@ -28,7 +28,9 @@ def element_cards(part: Part, weights: Mapping[str, Tensor]) -> list[str]:
     columns = [
         [f"{key}={value!r}" for value in weights[name].tolist()] for key, name in keys.items() if name in part.names
     ]
-    gates, models, cards = weights["gate"].tolist() if part.kind == "transistor" else [], dict[str, str](), []
+    gates = weights["gate"].tolist() if part.kind == "transistor" else []
+    models = dict[str, str]()
+    cards = []
     for e, ((i, j), *settings) in enumerate(zip(part.pairs.tolist(), *columns)):
         model = models.setdefault(" ".join(settings), f"{part.kind}{len(models)}")
         cards += (

@@ -24,9 +24,12 @@ class Model:
         for term in currents:
             if term.label:
                 require_independent(term, 1, 1.0, [weights[name].double() for name in term.parameters], device)
-        passive, sparse = all(part.kind for part in parts), net.solver != "dense" and device.type == "cpu"
+        passive = all(part.kind for part in parts)
+        sparse = net.solver != "dense" and device.type == "cpu"
         self.equations = Equations(currents, wiring.pressures, wiring.feeds, wiring.tail, passive, sparse, device)
-        self.settler, self.readout, self.targets = Settler(self.equations), Readout(net.targets), probes(net.targets)
+        self.settler = Settler(self.equations)
+        self.readout = Readout(net.targets)
+        self.targets = probes(net.targets)
         self.meters = [Batched(term.content or term.function, term.nodes.to(device), 1) for term in currents]
         self.supplies = torch.tensor([value for _, value in supplies], dtype=torch.float64, device="cpu").to(device)
         self.physical = {name for part in parts for name in part.names if name in part.element.PHYSICAL}

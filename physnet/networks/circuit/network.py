@@ -73,12 +73,8 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
         self.graph, self.ground = require_graph(graph), as_nodes(ground, "ground", graph)
         self.sources = as_terminals(sources, "sources", graph, SCALAR_SOURCES)
         self.targets = as_terminals(targets, "targets", graph, SCALAR_TARGETS)
-        self._supplies = [
-            (terminal, as_number(value, "A supply's value", -math.inf))
-            for terminal, value in zip(
-                as_terminals(supplies or {}, "supplies", graph, SCALAR_SOURCES), (supplies or {}).values()
-            )
-        ]
+        supplied = as_terminals(supplies := supplies or {}, "supplies", graph, SCALAR_SOURCES)
+        self._supplies = [(t, as_number(v, "A supply's value", -math.inf)) for t, v in zip(supplied, supplies.values())]
         require_distinct(sources=self.sources, supplies=tuple(self.supplies), targets=self.targets, ground=self.ground)
         require_choice(solver, "solver", choose.DIRECT)
         super().__init__(len(self.sources), len(self.targets), dtype)
@@ -102,7 +98,7 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
 
     def _wiring(self) -> Wiring:
         pairs = torch.cat([part.pairs for part in self._parts]).numpy()
-        sources = [*self.sources, *(terminal for terminal, _ in self._supplies)]
+        sources = [*self.sources, *self.supplies]
         wiring = Wiring(self.graph.num_nodes, pairs, sources, self.targets, self.ground)
         if any(part.kind not in ("resistor", "diode") for part in self._parts):
             driven = {wiring.island[node] for source in sources for node in ends(source)}
@@ -123,10 +119,8 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
         return self._cache["model"]
 
     def _probed(self, inputs: Tensor, warm: WarmStarts | None = None) -> CircuitState:
-        model, weights = (
-            self._model(),
-            {name: v.to(torch.float64, copy=True) for name, v in self.weight_values().items()},
-        )
+        model = self._model()
+        weights = {name: v.to(torch.float64, copy=True) for name, v in self.weight_values().items()}
         for name, values in weights.items():
             (require_physical if name in model.physical else require_finite)(values, name)
         return CircuitState(model, weights, inputs.double(), warm if self.warm_start else None)
@@ -169,10 +163,8 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
         return pairs, columns
 
     def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
-        terminals, values = (
-            [*self.sources, *(t for t, _ in self._supplies)],
-            [*x.tolist(), *(v for _, v in self._supplies)],
-        )
+        terminals = [*self.sources, *self.supplies]
+        values = [*x.tolist(), *(v for _, v in self._supplies)]
         sources = spice.source_cards(terminals, values, (*self.ground, *self._wiring().references))
         elements = [card for part in self._parts for card in element_cards(part, self.weight_values())]
         return [*spice.name_cards(self.graph), *elements, *sources, spice.OPTIONS], spice.readings(self.targets)
@@ -188,7 +180,7 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
         return Linearised(hessian, held.to(inputs.device)[None], forces)
 
     def motion(self) -> Motion:
-        sources, frame = [*self.sources, *(terminal for terminal, _ in self._supplies)], Frame(self.graph.num_nodes)
+        sources, frame = [*self.sources, *self.supplies], Frame(self.graph.num_nodes)
         gauges = Gauges(self.graph, sources, self.targets, self.ground, frame, self.first_weight.device)
         return Motion(self._model().terms, gauges, [value for _, value in self._supplies])
 

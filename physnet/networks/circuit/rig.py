@@ -83,13 +83,8 @@ class CircuitRig(Rig):
         self.method, self.system = model.settler.compiled(recipe.traces, weights, lanes)
         system = self.system
         # Of those two, a kernel sees only the methods.
-        self.z, self.start, self.end, self.loads, self.step = (
-            system.z,
-            system.start,
-            system.end,
-            system.loads,
-            system.step,
-        )
+        self.z, self.start, self.end, self.loads = system.z, system.start, system.end, system.loads
+        self.step = system.step
         self.v, self.voltages, self.ledger = system.v, system.voltages, system.ledger
         self.warm, self.outcome, self.size, self.lead = self.method.warm, self.method.outcome, system.size, system.lead
 
@@ -161,11 +156,8 @@ class CircuitRig(Rig):
         clear(step)
         for _ in range(UNBIASINGS):
             for j in range(self.size):
-                store(
-                    step,
-                    j,
-                    leak * load(step, j) + (load(self.loads, j - self.lead) if j >= self.lead else zero_like(step)),
-                )
+                force = load(self.loads, j - self.lead) if j >= self.lead else zero_like(step)
+                store(step, j, leak * load(step, j) + force)
             self.system.solve_in_place(True)
         copy(step, self.adjoint)
         clear(self.meter.state[len(self.v) :])

@@ -47,7 +47,8 @@ class CircuitState(FreeState[Tensor]):
                 f"Sample {sample}, free state: target {describe(model.targets[target])} floats, because every path "
                 "from it to a source is off. Raise the gates or their floor, or add a resistor."
             )
-        self.outputs, self.unknowns = self.z[:, self.lead : self.size], None if warm is None else self.z[:, : self.size]
+        self.outputs = self.z[:, self.lead : self.size]
+        self.unknowns = None if warm is None else self.z[:, : self.size]
         self._slopes: dict[tuple[str, int], tuple[Any, Tensor]] = {}
 
     @functools.cached_property
@@ -91,10 +92,8 @@ class CircuitState(FreeState[Tensor]):
 
     def slope(self, name: str, at: Tensor | None, samples: slice) -> Tensor:
         if (name, id(at)) not in self._slopes:  # A rule may ask for one sample at a time.
-            self._slopes[name, id(at)] = (
-                at,
-                self._by_parameter(name, self.model.meters, self.voltages if at is None else at),
-            )
+            voltages = self.voltages if at is None else at
+            self._slopes[name, id(at)] = at, self._by_parameter(name, self.model.meters, voltages)
         return self._slopes[name, id(at)][1][samples].sum(0)
 
     def drop(self, name: str, at: Tensor | None, samples: slice) -> Tensor:
@@ -119,7 +118,8 @@ class CircuitState(FreeState[Tensor]):
     def equilibrium(self) -> CircuitEquilibrium:
         current = self.matrices.flow(self.voltages, self.weights)[0]
         ends = self.voltages[:, torch.from_numpy(self.model.equations.pairs).to(current.device)]
-        drop, residual = ends[:, :, 0] - ends[:, :, 1], self.matrices.imbalance(self.z, current).abs().amax(1)
+        drop = ends[:, :, 0] - ends[:, :, 1]
+        residual = self.matrices.imbalance(self.z, current).abs().amax(1)
         leaked = self.matrices.voltages(torch.nn.functional.pad(self.leaked, (0, self.z.shape[1] - self.size)))
         power, floating = drop * current, (leaked.abs() > FLOATING).double()
         return CircuitEquilibrium(

@@ -132,7 +132,8 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
         return [*spice.name_cards(self.graph), *pipes, *sources], spice.readings(self.targets)
 
     def linearised(self, inputs: Tensor, names: Sequence[str]) -> Linearised:
-        k, size, edges = self.weight_values()["conductance"].double()[None], self.graph.num_nodes, self.graph.edges
+        k = self.weight_values()["conductance"].double()[None]
+        size, edges = self.graph.num_nodes, self.graph.edges
         require_room(len(inputs), size, len(names) * len(edges), k.device)
         forces = {name: outflows(edges, self.linear_state(inputs).drops.T, size) for name in names}
         # A fit needs the nodes that `solve` puts at zero; a spectrum does not.

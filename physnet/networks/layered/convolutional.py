@@ -63,7 +63,9 @@ class ConvolutionalNetwork(Stack, kind="convolutional"):
         if not isinstance(convolutions, Sequence) or not convolutions:
             raise InputError("List at least one convolution, such as [(32, 5, 2, 2)], or use a LayeredNetwork.")
         channels, rows, columns = (as_count(size, "Each of shape") for size in shape)
-        self.shape, self.shared, self.mirrored = (channels, rows, columns), bool(shared), bool(mirrored)
+        self.shape = (channels, rows, columns)
+        self.shared = bool(shared)
+        self.mirrored = bool(mirrored)
         self.convolutions = tuple(itertools.starmap(_as_convolution, enumerate(convolutions)))
         self.sizes = tuple(as_count(size, "Each of sizes") for size in sizes)
         super().__init__(math.prod(self.shape), self.sizes[-1], dtype)
@@ -135,7 +137,8 @@ def _as_convolution(index: int, given: Any) -> Convolution:
 def _require_cover(index: int, image: Image, convolution: Convolution) -> None:
     """Torch would skip pixels in silence."""
     for side, size, kernel, stride, padding in zip(("row", "column"), image[1:], *convolution[1:]):
-        name, last = f"convolutions[{index}]", (size + 2 * padding - kernel) // stride * stride + kernel - padding
+        name = f"convolutions[{index}]"
+        last = (size + 2 * padding - kernel) // stride * stride + kernel - padding
         if kernel > size + 2 * padding:
             raise InputError(
                 f"The kernel of {name} has {kernel} {side}s, but its image has {size}, and a padding of {padding}. "

@@ -104,7 +104,9 @@ class Windowed(Joint):
         self.image, self.channels, self.kernel, self.stride, self.padding = image, channels, kernel, stride, padding
         rows, columns = ((n + 2 * p - k) // s + 1 for n, k, s, p in zip(image[1:], kernel, stride, padding))
         self.result, self.places = (channels, rows, columns), rows * columns
-        self.below, self.above, self.fan_in = math.prod(image), channels * self.places, image[0] * math.prod(kernel)
+        self.below = math.prod(image)
+        self.above = channels * self.places
+        self.fan_in = image[0] * math.prod(kernel)
 
     def windows(self, u: Tensor) -> Tensor:
         """`(places, batch, fan_in)`."""

@@ -40,7 +40,8 @@ class LayeredState(FreeState[Layers]):
     def __init__(
         self, stages: Sequence[Stage], inputs: Tensor, gain: float, tolerance: float | None, rails: int
     ) -> None:
-        self.stages, self.rails, self.gain, self.held = stages, rails, gain, gain * inputs.to(stages[0].g.dtype)
+        self.stages, self.rails, self.gain = stages, rails, gain
+        self.held = gain * inputs.to(stages[0].g.dtype)
         self.tolerance = tolerance or (1e-12 if self.held.dtype == torch.float64 else 1e-5)
         self.feed = [stage.combined(-1) for stage in stages]
         self.total, self.onward_share = self._total_conductance()
@@ -86,7 +87,8 @@ class LayeredState(FreeState[Layers]):
 
     def _diodes(self, joint: Joint) -> tuple[Tensor, Tensor]:
         """The lowest and the highest voltage of each node."""
-        limits, half = self.held.new_zeros(2, joint.above // joint.channels, joint.channels), (joint.channels + 1) // 2
+        limits = self.held.new_zeros(2, joint.above // joint.channels, joint.channels)
+        half = (joint.channels + 1) // 2
         limits[0, :, half:], limits[1, :, :half] = -math.inf, math.inf
         return limits[0].flatten(), limits[1].flatten()
 

@@ -59,7 +59,10 @@ def linearised(state: LayeredState, names: Sequence[str]) -> Linearised:
 
 def spice_cards(stages: Sequence[Stage], rails: int, held: Tensor) -> tuple[list[str], list[str]]:
     """An ideal diode is one that turns on within a microvolt."""
-    wires, values, resistors, diodes = list(_wires(stages, rails)), torch.cat([held, -held]).tolist(), list[str](), []
+    wires = list(_wires(stages, rails))
+    values = torch.cat([held, -held]).tolist()
+    resistors = list[str]()
+    diodes = []
     for layer, (stage, (pairs, places, nodes)) in enumerate(zip(stages, wires)):
         require_physical(stage.g, f"conductance.{layer}")
         g = stage.scale * stage.g.double().flatten()[places]

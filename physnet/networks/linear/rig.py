@@ -51,7 +51,9 @@ class LinearRecipe(Recipe):
         lengths: Floats | None = None,
     ) -> None:
         self.key: tuple[Any, ...] = key
-        self.readout, self.names, self.lengths = Readout(targets), names, np.zeros(0) if lengths is None else lengths
+        self.readout = Readout(targets)
+        self.names = names
+        self.lengths = np.zeros(0) if lengths is None else lengths
         self.system = weakref.WeakMethod(system)  # Not called yet: an ensemble analyses one member alone.
         self.ensemble_in_lanes = 3 if edges < LARGEST_ENSEMBLE_IN_LANES else math.inf
         self.matrices: Matrices | None = None
@@ -82,8 +84,11 @@ class Matrices(Bundle):
         self.plan, self.size, self.lead = solver.plan, system.size, system.size - system.tail
         self.edges, self.coordinates = drops.shape
         rank = np.r_[np.argsort(self.plan.order), system.size : self.coordinates]
-        self.start, self.column, self.sign = as_index(drops.indptr), as_index(rank[drops.indices]), drops.data
-        self.driven, ranked = as_index(system.driven), np.argsort(solver.places[assembly.row], kind="stable")
+        self.start = as_index(drops.indptr)
+        self.column = as_index(rank[drops.indices])
+        self.sign = drops.data
+        self.driven = as_index(system.driven)
+        ranked = np.argsort(solver.places[assembly.row], kind="stable")
         self.place, self.edge = solver.places[assembly.row[ranked]], as_index(assembly.col[ranked])
         self.share, feeds = assembly.data[ranked], system.feeds.tocoo()
         self.fed, self.feeder, self.feed = as_index(rank[feeds.row]), as_index(feeds.col), feeds.data
@@ -107,11 +112,10 @@ class LinearRig(Rig):
     def __init__(self, matrices: Matrices, bench: Bench, names: Sequence[str]) -> None:
         firsts = dict(zip(bench.counts, bench.spans[:, 0]))
         self.stiffness, self.rest = firsts[names[0]], firsts[names[-1]]  # Where those are among the weights.
-        self.matrices, self.plan, self.bench, members = matrices, matrices.plan, bench, bench.weights.shape[1:]
-        self.lower, self.weakest = (
-            aligned_zeros(1 + bench.mismatched, self.plan.length, *members),
-            aligned_zeros(2, WIDTH),
-        )
+        self.matrices, self.plan, self.bench = matrices, matrices.plan, bench
+        members = bench.weights.shape[1:]
+        self.lower = aligned_zeros(1 + bench.mismatched, self.plan.length, *members)
+        self.weakest = aligned_zeros(2, WIDTH)
         self.pivots = aligned_zeros(matrices.size + 1, *members)
         self.z = aligned_zeros(1 + len(bench.nudges), matrices.coordinates, *bench.lanes)
         self.inflow, self.work, self.lost = aligned_zeros(3, matrices.coordinates, *bench.lanes)
@@ -125,11 +129,8 @@ class LinearRig(Rig):
             k = weights[self.stiffness :]
             clear(lower)
             for t in range(len(matrices.place)):
-                store(
-                    lower,
-                    matrices.place[t],
-                    load(lower, matrices.place[t]) + matrices.share[t] * load(k, matrices.edge[t]),
-                )
+                at = matrices.place[t]
+                store(lower, at, load(lower, at) + matrices.share[t] * load(k, matrices.edge[t]))
             factorize(self.plan, lower, self.pivots)
             put(self.weakest[twin], self.work, load(self.pivots, matrices.size))
             faults += choose(load(self.pivots, matrices.size) - self.matrices.singular_below, 0.0, 1.0)
@@ -159,7 +160,8 @@ class LinearRig(Rig):
     @method
     def _feed(self, twin: int) -> None:
         """Gather in `inflow` the sources' currents or forces, and those of springs away from their rest length."""
-        matrices, inflow, weights = self.matrices, self.inflow, self.bench.twin if twin else self.bench.weights
+        matrices, inflow = self.matrices, self.inflow
+        weights = self.bench.twin if twin else self.bench.weights
         clear(inflow)
         for t in range(len(matrices.fed)):
             j = matrices.fed[t]
@@ -238,7 +240,11 @@ class LinearRig(Rig):
     @method
     def read(self, reading: int) -> None:
         matrices, bench, line, free = self.matrices, self.bench, self.bench.script[reading], self.z[0]
-        kind, first, second, rows, live = line[0], line[1], line[2], bench.readings[line[4] :], take(bench.live, free)
+        kind = line[0]
+        first = line[1]
+        second = line[2]
+        rows = bench.readings[line[4] :]
+        live = take(bench.live, free)
         a = zero_like(free) if first == FREE else take(bench.sizes[first], free)
         b = zero_like(free) if second == FREE else take(bench.sizes[second], free)
         nudged = max(first, second)
@@ -251,19 +257,15 @@ class LinearRig(Rig):
                 change += matrices.sign[p] * load(response, matrices.column[p])
             one, other = a * change, b * change
             if apart:
-                one, other = (
-                    a * _drop(matrices, self.z[1 + bench.alike[first]], e),
-                    b * _drop(matrices, self.z[1 + bench.alike[second]], e),
-                )
+                one = a * _drop(matrices, self.z[1 + bench.alike[first]], e)
+                other = b * _drop(matrices, self.z[1 + bench.alike[second]], e)
             if len(matrices.lengths):
                 drop += matrices.lengths[e] - load(bench.weights, self.rest + e)
                 shorter = load(bench.weights, self.rest + e) - load(bench.twin, self.rest + e)
                 one, other = one + (first != FREE) * shorter, other + (second != FREE) * shorter
             if line[3] != self.stiffness:  # By a rest length, the slope is minus the tension.
-                k, more = (
-                    load(bench.weights, self.stiffness + e),
-                    load(bench.twin, self.stiffness + e) - load(bench.weights, self.stiffness + e),
-                )
+                k = load(bench.weights, self.stiffness + e)
+                more = load(bench.twin, self.stiffness + e) - k
                 value = k * (other - one) - more * ((first != FREE) * (drop + one) - (second != FREE) * (drop + other))
                 value -= (kind == SLOPE) * k * drop
             elif kind == CONTRAST:  # The difference of two squares, as in `LinearState`.

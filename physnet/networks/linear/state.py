@@ -118,7 +118,9 @@ class LinearState(FreeState[Tensor]):
 
     def totals(self) -> tuple[Tensor, Tensor]:
         """Each sample's energy, and its residual."""
-        energy, imbalance = 0.5 * (self.k * self.drops.square()).sum(0), self.system.outflow(self.k * self.drops)
+        energy = 0.5 * (self.k * self.drops.square()).sum(0)
+        imbalance = self.system.outflow(self.k * self.drops)
         if self.fed is not None:
-            energy, imbalance = energy - (self.fed * self.coordinates[: len(self.fed)]).sum(0), imbalance - self.fed
+            energy = energy - (self.fed * self.coordinates[: len(self.fed)]).sum(0)
+            imbalance = imbalance - self.fed
         return energy, imbalance.abs().amax(0)

@@ -50,13 +50,10 @@ class System:
         *,
         direct: bool = False,
     ) -> None:
-        self.drops, self.feeds, self.size, self.tail, self.precision = (
-            drops.tocsr(),
-            feeds,
-            feeds.shape[0],
-            tail,
-            precision,
-        )
+        self.drops = drops.tocsr()
+        self.feeds = feeds
+        self.size = feeds.shape[0]
+        self.tail, self.precision = tail, precision
         self.drops.eliminate_zeros()
         self.drops.sum_duplicates()
         edges = drops.shape[0]
@@ -74,7 +71,9 @@ class System:
         self.solver = make_solver(solver, pattern, device, direct=direct)
         operator = self.solver.operator
         self.assemble, self.nodes = operator(self.assembly), operator(nodes)
-        self.drop, self.outflow, self.source_outflow = (operator(self.drops), operator(unknown.T), operator(held.T))
+        self.drop = operator(self.drops)
+        self.outflow = operator(unknown.T)
+        self.source_outflow = operator(held.T)
         self.change = operator(unknown)
         # Few edges touch a source, so the right-hand side is built from those alone.
         driven = np.flatnonzero(np.diff(held.indptr))

@@ -77,11 +77,8 @@ class NonlinearNetwork(Network[Report]):
         if elastic:
             require_elastic(graph, terminals)
             pairs = [terminal for terminal in terminals if isinstance(terminal, tuple)]
-            self._length = (
-                torch.cat([distances(graph, graph.edges), distances(graph, as_pairs(pairs, "pairs", graph))])
-                .median()
-                .item()
-            )
+            spans = distances(graph, graph.edges), distances(graph, as_pairs(pairs, "pairs", graph))
+            self._length = torch.cat(spans).median().item()
 
     @abstractmethod
     def _make_terms(self, device: torch.device) -> list[Terms]:

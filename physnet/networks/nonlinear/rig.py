@@ -165,19 +165,13 @@ class NonlinearRig(Rig):
     def nudge(self, state: int) -> None:
         bench, kind, sources = self.bench, self.bench.nudges[state], len(self.bench.inputs)
         for g in range(len(self.zero)):
-            nudge = (
-                take(bench.sizes[state], self.u) * load(bench.direction, g - sources)
-                if g >= sources
-                else zero_like(self.u)
-            )
+            direction = load(bench.direction, g - sources) if g >= sources else zero_like(self.u)
+            nudge = take(bench.sizes[state], self.u) * direction
             self.held[g] = self.clamped[g] if kind == CLAMP else self.free[g]
             store(self.start, g, load(self.goal, g) + load(self.readings, g) * (self.held[g] - self.free[g]))
             store(self.force, g, nudge / self.unit[g])
-            store(
-                self.end,
-                g,
-                load(self.start, g) + (nudge * self.unit[g] if kind == CLAMP else 0.0 - load(self.force, g)),
-            )
+            change = nudge * self.unit[g] if kind == CLAMP else 0.0 - load(self.force, g)
+            store(self.end, g, load(self.start, g) + change)
         if kind == RESPOND:  # Only the exact gradient asks for this, and for no other state.
             self.newton.respond()
         else:

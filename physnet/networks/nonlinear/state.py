@@ -40,7 +40,9 @@ class NonlinearState(FreeState[Minima]):
         u, known = warm.recall(inputs, size) if warm else (inputs.new_zeros(len(inputs), size), None)
         task = Task(u, (self.gauges.zero * self.gauges.free).expand_as(self.goal), self.goal, self.gauges.free)
         found = self._relax("free", task, warm=known, firm=firm)
-        self.minima, self.energy, self.residual = found.minima, found.energy.to(u.device), found.residual.to(u.device)
+        self.minima = found.minima
+        self.energy = found.energy.to(u.device)
+        self.residual = found.residual.to(u.device)
         self.outputs = ((self.minima.readings - self.gauges.zero) / self.gauges.unit)[:, self.gauges.sources :]
         self.unknowns = None if warm is None else self.minima.u
         self._slopes: dict[tuple[str, int], tuple[Any, Tensor]] = {}
@@ -125,12 +127,9 @@ class NonlinearState(FreeState[Minima]):
 
     def linearised(self, names: Sequence[str]) -> Linearised:
         """The Hessian has the sources' tension in it."""
-        layout, terms, u, loads = (
-            self.model.layout,
-            self.model.relaxer.terms,
-            _with_spare(self.minima.u),
-            self.minima.multipliers,
-        )
+        layout, terms = self.model.layout, self.model.relaxer.terms
+        u = _with_spare(self.minima.u)
+        loads = self.minima.multipliers
         size, hessian = u.shape[1], u.new_zeros(len(u), u.shape[1] ** 2)
         parameters = [[self.weights[name] for name in term.parameters] for term in layout.terms]
         for term, own in zip((*terms.energies, terms.restraints), (*parameters, [loads, 0 * loads])):
@@ -138,9 +137,8 @@ class NonlinearState(FreeState[Minima]):
             hessian.index_add_(1, places.flatten(), term.hessian(u, *own).flatten(1))
 
         def rows(term: Batched, slopes: Tensor) -> Tensor:
-            return u.new_zeros(*slopes.shape[:2], size).scatter_add_(2, term.unknowns.expand_as(slopes), slopes)[
-                :, :, :-1
-            ]
+            whole = u.new_zeros(*slopes.shape[:2], size).scatter_add_(2, term.unknowns.expand_as(slopes), slopes)
+            return whole[:, :, :-1]
 
         forces = {name: rows(self._owner(name)[1], self._mixed(name)).mT for name in names}
         held = rows(terms.gauges, terms.gauges.gradient(u)[1])[:, self.gauges.free > 0]

@@ -32,11 +32,10 @@ PRECISION = Precision(
 def _slopes(function: Callable[..., Tensor], terms: Terms, gauges: Gauges) -> sp.csr_matrix:
     """The matrix of a function that is linear in the unknowns."""
     dim, size, groups = gauges.pinned.shape[1], gauges.pinned.size, len(terms.nodes)
-    columns = (terms.nodes[:, :, None] * dim + torch.arange(dim, device="cpu")).flatten(1)
+    columns = torch.from_numpy(terms.unknowns(dim))
     zero = gauges.zero.new_zeros(1, size)
-    slopes = Batched(function, columns.to(zero.device), dim).gradient(
-        zero, *[zero.new_ones(groups)] * len(terms.parameters)
-    )[1]
+    ones = [zero.new_ones(groups)] * len(terms.parameters)
+    _, slopes = Batched(function, columns.to(zero.device), dim).gradient(zero, *ones)
     rows = np.repeat(np.arange(groups), columns.shape[1])
     matrix = sp.csr_matrix((slopes.cpu().numpy().ravel(), (rows, columns.numpy().ravel())), (groups, size))
     return matrix @ sp.diags(1.0 - gauges.pinned.ravel())
@@ -67,11 +66,9 @@ class Elastic:
 
     def __init__(self, graph: Graph, springs: Terms, gauges: Gauges, solver: str) -> None:
         assert springs.drop is not None
-        rows, count, unit = (
-            _slopes(gauges.terms.function, gauges.terms, gauges),
-            gauges.sources,
-            gauges.unit.cpu().numpy(),
-        )
+        rows = _slopes(gauges.terms.function, gauges.terms, gauges)
+        count = gauges.sources
+        unit = gauges.unit.cpu().numpy()
         held, targets = np.flatnonzero(gauges.free.cpu()), np.arange(count, len(unit))
         modes, loaded = rigid_modes(graph, gauges, rows[held]), 1 - gauges.free.cpu().numpy()[:count]
         for target in np.flatnonzero((np.abs(rows[targets] @ modes) > 1e-10).any(1)):
@@ -81,15 +78,15 @@ class Elastic:
         anchors = scipy.linalg.qr(modes.T, mode="r", pivoting=True)[1][: modes.shape[1]] if modes.size else []
         fixed = sp.vstack([rows[targets], rows[held], sp.identity(rows.shape[1], format="csr")[anchors]]).tocsr()
         values = np.zeros((fixed.shape[0], len(unit)))  # The coordinates are the targets' values, then the sources'.
-        values[np.arange(len(targets) + len(held)), np.r_[targets - count, len(targets) + held]] = unit[
-            np.r_[targets, held]
-        ]
+        coordinates = np.r_[targets - count, len(targets) + held]
+        values[np.arange(len(coordinates)), coordinates] = unit[np.r_[targets, held]]
         nodes = _eliminate(fixed, values, ~gauges.pinned.ravel())
         size = nodes.shape[1] - count
         feeds = (sp.diags(loaded) @ rows[:count] @ nodes[:, :size]).T.tocsr()
         drops, device = _slopes(springs.drop, springs, gauges) @ nodes, gauges.zero.device
         self.system = System(drops, nodes, feeds, len(targets), solver, device, PRECISION, direct=True)
-        self.rigid, self.lengths = torch.from_numpy(modes).to(device), graph.vectors().norm(dim=1).to(device)
+        self.rigid = torch.from_numpy(modes).to(device)
+        self.lengths = graph.vectors().norm(dim=1).to(device)
         self.unresisted = torch.from_numpy((rows[:count] @ modes).T * loaded)
 
 

@@ -176,20 +176,15 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
         self, weights: dict[str, Tensor], u: Tensor, outputs: Tensor, energy: Tensor, residual: Tensor
     ) -> SpringEquilibrium:
         assert self.graph.positions is not None
-        (springs,), u, zero = (
-            self.motion().terms,
-            u.unflatten(1, (-1, self.graph.positions.shape[1])).clone(),
-            u.new_zeros(()),
-        )
+        (springs,), zero = self.motion().terms, u.new_zeros(())
+        u = u.unflatten(1, (-1, self.graph.positions.shape[1])).clone()
         if not (self.pinned or any(isinstance(source, Displacement) for source in self.sources)):
             u[:, : self.graph.num_nodes] -= u[:, : self.graph.num_nodes].mean(1, keepdim=True)
         assert springs.drop is not None
         local = u[:, springs.nodes.to(u.device)]
         length, unmoved = (springs.drop(each, zero, zero) for each in (local, local.new_zeros(local.shape[1:])))
-        tension, (displacement, box) = (
-            weights["stiffness"] * (length - weights["rest_length"]),
-            self._placed(u.flatten(1)),
-        )
+        tension = weights["stiffness"] * (length - weights["rest_length"])
+        displacement, box = self._placed(u.flatten(1))
         nodes = self.graph.positions.to(u) + displacement
         return SpringEquilibrium(
             nodes, outputs, energy, residual, displacement, length, length / unmoved - 1, tension, box

@@ -45,7 +45,10 @@ def factorize(plan: Plan, values: Floats, work: Floats) -> None:
         if left == 0 or not _paired(plan.start, plan.first_row, left - 1):
             _locate_rows(plan, left, position)
         for u in range(np.uint64(panels[panel, 1]), np.uint64(panels[panel + 1, 1])):
-            source, width, begin, end = np.uint32(updates[u, 0]), updates[u, 1], updates[u, 2], updates[u, 3]
+            source = np.uint32(updates[u, 0])
+            width = updates[u, 1]
+            begin = updates[u, 2]
+            end = updates[u, 3]
             if values.ndim == 1 and width > 1 and plan.start[source + 1] - plan.start[source] - begin > 3:
                 _subtract_tiles(plan, values, position, tile, source, width, begin, end)
             else:
@@ -96,7 +99,9 @@ def _subtract_tiles(
     plan: Plan, values: Floats, position: Index, tile: Floats, source: int, width: int, begin: int, end: int
 ) -> None:
     """`_subtract_entries` for one matrix, a dense tile at a time."""
-    start, rows, below, where = plan.start, plan.rows, plan.first_row[source], np.uint64(len(plan.order))
+    start, rows = plan.start, plan.rows
+    below = plan.first_row[source]
+    where = np.uint64(len(plan.order))
     origin, length = start[source], start[source + 1] - start[source]
     for i in range(begin, length, TILE):
         count = min(TILE, length - i)
@@ -186,7 +191,8 @@ def forward(plan: Plan, values: Floats, x: Floats, count: int) -> None:
         offset, first = first_row[np.uint64(j)] - head, load(x, j) * load(values, head)
         store(x, j, first)
         if j + 1 < count and _paired(start, first_row, j):  # Two columns in one pass over their rows.
-            second, gap = (load(x, j + 1) - load(values, head + 1) * first) * load(values, stop), stop - head - 1
+            second = (load(x, j + 1) - load(values, head + 1) * first) * load(values, stop)
+            gap = stop - head - 1
             store(x, j + 1, second)
             for at in range(head + 2, stop):
                 row = rows[np.uint64(at + offset)]

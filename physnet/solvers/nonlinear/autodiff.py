@@ -92,9 +92,8 @@ class Unrolled(Batched):
 
     def hessian(self, u: Tensor, *parameters: Tensor) -> Tensor:
         each = range(self.unknowns.shape[1])
-        return self._run(u, parameters, *((0, *sorted((i, j))) for i in each for j in each)).unflatten(
-            2, (len(each), -1)
-        )
+        entries = self._run(u, parameters, *((0, *sorted((i, j))) for i in each for j in each))
+        return entries.unflatten(2, (len(each), -1))
 
     def slope(self, which: int, u: Tensor, *parameters: Tensor) -> Tensor:
         return self._run(u, parameters, (0, self.unknowns.shape[1] + which))[:, :, 0]
@@ -116,9 +115,8 @@ def derivative(values: Tensor, variable: Tensor, *, again: bool = False) -> Tens
 def require_independent(term: Terms, dim: int, length: float, parameters: list[Tensor], device: torch.device) -> None:
     """If groups feel each other, the Hessian has entries that the solver never sees."""
     draws = torch.Generator().manual_seed(0)
-    local = (
-        0.01 * length * torch.randn(*term.nodes.shape, dim, generator=draws, dtype=torch.float64, device="cpu")
-    ).to(device)
+    shaken = torch.randn(*term.nodes.shape, dim, generator=draws, dtype=torch.float64, device="cpu")
+    local = 0.01 * length * shaken.to(device)
     energy = term.function(local.requires_grad_(), *parameters)
     stray = derivative(energy[1::2], local)[::2], derivative(energy[::2], local)[1::2]
     if any((slopes.abs() > 0).any() for slopes in stray):

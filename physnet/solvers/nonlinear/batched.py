@@ -42,7 +42,8 @@ class TorchTerms:
         self.diagonal, self.disturbance = tensor(layout.diagonal), tensor(layout.disturbance)
         self.strain = layout.strain.to(layout.solver.device)
         touched, columns = np.unique(layout.unknowns[-1], return_inverse=True)
-        self.touched, self.columns = tensor(touched), tensor(columns.reshape(layout.unknowns[-1].shape))
+        self.touched = tensor(touched)
+        self.columns = tensor(columns.reshape(layout.unknowns[-1].shape))
 
 
 class TorchLandscape(Landscape):

@@ -65,7 +65,8 @@ class Blueprint:
         self.energies = np.array([(start, start + len(index)) for start, index in zip(starts, layout.unknowns[:-1])])
 
         high, low = ([f.outer(np.arange(k), np.arange(k)).ravel() for k in widths] for f in (np.maximum, np.minimum))
-        columns, counts = [h * (h + 1) // 2 + at for h, at in zip(high, low)], list(map(len, self.hessians))
+        columns = [h * (h + 1) // 2 + at for h, at in zip(high, low)]
+        counts = list(map(len, self.hessians))
         slots = [each.reshape(len(each), -1) for each in layout.slots]
         self.curvatures = Route(slots[:-1], columns[:-1], counts[:-1], layout.entries)
         self.restraints = Route(slots[-1:], columns[-1:], counts[-1:], layout.entries)
@@ -82,11 +83,16 @@ class CompiledLandscape(Bundle, Landscape):
     def __init__(
         self, blueprint: Blueprint, traces: Sequence[Trace], weights: Mapping[str, Floats], lanes: tuple[int, ...]
     ) -> None:
-        layout, solver, gauges = blueprint.layout, blueprint.layout.solver, len(blueprint.layout.unknowns[-1])
+        layout, solver = blueprint.layout, blueprint.layout.solver
+        gauges = len(blueprint.layout.unknowns[-1])
         assert isinstance(solver, SparseSolver)
-        self.ledger, self.jacobian, self.sources = Ledger(math.prod(lanes)), blueprint.jacobian, layout.sources
-        self.plan, self.places, self.diagonal = solver.plan, solver.places, solver.places[layout.diagonal]
-        self.length, self.strain, self.disturbance = layout.length, layout.strain.numpy(), layout.disturbance
+        self.ledger = Ledger(math.prod(lanes))
+        self.jacobian, self.sources = blueprint.jacobian, layout.sources
+        self.plan, self.places = solver.plan, solver.places
+        self.diagonal = solver.places[layout.diagonal]
+        self.length = layout.length
+        self.strain = layout.strain.numpy()
+        self.disturbance = layout.disturbance
         self.forces, self.energies = blueprint.forces, blueprint.energies
         self.curvatures, self.restraints = blueprint.curvatures, blueprint.restraints
 
@@ -96,9 +102,11 @@ class CompiledLandscape(Bundle, Landscape):
         self.start, self.end, self.force, self.goal, self.loads, self.reactions = values[:6]
         self.multipliers, self.trial_multipliers, self.springs = values[6:]
         self.held, self.bank = np.zeros(gauges), np.zeros(1, np.int64)
-        self.matrix, self.lower = aligned_zeros(layout.entries, *lanes), aligned_zeros(2, solver.length, *lanes)
+        self.matrix = aligned_zeros(layout.entries, *lanes)
+        self.lower = aligned_zeros(2, solver.length, *lanes)
 
-        self.weights, own = weights, [[weights[name] for name in each.parameters] for each in layout.terms]
+        self.weights = weights
+        own = [[weights[name] for name in each.parameters] for each in layout.terms]
         terms, ends = layout.unknowns[:-1], layout.unknowns[-1:]
         self.first = Assembly(traces, terms, own, blueprint.gradients[:-1], lanes)
         self.second = Assembly(traces, terms, own, blueprint.hessians[:-1], lanes)
@@ -119,7 +127,8 @@ class CompiledLandscape(Bundle, Landscape):
             by_lane(array)[:] = 0.0 if values is None else values.numpy().T
 
     def unload(self) -> Minima:
-        readings, reactions = self.table[: len(self.held)], np.where(self.held > 0, self.reactions.T, self.loads.T).T
+        readings = self.table[: len(self.held)]
+        reactions = np.where(self.held > 0, self.reactions.T, self.loads.T).T
         return Minima(*map(rows_of, (self.u[:-1], readings, self.multipliers, self.step[:-1], reactions)))
 
     @method

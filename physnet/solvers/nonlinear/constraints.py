@@ -29,7 +29,10 @@ class Jacobian(Bundle):
         pattern, slots = Pattern.collect(count, gauge[left], gauge[right])
         analysis = analyse(pattern)
         assert analysis is not None
-        self.plan, self.left, self.right, self.place = analysis[0], as_index(left), as_index(right), analysis[1][slots]
+        self.plan = analysis[0]
+        self.left = as_index(left)
+        self.right = as_index(right)
+        self.place = analysis[1][slots]
         self.seal()
 
 

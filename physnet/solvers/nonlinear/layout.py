@@ -32,6 +32,10 @@ class Terms(NamedTuple):
     drop: Callable[..., Tensor] | None = None
     content: Callable[..., Tensor] | None = None
 
+    def unknowns(self, dim: int) -> Ints:
+        """`(groups, nodes * dim)`, where they are numbered node by node, and then axis by axis."""
+        return (self.nodes.numpy()[:, :, None] * dim + np.arange(dim)).reshape(len(self.nodes), -1)
+
 
 class Layout:
     """Which unknowns each term touches, and where its Hessian goes.
@@ -64,7 +68,6 @@ class Layout:
     ) -> None:
         self.terms, self.gauges, self.sources, self.strain, self.length = terms, gauges, sources, strain, length
         self.dim, self.size, self.free = pinned.shape[1], pinned.size, ~pinned.ravel()
-        self._numbers = np.where(pinned, self.size, np.arange(self.size, dtype=np.int64).reshape(pinned.shape))
         self.unknowns = [self.unknowns_of(each) for each in (*terms, gauges)]
         pattern, self.slots = self._collect()
         self.entries, self.diagonal = len(pattern.rows), np.flatnonzero(pattern.rows == pattern.cols)
@@ -72,7 +75,8 @@ class Layout:
         self.disturbance = np.random.default_rng(0).standard_normal(self.size) * self.free
 
     def unknowns_of(self, terms: Terms) -> Ints:
-        return self._numbers[terms.nodes.numpy()].reshape(len(terms.nodes), -1)
+        unknowns = terms.unknowns(self.dim)
+        return np.where(self.free[unknowns], unknowns, self.size)
 
     def _collect(self) -> tuple[Pattern, list[Ints]]:
         pairs = [np.broadcast_arrays(index[:, :, None], index[:, None, :]) for index in self.unknowns]

@@ -54,7 +54,9 @@ class Newton(Bundle):
 
     def __init__(self, landscape: Landscape, length: float) -> None:
         self.landscape, self.ledger, width = landscape, landscape.ledger, len(landscape.ledger.chosen)
-        self.width, self.length, self.unit, self.iterations = width, length, length or 1.0, MAX_ITERATIONS
+        self.width, self.length = width, length
+        self.unit = length or 1.0
+        self.iterations = MAX_ITERATIONS
         self.reach = REACH * length or math.inf
         self.outcome, self.stages = np.zeros((2, width), np.int64)
         self.warm, self.ramping, self.final, self.active, self.stepped = np.zeros((5, width), bool)
@@ -183,7 +185,9 @@ class Newton(Bundle):
     @method
     def _set_tolerances(self, m: int) -> None:
         """The residual that counts as balanced, the rise in energy that counts as rounding, and the least damping."""
-        size, stiffness, residual = self.ledger.size[m], self.ledger.stiffness[m], self.ledger.residual[m]
+        size = self.ledger.size[m]
+        stiffness = self.ledger.stiffness[m]
+        residual = self.ledger.residual[m]
         self.tolerance[m] = (TOLERANCE if self.final[m] else RAMP_TOLERANCE) * stiffness * size
         self.slack[m] = ROUNDING * (abs(self.ledger.energy[m]) + stiffness * size * size)
         self.balanced[m] = residual <= self.tolerance[m]

@@ -35,12 +35,8 @@ class Workshop(ABC):
     def __init__(
         self, terms: Sequence[Terms], unknowns: Sequence[Ints], dim: int, factor_bytes: int, compiles: bool
     ) -> None:
-        self.placed, self._dim, self.factor_bytes, self.compiles = (
-            list(zip(terms, unknowns)),
-            dim,
-            factor_bytes,
-            compiles,
-        )
+        self.placed = list(zip(terms, unknowns))
+        self._dim, self.factor_bytes, self.compiles = dim, factor_bytes, compiles
         self.lanes_from = SMALLEST_BATCH_IN_LANES if factor_bytes < LARGEST_FACTOR_IN_LANES else np.inf
         self.threads = factor_bytes > SMALLEST_FACTOR_IN_THREADS
         self._fixed: dict[Any, Trace] = {}

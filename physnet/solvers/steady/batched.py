@@ -55,7 +55,8 @@ class TorchEquations:
 
 class TorchSystem(System):
     def __init__(self, matrices: TorchEquations, weights: Mapping[str, Tensor], width: int) -> None:
-        self.matrices, self.equations, self.weights, self.ledger = matrices, matrices.equations, weights, Ledger(width)
+        self.matrices, self.equations, self.weights = matrices, matrices.equations, weights
+        self.ledger = Ledger(width)
 
     def _given(self, numbers: Floats) -> Tensor:
         return torch.from_numpy(numbers.copy()).to(self.equations.device)[:, None]
@@ -77,10 +78,8 @@ class TorchSystem(System):
         self.loads = torch.nn.functional.pad(share * self.task.loads, (self.equations.size - self.equations.tail, 0))
 
     def move(self, moving: int) -> None:
-        stride, stepped = (
-            self._given(self.ledger.stride),
-            torch.cat([self.z[:, :moving] - self.step, self.z[:, moving:]], 1),
-        )
+        stride = self._given(self.ledger.stride)
+        stepped = torch.cat([self.z[:, :moving] - self.step, self.z[:, moving:]], 1)
         self.previous, self.z = self.z, stepped.where(stride > 0, self.previous.where(stride < 0, self.z))
 
     def evaluate(self, moving: int) -> None:

@@ -39,7 +39,9 @@ class Rows(Bundle):
 
     def __init__(self, matrix: sp.spmatrix) -> None:
         entries = matrix.tocsc().tocoo()  # By columns, so that neighbours seldom wait to add to one row.
-        self.row, self.column, self.value = as_index(entries.row), as_index(entries.col), entries.data.astype(float)
+        self.row = as_index(entries.row)
+        self.column = as_index(entries.col)
+        self.value = entries.data.astype(float)
         self.seal()
 
 
@@ -57,13 +59,15 @@ class Blueprint:
         assert equations.plan is not None
         self.equations, self.columns = equations, lu.Columns(equations.plan)
         counts = [len(term.nodes) for term in equations.terms]
-        firsts, length = np.cumsum([0, *(3 * padded(count) for count in counts)]), len(self.columns.row)
+        firsts = np.cumsum([0, *(3 * padded(count) for count in counts)])
+        length = len(self.columns.row)
         where = [np.concatenate([f + i * padded(n) + np.arange(n) for f, n in zip(firsts, counts)]) for i in range(3)]
 
         def spread(columns: np.ndarray, width: int) -> sp.csr_matrix:
             return sp.csr_matrix((np.ones(len(columns)), (np.arange(len(columns)), columns)), (len(columns), width))
 
-        self.voltages, self.outflow = Rows(equations.voltages), Rows(equations.drops.T @ spread(where[0], firsts[-1]))
+        self.voltages = Rows(equations.voltages)
+        self.outflow = Rows(equations.drops.T @ spread(where[0], firsts[-1]))
         self.feeds = Rows(-equations.feeds)
         placed = spread(np.r_[equations.places, length + equations.places], 2 * length).T
         self.slopes = Rows(placed @ equations.slopes @ spread(np.r_[where[1], where[2]], firsts[-1]))
@@ -75,18 +79,17 @@ class CompiledSystem(Bundle, System):
     def __init__(
         self, blueprint: Blueprint, traces: Sequence[Trace], weights: Mapping[str, Floats], lanes: tuple[int, ...]
     ) -> None:
-        equations, self.columns, self.ledger = blueprint.equations, blueprint.columns, Ledger(math.prod(lanes))
-        self.voltages, self.outflow, self.feeds, self.slopes = (
-            blueprint.voltages,
-            blueprint.outflow,
-            blueprint.feeds,
-            blueprint.slopes,
-        )
+        equations, self.columns = blueprint.equations, blueprint.columns
+        self.ledger = Ledger(math.prod(lanes))
+        self.voltages, self.outflow = blueprint.voltages, blueprint.outflow
+        self.feeds, self.slopes = blueprint.feeds, blueprint.slopes
         self.size, self.lead, self.weights = equations.size, equations.size - equations.tail, weights
         self.z, self.start, self.end = aligned_zeros(3, equations.coordinates, *lanes)
         self.previous, self.imbalance, self.step = aligned_zeros(3, self.size, *lanes)
-        self.v, self.loads = aligned_zeros(equations.voltages.shape[0], *lanes), aligned_zeros(equations.tail, *lanes)
-        self.matrix, self.position = aligned_zeros(2 * len(self.columns.row), *lanes), np.zeros(self.size, np.uint32)
+        self.v = aligned_zeros(equations.voltages.shape[0], *lanes)
+        self.loads = aligned_zeros(equations.tail, *lanes)
+        self.matrix = aligned_zeros(2 * len(self.columns.row), *lanes)
+        self.position = np.zeros(self.size, np.uint32)
         self.lower, self.upper = np.split(self.matrix, 2)
         own = [[weights[name] for name in term.parameters] for term in equations.terms]
         pairs = [term.nodes.numpy() for term in equations.terms]
@@ -118,7 +121,9 @@ class CompiledSystem(Bundle, System):
 
     @method
     def aim(self, moving: int) -> None:
-        z, chosen, left = self.z, take(self.ledger.chosen, self.z), 1.0 - take(self.ledger.share, self.z)
+        z = self.z
+        chosen = take(self.ledger.chosen, self.z)
+        left = 1.0 - take(self.ledger.share, self.z)
         for j in range(moving):
             store(z, j, choose(chosen, 0.0, load(z, j)))
         for j in range(moving, len(z)):
@@ -161,7 +166,8 @@ class CompiledSystem(Bundle, System):
 
     @method
     def factor(self, moving: int) -> None:
-        lower, start, conductance = self.lower, self.columns.start, take(self.ledger.recent, self.lower)
+        lower, start = self.lower, self.columns.start
+        conductance = take(self.ledger.recent, self.lower)
         clear(self.matrix)
         add_product(self.slopes, self.currents.values, self.matrix)
         for j in range(self.size):

@@ -115,7 +115,8 @@ class Continuation(Bundle):
         ledger, going = self.ledger, False
         for m in range(self.width):
             longest, before, size = ledger.longest[m], self.before[m], ledger.size[m]
-            ledger.stride[m], self.imbalance[m] = self.active[m] and longest <= max(size, 1.0), ledger.imbalance[m]
+            ledger.stride[m] = self.active[m] and longest <= max(size, 1.0)
+            self.imbalance[m] = ledger.imbalance[m]
             if not self.active[m]:
                 continue
             # What is left after this step is about its length times the rate at which steps shrink.
@@ -137,7 +138,10 @@ class Continuation(Bundle):
         """Take back the steps that went wrong, and adapt the damping. True if the factor must be made again."""
         ledger, stale, undo = self.ledger, False, False
         for m in range(self.width):
-            took, longest, size, damping = ledger.stride[m] > 0, ledger.longest[m], ledger.size[m], ledger.damping[m]
+            took = ledger.stride[m] > 0
+            longest = ledger.longest[m]
+            size = ledger.size[m]
+            damping = ledger.damping[m]
             ledger.stride[m] = 0.0
             if not self.active[m]:
                 continue

@@ -45,8 +45,11 @@ class Equations:
         sparse: bool,
         device: torch.device,
     ) -> None:
-        self.terms, self.passive, self.device, self.size, self.tail = terms, passive, device, feeds.shape[0], tail
-        self.pairs, self.coordinates = np.concatenate([term.nodes.numpy() for term in terms]), voltages.shape[1]
+        self.terms, self.passive, self.device = terms, passive, device
+        self.size = feeds.shape[0]
+        self.tail = tail
+        self.pairs = np.concatenate([term.nodes.numpy() for term in terms])
+        self.coordinates = voltages.shape[1]
         self._number(voltages, feeds)
         analysis = analyse(self.pattern) if sparse else None
         self.plan = analysis and analysis[0]
@@ -87,9 +90,8 @@ class Ledger(Bundle):
     """The numbers, one a lane, that pass between the method and the system."""
 
     def __init__(self, width: int) -> None:
-        self.chosen, self.share, self.stride, self.damping, self.recent = aligned_zeros(
-            5, width
-        )  # The method writes these.
+        # The method writes the first five, and the system the rest.
+        self.chosen, self.share, self.stride, self.damping, self.recent = aligned_zeros(5, width)
         self.imbalance, self.surprise, self.size, self.conductance, self.pivot, self.longest = aligned_zeros(6, width)
         self.seal()
 
