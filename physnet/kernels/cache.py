@@ -22,7 +22,7 @@ from numba.core.caching import FunctionCache, NullCache
 from numba.core.serialize import dumps
 
 _ROOT = Path(__file__).parents[2]
-_IMPORT = re.compile(rb"^\s*from (physnet[\w.]*) import (\w+(?:, \w+)*)?", re.MULTILINE)
+_IMPORT = re.compile(rb"^ *from (physnet[\w.]*) import (\w+(?:, \w+)*)?", re.MULTILINE)
 
 
 def digest(*parts: Any) -> str:
@@ -30,19 +30,24 @@ def digest(*parts: Any) -> str:
 
 
 @functools.cache
-def _read(path: Path) -> tuple[str, list[Path]]:
+def _file_of(module: bytes) -> str | None:
+    path = os.path.join(_ROOT, *module.decode().split(".")) + ".py"
+    return path if os.path.isfile(path) else None
+
+
+@functools.cache
+def _read(file: str) -> tuple[str, list[str]]:
     """A source file's sum, and the files of ours that it imports. It is read once, as Python reads it once."""
-    text, imported = path.read_bytes(), []
+    text, modules = Path(file).read_bytes(), []
     for package, names in _IMPORT.findall(text):
-        home = _ROOT.joinpath(*package.decode().split("."))
-        imported += [place.with_suffix(".py") for place in (home, *(home / n for n in names.decode().split(", ")))]
-    return hashlib.sha256(text).hexdigest(), [place for place in imported if place.is_file()]
+        modules += [package, *(package + b"." + name for name in names.split(b", "))]
+    return hashlib.sha256(text).hexdigest(), list(filter(None, map(_file_of, modules)))
 
 
 @functools.cache
 def source_stamp(file: str) -> str:
     """Changes with `file`, with any file of ours that it leads to, and with the compiler."""
-    sums, pending = {}, [Path(file)]
+    sums, pending = {}, [file]
     while pending:
         if (path := pending.pop()) not in sums:
             sums[path], imported = _read(path)
