@@ -131,8 +131,6 @@ class NonlinearRig(Rig):
         if bench.mismatched:
             copy(bench.weights, self.weights)
         self._relax_free()
-        if self.test_targets[0]:
-            self.newton.require_firm_targets()
         self._measure(0)
         remember(bench, self.u)
         copy(self.u, self.at_rest)
@@ -148,6 +146,8 @@ class NonlinearRig(Rig):
         if self.wasted[0] < FACTORING and self.margin.vouch():
             return
         self.newton.finish()
+        if self.test_targets[0]:
+            self.newton.require_firm_targets()
         self.wasted[0], self.has_clamped_factor[0] = 0, False
         if self.keeps_margin:
             self.margin.renew()

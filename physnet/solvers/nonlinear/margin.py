@@ -6,12 +6,12 @@ definite, so is that of any state whose terms have each changed by less than tha
 Softening spares a term's translations, or a network that can slide would never pass. So a change must spare them too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from physnet.kernels.bundle import Bundle, method
-from physnet.kernels.jit import inlined
 from physnet.kernels.lanes import (
     WIDTH,
     Floats,
@@ -31,33 +31,39 @@ from physnet.solvers.nonlinear.assembly import Assembly, add_along, run
 from physnet.solvers.nonlinear.compiled import CompiledLandscape
 from physnet.solvers.nonlinear.layout import Layout
 
-SOFTENING = 0.02  # The first share to try. Each one that proves too much is halved.
+SOFTENING = 0.016  # The first share to try. Each one that proves too much is halved.
 LEAST_SOFTENING = 1e-5
 UNSPARED = 1e20  # Weighs the square of a change that resists translation, so that `FLAT` covers whatever passes.
 
 
-@inlined
-def _entry(i: int, j: int) -> int:
-    """Where a group's Hessian has this entry, among those of its lower triangle."""
-    return (max(i, j) * (max(i, j) + 1) >> 1) + min(i, j)
+def _entries(width: int, dim: int) -> Iterator[tuple[int, bool, float]]:
+    """For each entry of a group's Hessian, by row, axis and node: its place in the lower triangle; whether it is that
+    of the last node; and its entry in the projector that removes translations, or 0 above the diagonal.
+    """
+    for i, axis, node in np.ndindex(width, dim, width // dim):
+        j = node * dim + axis
+        projected = (i == j) - (i % dim == axis) * dim / width
+        yield max(i, j) * (max(i, j) + 1) // 2 + min(i, j), j >= width - dim, projected * (j <= i)
 
 
 class Allowance(Bundle):
     """An assembly's Hessians as they were `then`, and how far each group's may move from there.
 
     Attributes:
-        kinds: For each kind of term: where its numbers begin, the height of their columns, its groups in all lanes,
-            where it begins in `allowed`, and the unknowns of a group.
+        kinds: For each kind of term: its first group in `allowed`, its groups in all lanes, and its range of entries.
     """
 
     def __init__(self, hessians: Assembly, unknowns: Sequence[Ints], dim: int, least: Floats) -> None:
-        self.hessians, self.dim, self.least = hessians, dim, least
+        self.hessians, self.least = hessians, least
         self.now, self.then = hessians.values.reshape(-1), aligned_zeros(hessians.values.size)
-        kinds, first, own = [], 0, 0
+        kinds, entries, first, own = [], list[tuple[Any, ...]](), 0, 0
         for block, groups in zip(hessians.outputs, unknowns):
-            kinds.append((first, block[0].size, block[0, : len(groups)].size, own, groups.shape[1]))
-            first, own = first + block.size, own + block[0].size
-        self.kinds, self.allowed = np.array(kinds, np.int64), aligned_zeros(own)
+            begin, height = len(entries), block[0].size
+            entries += [(first + place * height, *rest) for place, *rest in _entries(groups.shape[1], dim)]
+            kinds.append((own, block[0, : len(groups)].size, begin, len(entries)))
+            first, own = first + block.size, own + height
+        self.kinds, self.allowed = np.array(kinds, np.uint64), aligned_zeros(own)
+        self.place, self.is_last, self.projector = map(np.array, zip(*entries), (np.uint64, bool, float))
         self.seal()
 
     @method
@@ -65,37 +71,31 @@ class Allowance(Bundle):
         """Remember the Hessians, and soften them in place by a `share` of their size, or of `least`."""
         copy(self.now, self.then)
         for kind in range(len(self.kinds)):
-            first, height, groups, own, width = self.kinds[kind]
-            for g in range(0, groups, WIDTH):
-                squares = 0.0 * load_strip(self.now, first + g)
-                for entry in range(_entry(width, 0)):
-                    value = load_strip(self.now, first + entry * height + g)
-                    squares += value * value
+            own, groups, begin, end = self.kinds[kind]
+            for g in range(np.uint64(0), groups, np.uint64(WIDTH)):
+                squares = 0.0 * load_strip(self.now, self.place[begin] + g)
+                for t in range(begin, end):
+                    squares += load_strip(self.now, self.place[t] + g) * load_strip(self.now, self.place[t] + g)
                 allowed = share * larger(root(squares), take(self.least, self.hessians.values))
                 store_strip(self.allowed, own + g, allowed)
-                for i in range(width):
-                    for j in range(i % self.dim, i + 1, self.dim):
-                        at, spared = first + _entry(i, j) * height + g, self.dim / width
-                        store_strip(self.now, at, load_strip(self.now, at) - allowed * ((i == j) - spared))
+                for t in range(begin, end):
+                    at = self.place[t] + g
+                    store_strip(self.now, at, load_strip(self.now, at) - allowed * self.projector[t])
 
     @method
     def holds(self) -> bool:
         """The root sum of squares bounds every eigenvalue of a change."""
         for kind in range(len(self.kinds)):
-            first, height, groups, own, width = self.kinds[kind]
-            nodes = width // self.dim
-            for g in range(0, groups, WIDTH):
+            own, groups, begin, end = self.kinds[kind]
+            for g in range(np.uint64(0), groups, np.uint64(WIDTH)):
                 allowed = load_strip(self.allowed, own + g)
-                left = allowed * allowed + 1e-300
-                for i in range(width):
-                    for axis in range(self.dim):
-                        resisted = 0.0 * allowed
-                        for node in range(nodes):
-                            at = first + _entry(i, node * self.dim + axis) * height + g
-                            change = load_strip(self.now, at) - load_strip(self.then, at)
-                            left, resisted = left - change * change, resisted + change
-                        left -= UNSPARED * resisted * resisted
-                if any_positive(choose(left, 0.0, 1.0)):
+                squares = resisted = unspared = zero = 0.0 * allowed
+                for t in range(begin, end):
+                    change = load_strip(self.now, self.place[t] + g) - load_strip(self.then, self.place[t] + g)
+                    squares, resisted = squares + change * change, resisted + change
+                    if self.is_last[t]:
+                        unspared, resisted = unspared + resisted * resisted, zero
+                if any_positive(choose(allowed * allowed + 1e-300 - squares - UNSPARED * unspared, 0.0, 1.0)):
                     return False
         return True
 
