@@ -70,10 +70,9 @@ def measure(meter: Meter, row: int) -> None:
 @inlined
 def read(meter: Meter, bench: Bench, reading: int) -> None:
     """`Rig.read`."""
-    line, live, at = bench.script[reading], take(bench.live, bench.readings), meter.firsts[reading]
-    rows = bench.readings[line[4] :]
-    first = meter.measured[line[1] + 1]
-    second = meter.measured[line[2] + 1]
-    for e in range(line[5]):
-        value = load(first, at + e) - load(second, at + e) if line[0] == CONTRAST else load(first, at + e)
+    kind, first, second, _, row, count = bench.script[reading]
+    rows, live, at = bench.readings[row:], take(bench.live, bench.readings), meter.firsts[reading]
+    one, other = meter.measured[first + 1], meter.measured[second + 1]
+    for e in range(count):
+        value = load(one, at + e) - load(other, at + e) if kind == CONTRAST else load(one, at + e)
         store(rows, e, load(rows, e) + live * value)

@@ -83,8 +83,8 @@ class CircuitRig(Rig):
         self.method, self.system = model.settler.compiled(recipe.traces, weights, lanes)
         system = self.system
         # Of those two, a kernel sees only the methods.
-        self.z, self.start, self.end, self.loads = system.z, system.start, system.end, system.loads
-        self.step = system.step
+        self.z, self.start, self.end = system.z, system.start, system.end
+        self.loads, self.step = system.loads, system.step
         self.v, self.voltages, self.ledger = system.v, system.voltages, system.ledger
         self.warm, self.outcome, self.size, self.lead = self.method.warm, self.method.outcome, system.size, system.lead
 

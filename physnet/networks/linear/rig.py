@@ -103,6 +103,16 @@ def _drop(matrices: Matrices, z: Floats, e: int) -> Any:
     return drop
 
 
+@inlined
+def _by_stiffness(kind: int, drop: Any, one: Any, other: Any) -> Any:
+    """A reading, from an edge's free drop and its change in each of two states."""
+    if kind == CONTRAST:  # The difference of two squares, as in `LinearState`.
+        return (one - other) * (drop + 0.5 * (one + other))
+    if kind == SLOPE:
+        return 0.5 * (drop + one) * (drop + one)
+    return drop + one if kind == DROP else drop * one
+
+
 class LinearRig(Rig):
     """`z[0]` has the free state's coordinates, and `z[1 + s]` their change in state `s`, over its size.
 
@@ -239,12 +249,9 @@ class LinearRig(Rig):
 
     @method
     def read(self, reading: int) -> None:
-        matrices, bench, line, free = self.matrices, self.bench, self.bench.script[reading], self.z[0]
-        kind = line[0]
-        first = line[1]
-        second = line[2]
-        rows = bench.readings[line[4] :]
-        live = take(bench.live, free)
+        matrices, bench, free = self.matrices, self.bench, self.z[0]
+        kind, first, second, weight, row, _ = bench.script[reading]
+        rows, live = bench.readings[row:], take(bench.live, free)
         a = zero_like(free) if first == FREE else take(bench.sizes[first], free)
         b = zero_like(free) if second == FREE else take(bench.sizes[second], free)
         nudged = max(first, second)
@@ -263,15 +270,11 @@ class LinearRig(Rig):
                 drop += matrices.lengths[e] - load(bench.weights, self.rest + e)
                 shorter = load(bench.weights, self.rest + e) - load(bench.twin, self.rest + e)
                 one, other = one + (first != FREE) * shorter, other + (second != FREE) * shorter
-            if line[3] != self.stiffness:  # By a rest length, the slope is minus the tension.
+            if weight == self.stiffness:
+                value = _by_stiffness(kind, drop, one, other)
+            else:  # By a rest length, the slope is minus the tension.
                 k = load(bench.weights, self.stiffness + e)
                 more = load(bench.twin, self.stiffness + e) - k
                 value = k * (other - one) - more * ((first != FREE) * (drop + one) - (second != FREE) * (drop + other))
                 value -= (kind == SLOPE) * k * drop
-            elif kind == CONTRAST:  # The difference of two squares, as in `LinearState`.
-                value = (one - other) * (drop + 0.5 * (one + other))
-            elif kind == SLOPE:
-                value = 0.5 * (drop + one) * (drop + one)
-            else:
-                value = drop + one if kind == DROP else drop * one
             store(rows, e, load(rows, e) + live * value)

@@ -93,7 +93,6 @@ class NonlinearRig(Rig):
         self.u, self.step, self.table, self.bank = land.u, land.step, land.table, land.bank
         self.start, self.end, self.force, self.held = land.start, land.end, land.force, land.held
         self.warm, self.outcome = self.newton.warm, self.newton.outcome
-
         self.margin = Margin(land, model.layout)
         # A linear response needs the factor of its very state, and a box would be softened once for every term.
         self.keeps_margin = lasting and RESPOND not in bench.nudges and model.overreach is None

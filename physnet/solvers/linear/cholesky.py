@@ -45,10 +45,8 @@ def factorize(plan: Plan, values: Floats, work: Floats) -> None:
         if left == 0 or not _paired(plan.start, plan.first_row, left - 1):
             _locate_rows(plan, left, position)
         for u in range(np.uint64(panels[panel, 1]), np.uint64(panels[panel + 1, 1])):
-            source = np.uint32(updates[u, 0])
-            width = updates[u, 1]
-            begin = updates[u, 2]
-            end = updates[u, 3]
+            source, width = np.uint32(updates[u, 0]), updates[u, 1]
+            begin, end = updates[u, 2], updates[u, 3]
             if values.ndim == 1 and width > 1 and plan.start[source + 1] - plan.start[source] - begin > 3:
                 _subtract_tiles(plan, values, position, tile, source, width, begin, end)
             else:

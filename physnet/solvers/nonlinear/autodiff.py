@@ -82,9 +82,8 @@ class Unrolled(Batched):
     def _run(self, u: Tensor, parameters: Sequence[Tensor], *wanted: tuple[int, ...]) -> Tensor:
         if wanted not in self._formulas:
             self._formulas[wanted] = unrolled(self._trace(), wanted)
-        return self._formulas[wanted](
-            [*u.index_select(1, self._columns).view(len(u), *self.unknowns.T.shape).unbind(1), *parameters]
-        )
+        local = u.index_select(1, self._columns).view(len(u), *self.unknowns.T.shape)
+        return self._formulas[wanted]([*local.unbind(1), *parameters])
 
     def gradient(self, u: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
         found = self._run(u, parameters, (0,), *((0, i) for i in range(self.unknowns.shape[1])))
