@@ -175,9 +175,8 @@ class Graph:
 
 def graph_record(graph: Graph, **changes: Any) -> dict[str, Any]:
     """The arguments from which `Graph` builds it again."""
-    return {
-        name: getattr(graph, name) for name in ("edges", "num_nodes", "positions", "box", "names", "data")
-    } | changes
+    arguments = ("edges", "num_nodes", "positions", "box", "names", "data")
+    return {name: getattr(graph, name) for name in arguments} | changes
 
 
 def label_of(graph: Graph, node: int) -> str | int:

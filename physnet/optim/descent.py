@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from physnet.kernels.jit import kernel
 from physnet.kernels.lanes import Floats
 from physnet.rules.base import Rule
-from physnet.rules.supervisor import PLAIN_DTYPES, Supervisor
+from physnet.rules.supervisor import Supervisor, is_plain
 
 
 def descend(supervisor: Supervisor, groups: list[dict[str, Any]]) -> bool:
@@ -23,7 +23,7 @@ def descend(supervisor: Supervisor, groups: list[dict[str, Any]]) -> bool:
         for values in group["params"]:
             if (grad := values.grad) is None:
                 continue
-            if (weight := weights.get(id(values))) is None or not _is_plain(values, grad, weight.size):
+            if (weight := weights.get(id(values))) is None or not _fits_kernels(values, grad, weight.size):
                 return False
             arguments = values.detach().numpy(), grad.numpy(), *weight.limits
             if not _is_routine(*arguments):
@@ -35,10 +35,10 @@ def descend(supervisor: Supervisor, groups: list[dict[str, Any]]) -> bool:
     return True
 
 
-def _is_plain(values: torch.Tensor, grad: torch.Tensor, size: int) -> bool:
-    if type(grad) is not torch.Tensor or grad.is_sparse or grad.requires_grad or not values.is_cpu:
+def _fits_kernels(values: torch.Tensor, grad: torch.Tensor, size: int) -> bool:
+    if type(grad) is not torch.Tensor or grad.is_sparse or grad.requires_grad:
         return False
-    return values.dtype is grad.dtype in PLAIN_DTYPES and values.shape == grad.shape == (size,)
+    return is_plain(values) and values.dtype is grad.dtype and values.shape == grad.shape == (size,)
 
 
 @kernel

@@ -179,9 +179,8 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         if self._is_dry_run():
             self._step_base([])
             return loss
-        if not (
-            len(self._supervisors) == 1 and self._is_plain_sgd() and descend(self._supervisors[0], self.param_groups)
-        ):
+        usual = len(self._supervisors) == 1 and self._is_plain_sgd()
+        if not usual or not descend(self._supervisors[0], self.param_groups):
             self._step_base(self._confinements())
         for supervisor in self._supervisors:
             supervisor.step, supervisor.taught = supervisor.step + 1, False

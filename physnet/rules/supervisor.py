@@ -25,13 +25,13 @@ from physnet.tracing.derived import report_untraceable
 from physnet.tracing.program import UntraceableError
 
 Lesson = tuple[Tensor, dict[str, Tensor]]  # The squared error of a batch, and the update of each parameter that learns.
-PLAIN_DTYPES = (torch.float64, torch.float32)
+_PLAIN_DTYPES = (torch.float64, torch.float32)
 IDEAL = Flaws()
 _COURSES_KEPT = 3  # For batches of different sizes.
 
 
-def _is_plain(values: Any) -> bool:
-    return isinstance(values, Tensor) and values.is_cpu and values.dtype in PLAIN_DTYPES
+def is_plain(values: Any) -> bool:
+    return isinstance(values, Tensor) and values.is_cpu and values.dtype in _PLAIN_DTYPES
 
 
 @functools.cache
@@ -131,7 +131,7 @@ class Supervisor:
     def syllabus(self, batch: int) -> Syllabus | None:
         """`None` says that the network or the rule needs the plain path."""
         net, weights = self.net, self.net.named_weights()
-        if not all(_is_plain(w.plain) and w.values.shape == w.frozen.shape for w in weights.values()):
+        if not all(is_plain(w.plain) and w.values.shape == w.frozen.shape for w in weights.values()):
             return None
         learning = {name: weight for name, weight in weights.items() if weight.values.requires_grad}
         if not (learning and _has_own_rig(type(net))) or (recipe := net.rig_recipe()) is None:
@@ -147,7 +147,7 @@ class Supervisor:
     def compiled_lesson(self, x: Any, y: Any) -> Lesson | None:
         """`lesson` in kernels. `None` leaves anything unusual to the plain path, which can name it."""
         net = self.net
-        if not (_is_plain(x) and _is_plain(y) and x.dim() and x.numel()) or torch.is_inference_mode_enabled():
+        if not (is_plain(x) and is_plain(y) and x.dim() and x.numel()) or torch.is_inference_mode_enabled():
             return None
         if x.shape[-1] != net.num_sources or y.shape != (*x.shape[:-1], net.num_targets):
             return None

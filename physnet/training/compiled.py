@@ -41,8 +41,9 @@ def plan_for(run: Run) -> Plan | None:
     if not run.net.is_unaltered() or steps_are_watched() or (syllabus := supervisor.syllabus(run.batch)) is None:
         return None
     learning, kicked = syllabus.learning, bool(supervisor.drift or supervisor.flaws.bias)
-    method = method_of(run.base, run.base_options)
-    if method is None or stepped != {id(weight.plain) for weight in learning}:
+    if stepped != {id(weight.plain) for weight in learning}:
+        return None
+    if (method := method_of(run.base, run.base_options)) is None:
         return None
     try:
         for weight in learning:
@@ -55,7 +56,7 @@ def plan_for(run: Run) -> Plan | None:
 
 
 def share_lanes(runs: Sequence[Run]) -> tuple[list[list[int]], list[list[int]]]:
-    """The numbers of the runs for each compiled loop, and for each plain one."""
+    """The numbers of the runs for each compiled loop, and for each plain one. They never depend on the workers."""
     plans, alike = list(map(plan_for, runs)), collections.defaultdict[Hashable, list[int]](list)
     for i, plan in enumerate(plans):
         alike[plan and plan.key].append(i)

@@ -51,7 +51,8 @@ class Experiment:
             self.x, steps, lr, eta = self.train.x[:64], digits.STEPS, digits.RATE, 0.1
         else:
             self.problem = getattr(grid, options.task)(seed, device)
-            (self.net, self.x, _, steps, lr, *_), eta = self.problem, 0.5
+            self.net, self.x = self.problem.net, self.problem.x
+            steps, lr, eta = self.problem.steps, self.problem.lr, 0.5
         set_bounds(self.net, options.floor, options.ceiling)
         adam = options.optimizer == "adam"
         self.steps = steps if options.steps is None else as_count(options.steps, "--steps")

@@ -25,8 +25,9 @@ def _train(net: FlowNetwork, data: Data, epochs: int, seed: int) -> dict[tuple[s
             train(
                 net, data.train.x, wanted[data.train.labels], steps=100, lr=RATE, batch_size=1, seed=100 * seed + epoch
             )
+        response = analysis.response_matrix(net)
         for name, (x, labels) in {"train": data.train, "test": data.test}.items():
-            outputs = x @ analysis.response_matrix(net).T
+            outputs = x @ response.T
             for group, chosen in {f"{name} 0": labels == 0, f"{name} 1": labels == 1, name: labels >= 0}.items():
                 scores["error", group].append(squared_error(outputs[chosen], wanted[labels[chosen]]).item())
                 scores["accuracy", group].append((outputs.argmax(1) == labels)[chosen].double().mean().item())

@@ -26,8 +26,7 @@ def run(study: Study) -> Result:
 
     def trial(title: str, members: list[Member], schedule: tuple[int, float], goal: float, options: Any) -> Floats:
         """Train, and judge the final error as a fresh evaluation sees it. Returns the training curves."""
-        steps = study.pick(schedule[0], 20)
-        lr = schedule[1]
+        steps, lr = study.pick(schedule[0], 20), schedule[1]
         first = np.array([member.error() for member in members])
         histories = study.train(members, steps, lr, **options)
         final = (np.array([member.error() for member in members]) / first).clip(min=SMALLEST)

@@ -15,9 +15,11 @@ from physnet.io.source import listed
 Columns = Sequence[str | int]
 
 PHYSICAL = ("weight", "conductance", "resistance", "stiffness", "rest_length", "trainable")
-_PAIRS = "source:target from:to src:dst src:dest start:end i:j u:v tail:head node1:node2 nodea:nodeb nodei:nodej n1:n2"
-_PAIRS += " source:destination fromnode:tonode sourcenode:targetnode"
-_ENDS = [tuple(pair.split(":")) for pair in _PAIRS.split()]
+_ENDS = [
+    ("source", "target"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("start", "end"), ("i", "j"), ("u", "v"),
+    ("tail", "head"), ("node1", "node2"), ("nodea", "nodeb"), ("nodei", "nodej"), ("n1", "n2"),
+    ("source", "destination"), ("fromnode", "tonode"), ("sourcenode", "targetnode"),
+]  # fmt: skip
 # Two titles that differ only in these are a pair, such as bus0 and bus1.
 _COUNTERPARTS = [*_ENDS, ("0", "1"), ("1", "2"), ("a", "b"), ("f", "t"), ("in", "out"), ("up", "down")]
 _IDENTIFIER = re.compile(

@@ -8,6 +8,7 @@ import numpy as np
 from physnet.kernels.bundle import Bundle, method
 from physnet.kernels.lanes import (
     Floats,
+    Ints,
     aligned_zeros,
     any_positive,
     by_lane,
@@ -50,6 +51,13 @@ from physnet.tracing.recorder import Trace
 SUSPECT = 1e-6  # If `FLAT` bears less than this share of a load on all targets at once, none of them is floppy.
 
 
+def triangle_places(width: int) -> Ints:
+    """Where each entry of a group's Hessian is kept: in its lower triangle, row by row."""
+    rows, columns = np.indices((width, width))
+    high, low = np.maximum(rows, columns), np.minimum(rows, columns)
+    return high * (high + 1) // 2 + low
+
+
 class Blueprint:
     """What all of a layout's compiled landscapes share."""
 
@@ -64,8 +72,7 @@ class Blueprint:
         starts = np.cumsum([0, *((k + 1) * padded(len(index)) for k, index in zip(widths, layout.unknowns))])
         self.energies = np.array([(start, start + len(index)) for start, index in zip(starts, layout.unknowns[:-1])])
 
-        high, low = ([f.outer(np.arange(k), np.arange(k)).ravel() for k in widths] for f in (np.maximum, np.minimum))
-        columns = [h * (h + 1) // 2 + at for h, at in zip(high, low)]
+        columns = [triangle_places(k).ravel() for k in widths]
         counts = list(map(len, self.hessians))
         slots = [each.reshape(len(each), -1) for each in layout.slots]
         self.curvatures = Route(slots[:-1], columns[:-1], counts[:-1], layout.entries)

@@ -28,7 +28,7 @@ from physnet.kernels.lanes import (
     take,
 )
 from physnet.solvers.nonlinear.assembly import Assembly, add_along, run
-from physnet.solvers.nonlinear.compiled import CompiledLandscape
+from physnet.solvers.nonlinear.compiled import CompiledLandscape, triangle_places
 from physnet.solvers.nonlinear.layout import Layout
 
 SOFTENING = 0.016  # The first share to try. Each one that proves too much is halved.
@@ -40,10 +40,11 @@ def _entries(width: int, dim: int) -> Iterator[tuple[int, bool, float]]:
     """For each entry of a group's Hessian, by row, axis and node: its place in the lower triangle; whether it is that
     of the last node; and its entry in the projector that removes translations, or 0 above the diagonal.
     """
+    places = triangle_places(width)
     for i, axis, node in np.ndindex(width, dim, width // dim):
         j = node * dim + axis
         projected = (i == j) - (i % dim == axis) * dim / width
-        yield max(i, j) * (max(i, j) + 1) // 2 + min(i, j), j >= width - dim, projected * (j <= i)
+        yield places[i, j], j >= width - dim, projected * (j <= i)
 
 
 class Allowance(Bundle):
@@ -110,7 +111,7 @@ class Margin(Bundle):
         self.of_terms = Allowance(land.second, layout.unknowns[:-1], layout.dim, aligned_zeros(WIDTH))
         # A gauge's load may start from nothing, so it cannot set its own scale.
         self.of_gauges = Allowance(land.gauges_second, layout.unknowns[-1:], layout.dim, land.ledger.stiffness)
-        self.share, self.proven, self.used = np.array([SOFTENING]), *np.array([[False], [True]])
+        self.share, self.proven, self.used = np.array([SOFTENING]), np.array([False]), np.array([True])
         self.wait, self.patience = np.zeros((2, 1), np.int64)
         self.stiffness = aligned_zeros(WIDTH)
         self.seal()
