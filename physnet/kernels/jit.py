@@ -11,6 +11,7 @@ from typing import Any
 
 import numba
 from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
 
 from physnet.kernels.cache import cache_for
 
@@ -23,24 +24,44 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     One that Python calls must not return arrays: Ctrl-C would become a `SystemError` as they are handed over.
     """
-    compiled = _njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with _compiler_on():
+        compiled = _njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     compiled._cache = cache_for(function)  # noqa: SLF001
-    compiled.compile = uninterrupted()(compiled.compile)
+    compiled.compile = uninterrupted()(_compiler_on()(compiled.compile))
     return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A piece of a kernel's inner loop, where even a call would cost too much."""
-    return _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    decorate = _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
+    with _compiler_on():
+        return decorate(function)
 
 
 def c_function(function: Callable[..., Any], arguments: tuple[Any, ...], result: Any, cache: Any) -> Any:
     """Compile `function` now. Others call it by its `address`, and so do not compile it again as part of theirs."""
     compiled: Any = CFunc(function, (arguments, result), {}, _OPTIONS)
     compiled._cache = cache  # noqa: SLF001
-    with uninterrupted():
+    with uninterrupted(), _compiler_on():
         compiled.compile()
     return compiled
+
+
+@contextlib.contextmanager
+def _compiler_on() -> Iterator[None]:
+    """Set `NUMBA_DISABLE_JIT` aside for the block.
+
+    Our kernels are made of LLVM instructions, so they cannot run as Python. The setting still holds
+    for all other code.
+    """
+    config: Any = numba.config  # Its attributes are made at run time.
+    with global_compiler_lock:
+        disabled = config.DISABLE_JIT
+        config.DISABLE_JIT = False
+        try:
+            yield
+        finally:
+            config.DISABLE_JIT = disabled
 
 
 @contextlib.contextmanager

@@ -50,3 +50,28 @@ def test_a_shared_damaged_or_unwritable_cache_does_no_harm(package):
         file.unlink()
         (file / "occupied").mkdir(parents=True)
     assert printed(package) == ["2 0"]
+
+
+def test_kernels_are_compiled_where_numba_is_switched_off_for_other_code(package, monkeypatch):
+    (package / "physnet/inner.py").write_text("""
+import numba
+import numpy as np
+from physnet.kernels import bundle, jit, lanes
+
+class Total(bundle.Bundle):
+    @bundle.method
+    def square(self) -> float:
+        return lanes.dot(self.values, self.values)
+
+total = Total()
+total.values = np.array([3.0, 4.0])
+total.seal()
+assert total.square() == 25
+assert numba.njit(jit.kernel) is jit.kernel
+
+@jit.kernel
+def inner(x):
+    return x + lanes.largest(np.full(2, -4.0))
+""")
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    assert printed(package) + printed(package) == ["5.0 0", "5.0 1"]
