@@ -1,3 +1,4 @@
+import contextlib
 import os
 import signal
 import subprocess
@@ -16,6 +17,47 @@ LOOPS = {
     "train": lambda net, x, y, steps: physnet.train(net, x, y, steps=steps, lr=1e-4),
     "ensemble": lambda net, x, y, steps: physnet.train_ensemble([net], [x], [y], steps=steps, lr=1e-4, n_jobs=1),
 }
+PATIENCE = 20.0  # Seconds for Ctrl-C to arrive. It takes milliseconds.
+
+
+class LostInterruptError(BaseException):
+    pass
+
+
+@contextlib.contextmanager
+def ctrl_c_after(delay):
+    """Press Ctrl-C during the block, and end the block with an error if that has no effect.
+
+    Python drops an exception that is raised in a finaliser, whoever's it is, and tells
+    `sys.unraisablehook`. Only then is the key pressed again.
+    """
+    timers = []
+
+    def send(number, seconds):
+        timers.append(threading.Timer(seconds, os.kill, (os.getpid(), number)))
+        timers[-1].start()
+
+    def dropped(event):
+        if event.exc_type is KeyboardInterrupt:
+            send(signal.SIGINT, delay)
+        else:
+            hook(event)
+
+    def give_up(*_):
+        raise LostInterruptError(f"Ctrl-C had no effect within {PATIENCE} s.")
+
+    hook = sys.unraisablehook
+    sys.unraisablehook = dropped
+    handler = signal.signal(signal.SIGUSR1, give_up)
+    try:
+        send(signal.SIGUSR1, PATIENCE)
+        send(signal.SIGINT, delay)
+        yield
+    finally:
+        for timer in timers:
+            timer.cancel()
+        signal.signal(signal.SIGUSR1, handler)
+        sys.unraisablehook = hook
 
 
 @pytest.mark.parametrize("loop", LOOPS)
@@ -23,8 +65,7 @@ def test_ctrl_c_arrives_as_itself(kind, loop):
     net, x, y = make(kind)
     LOOPS[loop](net, x, y, 2)
     for trial in range(4):
-        with pytest.raises(KeyboardInterrupt):
-            threading.Timer(0.02 + 0.007 * trial, os.kill, (os.getpid(), signal.SIGINT)).start()
+        with pytest.raises(KeyboardInterrupt), ctrl_c_after(0.02 + 0.007 * trial):
             LOOPS[loop](net, x, y, 10**7)
         assert net(x).isfinite().all()
 
@@ -50,7 +91,7 @@ def test_sigterm_ends_a_process_that_is_inside_metis():
     code = """
 import os, subprocess, numpy as np, scipy.sparse as sp, pymetis
 from physnet.solvers.linear import ordering
-grid = sp.kronsum(*[sp.diags([1.0, 1.0], [-1, 1], shape=(900, 900))] * 2).tocsr()
+grid = sp.kronsum(*[sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(900, 900))] * 2).tocsr()
 subprocess.Popen(f"sleep 0.4; kill -TERM {os.getpid()}", shell=True)
 ordering._nested_dissection(pymetis, grid)
 """
