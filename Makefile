@@ -43,5 +43,5 @@ $(BIN)/python:
 $(LOWEST)/installed: pyproject.toml .ci/lowest.py
 	$(PYTHON) -m venv $(LOWEST)
 	$(LOWEST)/bin/python .ci/lowest.py > $(LOWEST)/pins.txt
-	$(LOWEST)/bin/pip install --quiet --requirement $(LOWEST)/pins.txt --editable ".[dev]"
+	$(LOWEST)/bin/pip install --quiet --requirement $(LOWEST)/pins.txt --editable ".[test]"
 	touch $@

@@ -4,8 +4,8 @@ import re
 import tomllib
 from pathlib import Path
 
-# The other extras are tools for development, which no user's program meets.
-EXTRAS = ("dask", "matlab", "show")
+# "matlab" is left out, since mat-io needs a newer SciPy. The others are tools for development.
+EXTRAS = ("dask", "show")
 REQUIREMENT = re.compile(r"(?P<name>[^>]+)>=(?P<lowest>[\d.]+)[^;]*(?P<marker>;.*)?")
 
 
