@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -39,6 +39,13 @@ class Equilibrium:
         return type(self)(**{name: unfold(value) for name, value in vars(self).items()})
 
 
+class Sharing(NamedTuple):
+    """How an entry of a parameter stands for physical edges. Its slope is `unit` times the sum of theirs."""
+
+    unit: float = 1.0
+    copies: int = 1
+
+
 class FreeState(ABC, Generic[Response]):
     """A batch at rest with only its sources held, and what happens when it is nudged.
 
@@ -69,6 +76,19 @@ class FreeState(ABC, Generic[Response]):
     def contrast(self, name: str, first: Response | None, second: Response | None, samples: slice) -> Tensor:
         """`slope` in the first state minus `slope` in the second, as a new tensor."""
         return self.slope(name, first, samples) - self.slope(name, second, samples)
+
+    def contrast_with(self, twin: Self, name: str, at: Response, samples: slice) -> Tensor:
+        """`slope` in this free state minus `slope` in a nudged state of this network's `twin`."""
+        return self.slope(name, None, samples) - twin.slope(name, at, samples)
+
+    def sharing(self, name: str) -> Sharing:
+        """Noise and resolution act on each physical edge, so a probe must know them."""
+        return Sharing()
+
+    @property
+    def unshared(self) -> Self:
+        """This state, with a reading for each of the `copies` in turn, and not their sum."""
+        return self
 
     def drop(self, name: str, at: Response | None, samples: slice) -> Tensor:
         """Each edge's drop or extension, summed over `samples`, for the network's `DROP_KINDS`."""

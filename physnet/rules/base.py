@@ -128,15 +128,20 @@ class Probe:
         return self._draw("random", like)
 
     def _read(self, kind: int, force: bool, *nudges: float | Tensor, rail: Rail = None) -> Tensor:
-        (copy, first), *others = (self._trial.state(float(nudge), force, rail) for nudge in nudges)
+        (copy, first), *others = (self._nudged(float(nudge), force, rail) for nudge in nudges)
         name, samples = self._name, self._samples
         if kind != CONTRAST:
             total = (copy.slope if kind == SLOPE else copy.drop)(name, first, samples)
         elif others[0][0] is copy:
             total = copy.contrast(name, first, others[0][1], samples)
+        elif first is None:
+            total = copy.contrast_with(others[0][0], name, others[0][1], samples)
         else:
-            total = copy.slope(name, first, samples) - others[0][0].slope(name, others[0][1], samples)
+            total = -others[0][0].contrast_with(copy, name, first, samples)
         return total if self._count == 1 else total.div_(self._count)
+
+    def _nudged(self, nudge: float, force: bool, rail: Rail) -> tuple[FreeState[Any], Any]:
+        return self._trial.state(nudge, force, rail)
 
     def _draw(self, distribution: str, like: Tensor) -> Tensor:
         return torch.from_numpy(getattr(self._rng, distribution)(like.shape)).to(like)

@@ -21,7 +21,7 @@ class Hardware:
         bias: By parameter, what is added to each edge at every step, whatever the rate.
         mismatch: By parameter, what each edge of the nudged twin has more than that of the free one.
         clamp_offset: How far above its setting the clamp holds each target.
-        resolution: Each of a rule's readings is rounded to a multiple of this.
+        resolution: Each physical edge's reading is rounded to a multiple of this.
     """
 
     bias: Mapping[str, Any] = dataclasses.field(default_factory=dict)

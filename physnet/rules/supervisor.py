@@ -15,12 +15,13 @@ from physnet.networks.autograd import gradients, solving
 from physnet.networks.base import Network
 from physnet.networks.state import INPUTS, FreeState
 from physnet.networks.warm import WarmStarts
-from physnet.rules.base import Probe, Rule, Trial, checked_rate
+from physnet.rules.base import Rule, Trial, checked_rate
 from physnet.rules.course import Course, Syllabus
 from physnet.rules.hardware import Flaws
 from physnet.rules.lesson import NoRigError
 from physnet.rules.local import Contrastive, Gradient
 from physnet.rules.script import Conditions, write_script
+from physnet.rules.sharing import probe_for
 from physnet.tracing.derived import report_untraceable
 from physnet.tracing.program import UntraceableError
 
@@ -120,7 +121,8 @@ class Supervisor:
         batch, shape = len(trial.direction), self.net.frozen(name).shape
         total, linear = None, self.rule.linear and not self.flaws.resolution
         for samples in [slice(0, batch)] if linear else [slice(i, i + 1) for i in range(batch)]:
-            rate = checked_rate(self.rule, Probe(trial, name, samples, self.noise, self.noise_rng), shape)
+            probe = probe_for(trial, name, samples, self.noise, self.noise_rng)
+            rate = checked_rate(self.rule, probe, shape)
             total = rate if total is None else total + rate
         assert total is not None
         # A built-in rule's tensor is ours to overwrite; a user's rule might keep the one that it returns.

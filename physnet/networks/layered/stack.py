@@ -14,7 +14,8 @@ from physnet.errors import InputError
 from physnet.networks.base import Network
 from physnet.networks.layered import scaling, wires
 from physnet.networks.layered.joints import Joint
-from physnet.networks.layered.state import LayeredState, Stage
+from physnet.networks.layered.stage import Stage
+from physnet.networks.layered.state import LayeredState
 from physnet.networks.linearised import Linearised
 from physnet.networks.state import Equilibrium
 from physnet.networks.warm import WarmStarts

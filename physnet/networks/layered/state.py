@@ -1,9 +1,10 @@
 """The voltages of a stack of layers, by sweeps, and their contrast. Nothing here has the size batch by edges."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,27 +12,14 @@ from torch import Tensor
 from physnet._checks import require_finite, require_physical
 from physnet.errors import SolveError
 from physnet.networks.layered.joints import Joint
-from physnet.networks.state import Equilibrium, FreeState
+from physnet.networks.layered.stage import Stage
+from physnet.networks.state import Equilibrium, FreeState, Sharing
+from physnet.networks.weights import kind_of
 
 Layers = list[Tensor]  # A `(batch, width)` tensor for each layer after the inputs.
 Minimum = Callable[[int, Tensor], Tensor]  # A layer's voltages, from the current that its neighbours would drive in.
 
 MAX_SWEEPS = 10_000
-
-
-class Stage(NamedTuple):
-    """A layer, and the resistors that lead to it."""
-
-    joint: Joint
-    g: Tensor
-    bias: Tensor
-    scale: float  # The unit of `g`. The layer's currents are kept in it too.
-    bias_unit: float
-    rails: int  # 2 if each node below has a twin at minus its voltage. The twins' conductances then follow in `g`.
-
-    def combined(self, sign: int) -> Tensor:
-        """The conductance from a node below, plus or minus that from its twin."""
-        return self.g if self.rails == 1 else torch.add(*self.g.chunk(2, self.joint.axis), alpha=sign)
 
 
 class LayeredState(FreeState[Layers]):
@@ -50,7 +38,9 @@ class LayeredState(FreeState[Layers]):
         self.unclipped: list[Any] = [None] * len(stages)
         self.voltage = self._relax(self._free_minimum, fed=self.fed)
         self.outputs = self.voltage[-1]
+        self.read_stages = stages  # Those whose parameters the readings are by.
         self._products: tuple[Any, ...] = ()
+        self._offset: tuple[Layers, Layers] | None = None  # A twin's voltages, and ours less those.
 
     def _total_conductance(self) -> tuple[Layers, list[float]]:
         """At each node; and for each hidden layer, the largest share of it that leads to the next."""
@@ -94,13 +84,9 @@ class LayeredState(FreeState[Layers]):
 
     # Sweeps.
 
-    def _bias(self, layer: int) -> Tensor:
-        joint, _, bias, scale, unit, _ = self.stages[layer]
-        return (bias * (unit / scale)).repeat(joint.above // joint.biases)
-
     def _free_minimum(self, layer: int, current: Tensor) -> Tensor:
         inverse = self.total[layer].reciprocal()
-        free = self.unclipped[layer] = torch.addcmul(self._bias(layer) * inverse, current, inverse)
+        free = self.unclipped[layer] = torch.addcmul(self.stages[layer].fed() * inverse, current, inverse)
         return free.clamp(*self.diodes[layer]) if layer < len(self.diodes) else free
 
     def _current(self, layer: int, voltage: Sequence[Tensor | None], fed: Tensor | None) -> Tensor:
@@ -173,6 +159,9 @@ class LayeredState(FreeState[Layers]):
     def clamp(self, shift: Tensor) -> Layers:
         return self._relax(self._nudged_minimum, outputs=shift)
 
+    def clamp_like(self, other: Self, shift: Tensor) -> Layers:
+        return self.clamp(shift - self._offset_from(other)[-1])
+
     def push(self, force: Tensor) -> Layers:
         return self._under_force(force, self._nudged_minimum)
 
@@ -181,20 +170,72 @@ class LayeredState(FreeState[Layers]):
         inverse = [(u == v) / total for u, v, total in zip(self.unclipped[:-1], self.voltage, self.total)]
         return self._under_force(force, lambda layer, current: current.mul_(inverse[layer]))
 
+    # A twin with other parameters, as a change from it.
+
+    def _offset_from(self, other: Self) -> Layers:
+        """Our voltages less `other`'s, solved for as such.
+
+        An early layer's nudge can be 1e-17 of its voltage, so a difference of two solves would hide it.
+        Without its diode, a node of `other` is at `u = current(v) / total`. With primes for ours,
+
+            u' - u = (current'(v' - v) + surplus) / total',
+            surplus = (current' - current)(v) - (total' - total) * u.
+        """
+        if self._offset is not None and self._offset[0] is other.voltage:
+            return self._offset[1]
+        surplus = self._surplus(other)
+        room = other._room
+
+        def minimum(layer: int, current: Tensor) -> Tensor:
+            change = (current + surplus[layer]) / self.total[layer]
+            if layer == len(self.diodes):
+                return change
+            load, fall, rise = room[layer]
+            return (load + change).clamp(fall, rise)
+
+        self._offset = other.voltage, self._relax(minimum)
+        return self._offset[1]
+
+    def _surplus(self, other: Self) -> Layers:
+        """What our extra conductances and biases would feed into each node, at `other`'s voltages."""
+        extras = [
+            ours._replace(g=ours.g - theirs.g, bias=ours.bias - theirs.bias)
+            for ours, theirs in zip(self.stages, other.stages)
+        ]
+        surplus = []
+        for extra, below, u in zip(extras, [other.held, *other.voltage], other.unclipped):
+            inflow = extra.joint.up(extra.combined(-1), below) + extra.fed()
+            surplus.append(inflow - extra.joint.total_above(extra.g) * u)
+        for layer, onward in enumerate(extras[1:]):
+            inflow = onward.joint.down(onward.combined(-1), other.voltage[layer + 1])
+            outflow = onward.joint.total_below(onward.combined(1)) * other.unclipped[layer]
+            surplus[layer] += (inflow - outflow) * (onward.scale / extras[layer].scale)
+        return surplus
+
     # Readings.
+
+    def sharing(self, name: str) -> Sharing:
+        return self.stages[_layer_of(name)].sharing(kind_of(name))
+
+    @functools.cached_property
+    def unshared(self) -> Self:
+        state = copy.copy(self)
+        state.read_stages = [stage.unshared() for stage in self.stages]
+        return state
 
     def _bilinear(self, name: str, state: Layers, change: Layers, samples: slice) -> Tensor:
         """The sum over samples of (drop in `state`) * (drop of `change`), expanded into products of layers."""
-        stage = self.stages[layer := _layer_of(name)]
+        layer = _layer_of(name)
+        stage = self.read_stages[layer]
         joint, v, dv = stage.joint, state[layer][samples], change[layer][samples]
         if name.startswith("bias"):
-            return _by_bias(stage, dv)
+            return stage.by_bias(dv)
         own = joint.spread_above((v * dv).sum(0) * stage.scale)
         if layer == 0:  # Held inputs do not move.
-            return _by_resistor(stage, own, joint.outer(self.held[samples], dv))
+            return stage.by_resistor(own, joint.outer(self.held[samples], dv))
         u, du = state[layer - 1][samples], change[layer - 1][samples]
         own = own + joint.spread_below((u * du).sum(0) * stage.scale)
-        return _by_resistor(stage, own, joint.outer(u, dv).add_(joint.outer(du, v)))
+        return stage.by_resistor(own, joint.outer(u, dv).add_(joint.outer(du, v)))
 
     def contrast(self, name: str, first: Layers | None, second: Layers | None, samples: slice) -> Tensor:
         if not (self._products and self._products[0] is first and self._products[1] is second):
@@ -204,14 +245,20 @@ class LayeredState(FreeState[Layers]):
             self._products = first, second, middle, change
         return self._bilinear(name, self._products[2], self._products[3], samples)
 
+    def contrast_with(self, twin: Self, name: str, at: Layers, samples: slice) -> Tensor:
+        # No reading depends on a parameter, so the twin's state can be read as a change from ours.
+        change = [offset + nudge for offset, nudge in zip(twin._offset_from(self), at)]
+        return self.contrast(name, None, change, samples)
+
     def slope(self, name: str, at: Layers | None, samples: slice) -> Tensor:
-        stage = self.stages[layer := _layer_of(name)]
+        layer = _layer_of(name)
+        stage = self.read_stages[layer]
         state = self.voltage if at is None else [v + dv for v, dv in zip(self.voltage, at)]
         joint, u, v = stage.joint, [self.held, *state][layer][samples], state[layer][samples]
         if name.startswith("bias"):
-            return _by_bias(stage, v)
+            return stage.by_bias(v)
         squares = joint.spread_below(u.square().sum(0)) + joint.spread_above(v.square().sum(0))
-        return _by_resistor(stage, 0.5 * stage.scale * squares, joint.outer(u, v))
+        return stage.by_resistor(0.5 * stage.scale * squares, joint.outer(u, v))
 
     def slope_change(self, name: str, response: Layers) -> Tensor:
         return self._bilinear(name, self.voltage, response, slice(None))
@@ -222,7 +269,8 @@ class LayeredState(FreeState[Layers]):
     def equilibrium(self) -> Equilibrium:
         energy = residual = self.held.new_zeros(len(self.held))
         for layer, (stage, u, v) in enumerate(zip(self.stages, [self.held, *self.voltage], self.voltage)):
-            joint, bias = stage.joint, self._bias(layer)
+            joint = stage.joint
+            bias = stage.fed()
             squares = u.square() @ joint.total_below(stage.combined(1)) + v.square() @ joint.total_above(stage.g)
             energy = energy + stage.scale * (0.5 * squares - ((joint.up(self.feed[layer], u) + bias) * v).sum(1))
             best = (self._current(layer, self.voltage, self.fed) + bias) / self.total[layer]
@@ -231,18 +279,6 @@ class LayeredState(FreeState[Layers]):
             residual = residual.maximum(stage.scale * _largest((best - v) * self.total[layer]))
         nodes = [self.held, -self.held, *(sign * v for v in self.voltage for sign in (1, -1)[: self.rails])]
         return Equilibrium(torch.cat(nodes, 1), self.outputs, self.rails * energy, residual)
-
-
-def _by_bias(stage: Stage, v: Tensor) -> Tensor:
-    return v.sum(0).view(-1, stage.joint.biases).sum(0) * -stage.bias_unit
-
-
-def _by_resistor(stage: Stage, own: Tensor, cross: Tensor) -> Tensor:
-    """A product of drops, from its terms within one end and across both. For a twin, the second changes sign."""
-    result = torch.empty_like(stage.g)
-    for part, sign in zip(result.chunk(stage.rails, stage.joint.axis), (-1, 1)):
-        torch.add(own, cross, alpha=sign * stage.scale, out=part)
-    return result
 
 
 def _layer_of(name: str) -> int:

@@ -10,7 +10,8 @@ from torch import Tensor
 from physnet._checks import require_physical
 from physnet.networks import spice
 from physnet.networks.layered.joints import GROUND
-from physnet.networks.layered.state import LayeredState, Stage
+from physnet.networks.layered.stage import Stage
+from physnet.networks.layered.state import LayeredState
 from physnet.networks.linearised import Linearised, conductance_matrix, outflows, require_room
 from physnet.terminals import Current
 

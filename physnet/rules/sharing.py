@@ -1,0 +1,46 @@
+"""Noise and resolution for a parameter that has a unit of its own, or that several edges share."""
+
+import math
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from physnet.networks.state import FreeState, Sharing
+from physnet.rules.base import Probe, Rail, Trial
+
+
+def probe_for(trial: Trial, name: str, samples: slice, noise: float, rng: np.random.Generator) -> Probe:
+    imperfect = noise or trial.flaws.resolution
+    if imperfect and trial.free.sharing(name) != Sharing():
+        return SharedProbe(trial, name, samples, noise, rng)
+    return Probe(trial, name, samples, noise, rng)
+
+
+class SharedProbe(Probe):
+    """Each physical edge is measured, and a reading is `unit` times the sum of the results.
+
+    Independent noise can be drawn for the sum at once. Rounding needs each edge's own reading.
+    """
+
+    def __init__(self, trial: Trial, name: str, samples: slice, noise: float, rng: np.random.Generator) -> None:
+        unit, copies = trial.free.sharing(name)
+        summed = 1 if trial.flaws.resolution else copies
+        super().__init__(trial, name, samples, noise * unit * math.sqrt(summed), rng)
+        self._resolution *= unit
+        self._shape = trial.net.frozen(name).shape
+
+    def slope(self, nudge: float | Tensor, *, force: bool = False) -> Tensor:
+        return self._sum(super().slope(nudge, force=force))
+
+    def contrast(
+        self, first: float | Tensor, second: float | Tensor, *, force: bool = False, rail: Rail = None
+    ) -> Tensor:
+        return self._sum(super().contrast(first, second, force=force, rail=rail))
+
+    def _sum(self, readings: Tensor) -> Tensor:
+        return readings.reshape(-1, *self._shape).sum(0)
+
+    def _nudged(self, nudge: float, force: bool, rail: Rail) -> tuple[FreeState[Any], Any]:
+        state, response = super()._nudged(nudge, force, rail)
+        return (state.unshared if self._resolution else state), response
