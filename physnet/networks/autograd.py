@@ -11,6 +11,7 @@ from torch import Tensor
 
 from physnet._checks import require_finite
 from physnet.errors import UnsupportedError
+from physnet.networks.precision import FULL_PRECISION
 from physnet.networks.state import INPUTS, FreeState
 
 # ruff: noqa: SLF001  Torch has no public way to ask what it is in the middle of.
@@ -58,13 +59,8 @@ def solving(device: torch.device) -> Iterator[None]:
             set_tracing = vars(torch._C)["_set_tracing_state"]
             stack.callback(set_tracing, tracing)
             set_tracing(None)
-        # TF32 and bfloat16 products keep three digits, so sweeps in float32 would settle on the wrong voltages.
-        products: Any = (torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn).matmul
-        convolutions: Any = (torch.backends.cudnn if device.type == "cuda" else torch.backends.mkldnn).conv
-        for backend in (products, convolutions):
-            if (precision := backend.fp32_precision) not in ("none", "ieee"):
-                stack.callback(setattr, backend, "fp32_precision", precision)
-                backend.fp32_precision = "ieee"
+        stack.callback(FULL_PRECISION.release, stack)
+        FULL_PRECISION.acquire(stack, device)
         with torch.no_grad():
             yield
 
