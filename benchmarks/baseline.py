@@ -13,13 +13,14 @@ from scipy.sparse.linalg import spsolve
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 FLOOR = 1e-6
+INDEX = np.int32  # SuperLU's. Wider indices would be converted at each solve.
 
 
-def incidence(pairs: Ints, num_nodes: int) -> sp.csr_matrix:
+def incidence(pairs: Ints, num_nodes: int) -> sp.csr_array:
     """Rows that take node i minus node j for each pair (i, j)."""
-    rows = np.repeat(np.arange(len(pairs)), 2)
+    rows = np.repeat(np.arange(len(pairs), dtype=INDEX), 2)
     signs = np.tile([1.0, -1.0], len(pairs))
-    return sp.csr_matrix((signs, (rows, pairs.ravel())), shape=(len(pairs), num_nodes))
+    return sp.csr_array((signs, (rows, pairs.ravel().astype(INDEX))), shape=(len(pairs), num_nodes))
 
 
 class FlowBaseline:
@@ -32,15 +33,16 @@ class FlowBaseline:
         self.free = self._border(edges, sources)
         self.clamped = self._border(edges, np.r_[sources, targets])
 
-    def _border(self, edges: Ints, held: Ints) -> tuple[sp.csc_matrix, sp.csc_matrix]:
+    def _border(self, edges: Ints, held: Ints) -> tuple[sp.csc_array, sp.csc_array]:
         size = self.num_nodes + len(held)
-        rows = sp.csc_matrix((np.ones(len(held)), (np.arange(self.num_nodes, size), held)), (size, size))
+        places = np.arange(self.num_nodes, size, dtype=INDEX), np.asarray(held, INDEX)
+        rows = sp.csc_array((np.ones(len(held)), places), (size, size))
         return incidence(edges, size).tocsc(), (rows + rows.T).tocsc()
 
     def solve(self, values: Floats, clamped: bool = False) -> Floats:
         """Every node's pressure, with the sources (then the targets, if clamped) held at `values`."""
         drop, border = self.clamped if clamped else self.free
-        system = border + drop.T @ sp.diags(self.conductance, format="csc") @ drop
+        system = border + drop.T @ sp.diags_array(self.conductance, format="csc") @ drop
         return spsolve(system.tocsc(), np.r_[np.zeros(self.num_nodes), values])[: self.num_nodes]
 
     def step(self, inputs: Floats, desired: Floats, lr: float, eta: float) -> float:
@@ -59,7 +61,7 @@ class SpringBaseline:
     def __init__(self, positions: Floats, edges: Ints, box: Floats, sources: Ints, targets: Ints) -> None:
         self.positions, self.sources, self.targets = positions, sources, targets
         self.span = incidence(edges, len(positions))
-        self.span_by_axis = sp.kron(self.span, sp.eye(positions.shape[1])).tocsr()
+        self.span_by_axis = sp.kron(self.span, sp.eye_array(positions.shape[1])).tocsr()
         self.wrap = -np.rint(self.span @ positions / box) * box
         self.reference = np.linalg.norm(self.span @ positions + self.wrap, axis=1)
         self.rest_length, self.stiffness = self.reference.copy(), np.ones(len(edges))
@@ -68,6 +70,8 @@ class SpringBaseline:
     def _relax(self, held: Ints, strains: Floats, forces: Floats) -> tuple[Floats, Floats, Floats]:
         """Positions, constraint forces and edge lengths, with the `held` edges at `strains`."""
         x, count, dim = self.positions, len(self.reference), self.positions.shape[1]
+        starts = np.arange(count + 1, dtype=INDEX)
+        held = np.asarray(held, INDEX)
         for _ in range(100):
             bonds = self.span @ x + self.wrap
             lengths = np.linalg.norm(bonds, axis=1)
@@ -80,17 +84,14 @@ class SpringBaseline:
                 return x, forces, lengths
             along = unit[:, :, None] * unit[:, None, :]
             blocks = self.stiffness[:, None, None] * along + (tension / lengths)[:, None, None] * (np.eye(dim) - along)
-            hessian = (
-                self.span_by_axis.T
-                @ sp.bsr_matrix((blocks, np.arange(count), np.arange(count + 1)))
-                @ self.span_by_axis
-            )
+            hessian = self.span_by_axis.T @ sp.bsr_array((blocks, starts[:-1], starts)) @ self.span_by_axis
             rows = (
-                sp.bsr_matrix((unit[held][:, None, :], held, np.arange(len(held) + 1)), (len(held), dim * count))
+                sp.bsr_array((unit[held][:, None, :], held, starts[: len(held) + 1]), (len(held), dim * count))
                 @ self.span_by_axis
             )
             # The small diagonal term pins rigid translations; it changes the path, not the answer.
-            move = spsolve(sp.bmat([[hessian + 1e-9 * sp.eye(x.size), rows.T], [rows, None]], format="csc"), -residual)
+            pinned = hessian + 1e-9 * sp.eye_array(x.size)
+            move = spsolve(sp.block_array([[pinned, rows.T], [rows, None]], format="csc"), -residual)
             move *= min(1.0, 0.2 / np.abs(move[: x.size]).max())
             x, forces = x + move[: x.size].reshape(x.shape), forces + move[x.size :]
         raise RuntimeError("Newton's method did not converge")

@@ -13,6 +13,7 @@ from physnet._checks import require_choice
 from physnet.errors import InputError, SolveError, UnsupportedError
 from physnet.networks.base import Network
 from physnet.networks.spring import SpringNetwork
+from physnet.solvers.linear.base import with_int32_indices
 from physnet.terminals import BoxStrain
 
 FLAT = 1e-11  # Of the stiffest spring. It lets floppy modes and slides be solved for.
@@ -44,9 +45,9 @@ def elastic_moduli(net: Network) -> Moduli:
     dim, length = spans.shape[1], np.linalg.norm(spans, axis=1)
     along = np.einsum("ea,eb->eab", spans, spans) / length[:, None, None] ** 2
     blocks = k[:, None, None] * along + (tension / length)[:, None, None] * (np.eye(dim) - along)
-    springs = sp.bsr_matrix((blocks, np.arange(len(k)), np.arange(len(k) + 1)))
-    nodes = sp.identity(graph.num_nodes, format="csr")[:, np.setdiff1d(range(graph.num_nodes), net.pinned)]
-    across = sp.kron(nodes[graph.edges[:, 1].numpy()] - nodes[graph.edges[:, 0].numpy()], sp.identity(dim))
+    springs = sp.bsr_array((blocks, np.arange(len(k)), np.arange(len(k) + 1)))
+    nodes = sp.eye_array(graph.num_nodes, format="csr")[:, np.setdiff1d(range(graph.num_nodes), net.pinned)]
+    across = sp.kron(nodes[graph.edges[:, 1].numpy()] - nodes[graph.edges[:, 0].numpy()], sp.eye_array(dim))
 
     axes, shears = np.eye(dim), list(itertools.combinations(range(dim), 2))[::-1]
     strains = [
@@ -54,9 +55,8 @@ def elastic_moduli(net: Network) -> Moduli:
         for a, b in [*zip(range(dim), range(dim)), *shears]
     ]
     change = np.stack([(spans @ strain).ravel() for strain in strains], 1)
-    factor = splu(
-        (across.T @ springs @ across + FLAT * k.max() * sp.identity(across.shape[1])).tocsc(), "MMD_AT_PLUS_A"
-    )
+    hessian = across.T @ springs @ across + FLAT * k.max() * sp.eye_array(across.shape[1])
+    factor = splu(with_int32_indices(hessian.tocsc()), "MMD_AT_PLUS_A")
     for _ in range(3):  # The later passes undo `FLAT`.
         change -= across @ factor.solve(across.T @ (springs @ change))
     tensor = change.T @ (springs @ change) / graph.box.prod().item()  # type: ignore[union-attr]

@@ -11,6 +11,7 @@ from physnet.kernels.bundle import Bundle, method
 from physnet.kernels.lanes import Floats, aligned_zeros, padded
 from physnet.networks.gauges import Motion
 from physnet.networks.weights import Weight
+from physnet.solvers.linear.base import with_int32_indices
 from physnet.solvers.nonlinear.assembly import Assembly, run, trace_terms
 
 
@@ -112,19 +113,19 @@ class Equations:
     def _response(self, u: Floats, copy: Copy) -> tuple[Any, Any, Any, Any]:
         """The slopes of a copy's velocity and readings, by unknowns and parameters; its rows; and their inverse."""
         jacobian, spread = self.field.jacobian(u), self.gauges.spread
-        rows, inverse = sp.csr_matrix(copy.rows) @ spread, spread.T @ sp.csr_matrix(copy.inverse)
-        force = -sp.diags(self.movable) @ jacobian[: self.size]
+        rows, inverse = sp.csr_array(copy.rows) @ spread, spread.T @ sp.csr_array(copy.inverse)
+        force = -sp.diags_array(self.movable) @ jacobian[: self.size]
         return (
-            force - inverse @ (rows @ (force + self.firmness * sp.eye(*force.shape))),
+            force - inverse @ (rows @ (force + self.firmness * sp.eye_array(*force.shape))),
             jacobian[self.size :],
             rows,
             inverse,
         )
 
-    def jacobian(self, time: float, state: Floats) -> sp.csc_matrix:
+    def jacobian(self, time: float, state: Floats) -> sp.csc_array:
         """It leaves out the curvature of the gauges, which only a spring's has. That costs time, not accuracy."""
         copies, size, count = self._copies(state), self.size, len(self.start)
-        everything, blocks, learning = sp.identity(len(state), format="csr"), [], 0
+        everything, blocks, learning = sp.eye_array(len(state), format="csr"), [], 0
         for sample, (u, twin, free, clamped) in enumerate(copies):
             own, gap = (everything[(2 * sample + i) * size : (2 * sample + i + 1) * size] for i in (0, 1))
             to_free, to_twin = (sp.vstack([each, everything[-count:]]) for each in (own, own + self.eta * gap))
@@ -132,12 +133,12 @@ class Equations:
             twin_velocity, twin_slopes, _, inverse = self._response(twin, clamped)
             velocity = velocity @ to_free
             twin_velocity = twin_velocity @ to_twin + inverse @ (
-                sp.csr_matrix(self.follows) @ rows @ (velocity + self.firmness * own)
+                sp.csr_array(self.follows) @ rows @ (velocity + self.firmness * own)
             )
             blocks += [velocity, (twin_velocity - velocity) / self.eta]
             learning = learning + slopes @ to_free - twin_slopes @ to_twin
-        learning = sp.diags(self.gain * ~self._learning(state, copies)[1]) @ learning
-        return sp.vstack([*blocks, learning]).tocsc()
+        learning = sp.diags_array(self.gain * ~self._learning(state, copies)[1]) @ learning
+        return with_int32_indices(sp.vstack([*blocks, learning]).tocsc())
 
     def fastest(self, u: Floats) -> float:
         """A bound on the fastest rate of relaxation."""
@@ -153,7 +154,7 @@ class Gauging(Bundle):
         self.touched, columns = np.unique(index, return_inverse=True)
         self.places = (np.arange(len(index))[:, None] * len(self.touched) + columns.reshape(index.shape)).T.ravel()
         self.movable = 1.0 - gauges.pinned.ravel()[self.touched]
-        self.spread = sp.identity(size, format="csr")[self.touched]
+        self.spread = sp.eye_array(size, format="csr")[self.touched]
         wanted = [(0,), *((0, i) for i in range(index.shape[1]))]
         self.kernels = Assembly([trace_terms(gauges.terms.function, index, dim, 0)], [index], [[]], [wanted], ())
         self.state, self.table = aligned_zeros(size), [self.kernels.outputs[0][:, : len(index)]]

@@ -71,11 +71,11 @@ class Field(Bundle):
         self._sum()
         return self.sums.copy()
 
-    def jacobian(self, u: Floats) -> sp.csr_matrix:
+    def jacobian(self, u: Floats) -> sp.csr_array:
         self.state[:-1] = u
         self._differentiate()
         values = np.concatenate([block[:, :count].ravel() for block, count in zip(self.second.outputs, self.counts)])
-        return sp.csr_matrix((values, self.places), (len(self.sums),) * 2)
+        return sp.csr_array((values, self.places), (len(self.sums),) * 2)
 
 
 def _trace(term: Terms, unknowns: Ints, dim: int) -> Any:

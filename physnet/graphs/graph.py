@@ -90,7 +90,8 @@ class Graph:
 
     def without_edges(self, edges: Any) -> "Graph":
         """A copy without `edges`, given by number or as a mask. Nodes keep their numbers, and edges their `data`."""
-        kept, chosen = torch.ones(self.num_edges, dtype=torch.bool), as_tensor(edges, "edges").cpu()
+        kept = torch.ones(self.num_edges, dtype=torch.bool, device="cpu")
+        chosen = as_tensor(edges, "edges").cpu()
         if chosen.dim() > 1 or (chosen.dtype == torch.bool and chosen.shape != kept.shape):
             raise InputError("edges must be edge numbers, or a mask of all edges; graph.find_edges numbers node pairs.")
         kept[chosen if chosen.dtype == torch.bool else as_indices(chosen, "edges", self.num_edges, "edge")] = False
@@ -186,7 +187,16 @@ def label_of(graph: Graph, node: int) -> str | int:
 
 def components(size: int, edges: Any) -> Any:
     """The number of each node's connected piece."""
-    return connected_components(sp.coo_matrix((np.ones(len(edges), bool), edges.T), (size, size)), directed=False)[1]
+    return connected_components(links_of(size, edges), directed=False)[1]
+
+
+def links_of(size: int, edges: Any) -> sp.csr_array:
+    """True at each row `(i, j)` of `edges`.
+
+    Its indices have 32 bits, which is all that `scipy.sparse.csgraph` takes before SciPy 1.15.
+    """
+    first, second = np.asarray(edges, np.int32).T
+    return sp.csr_array((np.ones(len(edges), bool), (first, second)), (size, size))
 
 
 def require_graph(graph: Any) -> Graph:

@@ -70,15 +70,15 @@ class Wiring:
             np.r_[np.ones(len(rooted)), signs],
             (np.r_[rooted, rows], np.r_[(np.cumsum(hidden) - 1)[root[rooted]], cols]),
         )
-        with_earth = sp.csr_matrix(entries, shape=(earth + 1, self.size + len(sources)))
+        with_earth = sp.csr_array(entries, shape=(earth + 1, self.size + len(sources)))
         self.pressures, own = with_earth[:-1], slice(len(targets), len(targets) + len(sources))
         across = (with_earth[every[own, 0]] - with_earth[every[own, 1]])[:, : self.size]
-        self.feeds = (sp.diags(fed[own].astype(float)) @ across).T.tocsr()
+        self.feeds = (sp.diags_array(fed[own].astype(float)) @ across).T.tocsr()
         self.feeds.eliminate_zeros()
-        for source in np.flatnonzero(fed[own] & (self.feeds.getnnz(0) == 0)):
-            raise InputError(
-                f"{describe(sources[int(source)])} feeds a node that is held, so it does nothing. Move it."
-            )
+        idle = np.setdiff1d(np.flatnonzero(fed[own]), self.feeds.indices)
+        if len(idle):
+            source = describe(sources[idle[0]])
+            raise InputError(f"{source} feeds a node that is held, so it does nothing. Move it.")
 
 
 def _require_return(currents: Sequence[Terminal], pairs: Ints, island: Ints) -> None:

@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import shortest_path
 
 from physnet.errors import UnsupportedError
-from physnet.graphs.graph import Graph, components
+from physnet.graphs.graph import Graph, components, links_of
 from physnet.networks.base import Network
 from physnet.plot.charts import as_array
 
@@ -53,7 +52,7 @@ def places_of(graph: Graph) -> Any:
     if graph.positions is not None:
         return as_array(graph.positions if graph.box is None else graph.positions % graph.box)
     edges, size = graph.edges.numpy(), graph.num_nodes
-    links = sp.csr_array((np.ones(2 * len(edges)), (edges.ravel(), edges[:, ::-1].ravel())), (size, size)).sign()
+    links = links_of(size, np.r_[edges, edges[:, ::-1]])
     piece = components(size, edges)
     pieces = np.split(np.argsort(piece, kind="stable"), np.cumsum(np.bincount(piece))[:-1])
     places, corner, height = np.zeros((size, 2)), np.zeros(2), 0.0

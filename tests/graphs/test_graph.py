@@ -34,8 +34,9 @@ def test_networkx_numbers_are_kept_and_other_labels_become_names():
     assert Graph.from_networkx(nx.grid_2d_graph(2, 2)).names[1] == "(0, 1)"
 
 
-def test_sparse_matrices_and_edge_index():
-    upper = sp.coo_matrix(([2.0, 3.0], ([0, 1], [1, 2])), shape=(4, 4))
+@pytest.mark.parametrize("sparse", [name for name in ("coo_array", "coo_matrix") if hasattr(sp, name)])
+def test_sparse_matrices_and_edge_index(sparse):
+    upper = getattr(sp, sparse)(([2.0, 3.0], ([0, 1], [1, 2])), shape=(4, 4))
     for matrix in (upper, upper.T, upper + upper.T):
         graph = Graph.from_scipy(matrix)
         assert (graph.edges.tolist(), graph.data["weight"].tolist(), graph.num_nodes) == ([[0, 1], [1, 2]], [2, 3], 4)

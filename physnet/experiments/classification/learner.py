@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from scipy.sparse.csgraph import shortest_path
 from torch import Tensor
@@ -16,7 +15,7 @@ from physnet.datasets import flow_task
 from physnet.experiments.bounds import set_bounds
 from physnet.experiments.classification.data import Data, Split, jitter, mirror_and_shift
 from physnet.experiments.classification.settings import Settings
-from physnet.graphs.graph import graph_record
+from physnet.graphs.graph import graph_record, links_of
 from physnet.networks.base import Network, squared_error
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.layered import ConvolutionalNetwork, LayeredNetwork
@@ -50,7 +49,7 @@ def _flow_network(settings: Settings, inputs: int, device: torch.device) -> Flow
     """Random sources, and targets far from them. It is 3D because in a plane, other sources can wall one off."""
     graph = graphs.jammed(settings.nodes, dim=3, seed=settings.seed)
     sources = flow_task(graph, inputs, len(settings.digits), seed=settings.seed).sources
-    links = sp.coo_matrix((np.ones(graph.num_edges), graph.edges.numpy().T), (graph.num_nodes,) * 2).tocsr()
+    links = links_of(graph.num_nodes, graph.edges.numpy())
     targets: list[int] = []
     for _ in settings.digits:
         hops = shortest_path(links, directed=False, unweighted=True, indices=sources + targets)

@@ -66,7 +66,7 @@ class System:
         b = a - (np.arange(len(a)) - np.repeat(np.cumsum(partners) - partners, partners))
         pattern, slots = Pattern.collect(self.size, unknown.indices[a], unknown.indices[b], self.tail)
         shares = unknown.data[a] * unknown.data[b]
-        self.assembly = sp.csr_matrix((shares, (slots, edge[a])), shape=(len(pattern.rows), edges))
+        self.assembly = sp.csr_array((shares, (slots, edge[a])), shape=(len(pattern.rows), edges))
 
         self.solver = make_solver(solver, pattern, device, direct=direct)
         operator = self.solver.operator

@@ -11,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from physnet.errors import TooLargeError
 from physnet.kernels.lanes import Ints
 
 Operator = Callable[[Tensor], Tensor]
@@ -92,7 +93,7 @@ class Solver(ABC):
     def factors(self, count: int) -> Factors:
         return Factors(self, count)
 
-    def operator(self, matrix: sp.spmatrix) -> Operator:
+    def operator(self, matrix: sp.sparray) -> Operator:
         """Multiplication by a fixed sparse `matrix`, where this solver computes."""
         entries = matrix.tocoo()
         rows, cols = (self.tensor(index.astype(np.int64)) for index in (entries.row, entries.col))
@@ -105,9 +106,18 @@ class Solver(ABC):
 class HostSolver(Solver):
     """A solver that works on NumPy's view of CPU tensors."""
 
-    def operator(self, matrix: sp.spmatrix) -> Operator:
+    def operator(self, matrix: sp.sparray) -> Operator:
         matrix = matrix.tocsr()
         return lambda x: torch.from_numpy(matrix @ x.numpy())
+
+
+def with_int32_indices(matrix: sp.sparray) -> sp.sparray:
+    """A CSR or CSC `matrix` as PyAMG and SuperLU take it. Sparse arrays keep 64-bit indices."""
+    if max(matrix.nnz, *matrix.shape) > np.iinfo(np.int32).max:
+        raise TooLargeError(f"A matrix of {matrix.nnz:,} entries is beyond 32-bit indices. Use fewer edges.")
+    indices = matrix.indices.astype(np.int32, copy=False)
+    starts = matrix.indptr.astype(np.int32, copy=False)
+    return type(matrix)((matrix.data, indices, starts), matrix.shape)
 
 
 def product(size: int, rows: Tensor, cols: Tensor, values: Tensor) -> Operator:

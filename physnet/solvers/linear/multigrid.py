@@ -6,7 +6,7 @@ import torch
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
-from physnet.solvers.linear.base import Factor, HostSolver, Operator, Pattern
+from physnet.solvers.linear.base import Factor, HostSolver, Operator, Pattern, with_int32_indices
 from physnet.solvers.linear.cg import IterativeFactor
 
 
@@ -16,12 +16,12 @@ class MultigridSolver(HostSolver):
     def __init__(self, pattern: Pattern, device: torch.device) -> None:
         super().__init__(pattern, device)
         rows, cols, slots = pattern.mirrored()
-        whole = sp.csr_matrix((slots + 1, (rows, cols)), shape=(pattern.size, pattern.size))
+        whole = with_int32_indices(sp.csr_array((slots + 1, (rows, cols)), (pattern.size,) * 2))
         lead = pattern.size - pattern.tail
         # Numbering neighbours together keeps the smoother in cache.
         near = reverse_cuthill_mckee(whole[:lead, :lead], symmetric_mode=True) if lead else np.arange(0)
         self.order = np.r_[near, lead : pattern.size]
-        self.slots = whole[self.order][:, self.order].sorted_indices()
+        self.slots = with_int32_indices(whole[self.order][:, self.order].sorted_indices())
 
     def factor(self, values: Tensor) -> Factor | None:
         return MultigridFactor(self, values)
@@ -31,7 +31,7 @@ class MultigridFactor(IterativeFactor):
     def __init__(self, solver: MultigridSolver, values: Tensor) -> None:
         super().__init__(solver.pattern)
         slots, self.order = solver.slots, torch.from_numpy(solver.order)
-        self.matrix = sp.csr_matrix((values.numpy()[slots.data - 1], slots.indices, slots.indptr), slots.shape)
+        self.matrix = sp.csr_array((values.numpy()[slots.data - 1], slots.indices, slots.indptr), slots.shape)
 
     def block(self, size: int) -> tuple[Operator, Operator]:
         import pyamg
