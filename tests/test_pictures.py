@@ -1,9 +1,12 @@
+import io
+
 import numpy as np
 import pytest
 from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import physnet
+from physnet.plot.geometry import places_of
 from tests.helpers import close, flat, make
 
 
@@ -48,3 +51,34 @@ def test_the_first_resume_hides_what_it_replaces_and_a_live_viewer_keeps_up(tmp_
     reopened = plugin_event_accumulator.EventAccumulator(str(tmp_path)).Reload()
     assert [event.step for event in reopened.Tensors("error")] == [0, 1, 2]
     assert reopened.PluginTagToContent("hparams")
+
+
+def drawn(text):
+    """What matplotlib makes of a text: its characters, and whether they are typeset as a formula."""
+    return text._preprocess_math(text.get_text())
+
+
+@pytest.mark.parametrize("name", ["$5 to $10", "$0_to_$9", "a$^$b", r"$\nonsense$", "US$", "_first", "$1$2$"])
+def test_names_are_drawn_as_they_are_written(name):
+    net = make("flow")[0]
+    curves = physnet.plot.learning_curves({name: [2, 1], "other": [3, 1]}, xlabel=name, ylabel=name).axes[0]
+    matrix = physnet.plot.confusion([0, 1], [1, 1], [name, "other"]).axes[0]
+    bar = physnet.plot.network(net, color=net.conductance, label=name).axes[1]
+    for ax in curves, matrix, bar:
+        ax.figure.savefig(io.BytesIO())
+    texts = [curves.get_legend().get_texts()[0], curves.xaxis.label, curves.yaxis.label, bar.yaxis.label]
+    texts += [matrix.get_xticklabels()[0], matrix.get_yticklabels()[0]]
+    assert list(map(drawn, texts)) == [(name, False)] * len(texts)
+
+
+def test_a_formula_is_typeset_and_earlier_curves_keep_their_labels():
+    ax = physnet.plot.learning_curves({r"$\eta$ = 1": [2, 1]}, ylabel="$x^2$").axes[0]
+    physnet.plot.learning_curves({0.5: [2, 1]}, ylabel="$x^2$", ax=ax)
+    assert list(map(drawn, ax.get_legend().get_texts())) == [(r"$\eta$ = 1", True), ("0.5", False)]
+    assert drawn(ax.yaxis.label) == ("$x^2$", True)
+
+
+def test_a_graph_without_positions_is_laid_out_by_hops():
+    path = physnet.Graph([(node, node + 1) for node in range(9)] + [(0, 1)])
+    places = places_of(path)
+    close(np.linalg.norm(places - places[0], axis=1), np.arange(10.0), 0.3)

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from physnet.plot.labels import caption
+
 
 def canvas(ax: Any, width: float, height: float) -> Any:
     """`ax`, or the axes of a new figure that needs no display and that pyplot does not keep alive."""
@@ -23,15 +25,26 @@ def learning_curves(
     """Plot a `History`, a sequence of values, or a dict of either by label."""
     ax = canvas(ax, 5.5, 3.8)
     labelled = curves if isinstance(curves, Mapping) else {None: curves}
+    handles = ax.get_legend_handles_labels()[0]
     for label, curve in labelled.items():
-        ax.plot(as_array(getattr(curve, "loss", curve)), label=label)
+        values = as_array(getattr(curve, "loss", curve))
+        lines = ax.plot(values, label=None if label is None else caption(label))
+        if label is not None:
+            handles += lines
     if log:
         ax.set_yscale("log", nonpositive="mask")
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set(xlabel=caption(xlabel), ylabel=caption(ylabel))
     ax.grid(alpha=0.25)
     if isinstance(curves, Mapping):
-        ax.legend(frameon=False)
+        _legend(ax, handles)
     return ax.figure
+
+
+def _legend(ax: Any, handles: list[Any]) -> None:
+    """The labels are set afterwards, since matplotlib would skip those that begin with `_`."""
+    legend = ax.legend(handles, [""] * len(handles), frameon=False)
+    for text, handle in zip(legend.get_texts(), handles):
+        text.set_text(handle.get_label())
 
 
 def confusion(labels: Any, predictions: Any, names: Sequence[Any], *, ax: Any = None) -> Figure:
@@ -43,7 +56,8 @@ def confusion(labels: Any, predictions: Any, names: Sequence[Any], *, ax: Any = 
     for (row, column), count in np.ndenumerate(counts):
         colour = "white" if shade[row, column] > 0.6 else "black"
         ax.text(column, row, count or "", ha="center", va="center", fontsize=8, color=colour)
-    ax.set_xticks(range(size), list(map(str, names)), rotation=60 if max(len(str(n)) for n in names) > 2 else 0)
-    ax.set_yticks(range(size), list(map(str, names)))
+    texts = list(map(str, names))
+    ax.set_xticks(range(size), texts, rotation=60 if max(map(len, texts)) > 2 else 0, parse_math=False)
+    ax.set_yticks(range(size), texts, parse_math=False)
     ax.set(xlabel="predicted", ylabel="true")
     return ax.figure

@@ -18,6 +18,7 @@ from physnet.networks.base import Network
 from physnet.networks.terminals import ends
 from physnet.plot.charts import as_array, canvas
 from physnet.plot.geometry import ROLES, deformed, edge_columns, edge_sizes, places_of, segments
+from physnet.plot.labels import caption
 
 
 def network(net: Network, *, color: Any = None, label: str = "", x: Any = None, ax: Any = None) -> Figure:
@@ -134,7 +135,7 @@ def _colour_edges(ax: Any, edges: LineCollection, values: Any, label: str, limit
     signed = limit is not None or np.nanmin(values) < 0
     norm = CenteredNorm(halfrange=limit or np.nanmax(np.abs(values)) or 1.0) if signed else PowerNorm(0.4)
     edges.set(array=values, color=None, cmap="coolwarm" if signed else "magma_r", norm=norm)
-    ax.figure.colorbar(edges, ax=ax, label=label, shrink=0.8)
+    ax.figure.colorbar(edges, ax=ax, label=caption(label), shrink=0.8)
 
 
 def _mark_terminals(ax: Any, net: Network, graph: Graph, places: Any, moves: Any, size: float) -> None:
@@ -178,4 +179,4 @@ def _tiles(ax: Any, tiles: Any, title: str) -> None:
     tiles = np.pad(tiles, gaps, constant_values=np.nan)
     sheet = np.block([list(row) for row in tiles.reshape(-1, columns, *tiles.shape[1:])])
     ax.imshow(sheet, cmap="coolwarm", vmin=-1, vmax=1, aspect="auto")
-    ax.set(xticks=[], yticks=[], frame_on=False, title=title)
+    ax.set(xticks=[], yticks=[], frame_on=False, title=caption(title))

@@ -212,8 +212,8 @@ class _Artist:
 
 
 def _text(name: Any) -> str:
-    """Plotly reads tags in any text, and `%{...}` in a template."""
-    return html.escape(str(name), quote=False).replace("%", "&#37;")
+    """Plotly reads tags and `$...$` in any text, and `%{...}` in a template."""
+    return html.escape(str(name), quote=False).replace("%", "&#37;").replace("$", "&#36;")
 
 
 def _hover(titles: Any, columns: dict[str, Any], rows: Any) -> dict[str, Any]:
