@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw, ImageOps
@@ -47,6 +49,42 @@ def test_a_digit_is_prepared_alike_however_it_was_drawn(tmp_path, name):
     assert np.corrcoef(found.ravel(), plain.ravel())[0, 1] > 0.7
     assert np.ptp(found.any(1).nonzero()[0]) == 19
     assert np.abs((np.indices((28, 28)) * found).sum((1, 2)) / found.sum() - 14).max() <= 0.5
+
+
+def exif(*tags):
+    """Each tag is its number, its type, its count and four bytes of value."""
+    entries = b"".join(struct.pack("<HHI4s", *tag) for tag in tags)
+    return b"Exif\0\0II*\0" + struct.pack("<IH", 8, len(tags)) + entries + bytes(4)
+
+
+@pytest.mark.filterwarnings("ignore:.*(EXIF|Truncated)")
+@pytest.mark.parametrize("suffix", ["jpg", "png", "webp"])
+def test_flawed_exif_data_does_not_keep_a_picture_from_being_read(suffix, tmp_path):
+    upright = drawn("1", width=12)
+    upright.save(tmp_path / "plain.png")
+    sideways = upright.transpose(Image.Transpose.ROTATE_90)
+    turn = (0x0112, 3, 1, b"\6")
+    for picture, data in [
+        (sideways, exif(turn, (0x011B, 2, 4, b"300"))),  # A resolution as text.
+        (sideways, exif((0x010F, 11, 1, b"\0\0\x80?"), turn)),  # The maker as a float.
+        (sideways, exif(turn, (0x8769, 4, 1, b"\xff\xff"))),  # A pointer beyond the end.
+        (upright, exif((0x0112, 2, 3, b"up"))),
+        (upright, b"Exif\0\0nonsense"),
+    ]:
+        picture.save(tmp_path / f"one.{suffix}", exif=data)
+        found, plain = (prepared(tmp_path / name, "mnist") for name in (f"one.{suffix}", "plain.png"))
+        assert np.corrcoef(found.ravel(), plain.ravel())[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("suffix", ["png", "tiff"])
+def test_every_orientation_is_undone_as_pillow_does(suffix, tmp_path):
+    picture = drawn("1", width=12).resize((300, 200))
+    ImageDraw.Draw(picture).line([(220, 37), (260, 40)], "navy", 4)
+    for code in range(1, 9):
+        picture.getexif()[0x0112] = code
+        picture.save(tmp_path / f"turned.{suffix}", exif=picture.getexif())
+        Image.fromarray(np.asarray(ImageOps.exif_transpose(picture))).save(tmp_path / "plain.png")
+        assert np.array_equal(*(prepared(tmp_path / name, "mnist") for name in (f"turned.{suffix}", "plain.png")))
 
 
 def test_an_mnist_image_comes_back_from_a_larger_negative(shared_data, tmp_path):

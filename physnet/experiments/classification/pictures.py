@@ -1,10 +1,11 @@
 """A user's own picture, prepared as the training images were."""
 
+import struct
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps
 from scipy import ndimage
 
 from physnet.errors import FileError
@@ -13,6 +14,8 @@ from physnet.io.files import existing_file
 LARGEST = 400  # Pixels a side. More detail would only cost time.
 FAINTEST = 0.04  # Of full scale: a mark with less contrast is none.
 SPECK = 0.05  # Of the largest mark's area.
+UPRIGHT = 1  # As an EXIF orientation.
+_MALFORMED = (OSError, ValueError, TypeError, SyntaxError, ArithmeticError, struct.error)
 
 
 class Frame(NamedTuple):
@@ -46,9 +49,10 @@ def _greys(path: Path) -> Any:
     """From 0 to 1, upright."""
     path = existing_file(path)
     try:
-        with Image.open(path) as file:
-            file.draft("RGB", (2 * LARGEST, 2 * LARGEST))
-            picture = ImageOps.exif_transpose(file)
+        with Image.open(path) as picture:
+            picture.draft("RGB", (2 * LARGEST, 2 * LARGEST))
+            picture.load()  # This turns a TIFF by itself, and drops its orientation.
+            orientation = _orientation(picture)
             if picture.mode.startswith(("I", "F")):  # Converting these would clip them at 255.
                 greys = np.asarray(picture, np.float32)
                 greys = greys / (np.abs(greys).max() or 1)
@@ -57,11 +61,21 @@ def _greys(path: Path) -> Any:
                 # What shows through is whatever the mark is not.
                 paper = float((greys * opacity).sum() < 0.5 * opacity.sum())
                 greys = greys * opacity + (1 - opacity) * (paper if (opacity < 0.5).mean() > 0.5 else 1 - paper)
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+    except (*_MALFORMED, Image.DecompressionBombError) as error:
         raise FileError(f"{path} is not a picture, or is damaged ({error}). Save it as PNG or JPEG.") from None
     small = Image.fromarray(greys.astype(np.float32))
     small.thumbnail((LARGEST, LARGEST), Image.Resampling.BOX)
-    return np.asarray(small, float)
+    # Pillow rewrites every tag of a picture that it turns, and fails on a mistyped one.
+    small.getexif()[ExifTags.Base.Orientation] = orientation
+    return np.asarray(ImageOps.exif_transpose(small), float)
+
+
+def _orientation(picture: Image.Image) -> int:
+    """The EXIF code of how it lies. As in a viewer, one that cannot be read stands for upright."""
+    try:
+        return int(picture.getexif().get(ExifTags.Base.Orientation, UPRIGHT))
+    except _MALFORMED:
+        return UPRIGHT
 
 
 def _ink(greys: Any, path: Path) -> Any:
