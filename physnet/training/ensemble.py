@@ -47,14 +47,15 @@ def train_ensemble(
     Args:
         xs, ys: One `x` and one `y` for each network.
         lr, eta, noise, drift, hardware: One value, or one for each network.
-        n_jobs: Workers, or -1 for all cores. The results do not depend on it.
+        n_jobs: Workers. -1 takes the `n_jobs` of an enclosing `joblib.parallel_config`, or else
+            all cores. The results do not depend on it.
         seed: Member `i` trains as `train` would with `seed + i`.
         options: `rule`, `batch_size`, `repeat`, `tolerance`, `base` and its options, as for `train`.
     """
     nets, seed = list(nets), as_seed(seed)
     if len({id(net) for net in nets}) < len(nets):
         raise InputError("nets holds the same network twice; use copy.deepcopy to make separate ones.")
-    if not isinstance(n_jobs, int) or n_jobs == 0:
+    if not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
         raise InputError(f"n_jobs is {n_jobs!r}; give a number of workers, or -1 for all cores.")
     given = {"lr": lr, "eta": eta, "noise": noise, "drift": drift, "hardware": hardware}
     each = {name: [v] * len(nets) if isinstance(v, Mapping) or np.ndim(v) == 0 else v for name, v in given.items()}
@@ -93,8 +94,11 @@ def _dispatch(runs: list[Run], n_jobs: int) -> Generator[tuple[int, Outcome], No
     """Each member's number and outcome, as its job finishes."""
     import joblib
 
+    backend, configured = joblib.parallel.get_active_backend()
+    if n_jobs == -1 and configured is not None:
+        n_jobs = configured
     # Some backends, Ray's among them, can only return everything at the end.
-    returns = "generator" if joblib.parallel.get_active_backend()[0].supports_return_generator else "list"
+    returns = "generator" if backend.supports_return_generator else "list"
     stop = _Stop()
     try:
         # Compiled loops release the GIL, so threads will do. Plain loops need processes, unless they are on a GPU,

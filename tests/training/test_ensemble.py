@@ -92,3 +92,28 @@ def test_bad_input_is_found_before_any_member_trains():
         with pytest.raises(PhysnetError, match=message):
             physnet.train_ensemble(*arguments, steps=1, lr=lr)
     assert flat(nets[0]).eq(1).all()
+
+
+@pytest.mark.parametrize(
+    ("config", "options", "workers"),
+    [
+        ({"n_jobs": 1}, {}, 1),
+        ({"n_jobs": 3}, {}, 3),
+        ({"backend": "threading", "n_jobs": 3}, {}, 3),
+        ({"n_jobs": 3}, {"n_jobs": 2}, 2),
+        ({}, {}, joblib.cpu_count()),
+    ],
+)
+def test_an_enclosing_joblib_configuration_sets_the_workers(config, options, workers, monkeypatch):
+    started = []
+    configure = joblib.parallel.ThreadingBackend.configure
+
+    def counted(backend, n_jobs=1, *arguments, **keywords):
+        started.append(backend.effective_n_jobs(n_jobs))
+        return configure(backend, n_jobs, *arguments, **keywords)
+
+    monkeypatch.setattr(joblib.parallel.ThreadingBackend, "configure", counted)
+    nets = [physnet.FlowNetwork(physnet.graphs.lattice(side), [0, 1], [3]) for side in (2, 3, 4)]
+    with joblib.parallel_config(**config):
+        physnet.train_ensemble(nets, [[1.0, 0.0]] * 3, [[0.3]] * 3, steps=2, lr=0.1, **options)
+    assert max(started, default=1) == workers
