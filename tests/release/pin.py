@@ -43,8 +43,8 @@ def holdings(kind, folder):
     return {**expected, "resumed": flat(net).tolist(), "trained": flat(alone).tolist()}, history
 
 
-def public_callables():
-    for module in MODULES:
+def public_callables(modules=MODULES):
+    for module in modules:
         home = __import__("physnet" + module, fromlist=["_"])
         for name in getattr(home, "__all__", [name for name in vars(home) if name.endswith("Error")]):
             if callable(found := getattr(home, name)):

@@ -1,4 +1,7 @@
-"""Programs written for a release still run, and what they saved still opens. Never write these fixtures again."""
+"""Programs written for any release still run, and what version 0.1 saved still opens.
+
+Never write these fixtures again.
+"""
 
 import json
 import pkgutil
@@ -12,6 +15,7 @@ from tests.release import pin
 
 FOLDER = ROOT / "tests/fixtures/0.1.0"
 RELEASE = json.loads((FOLDER / "release.json").read_text())
+RELEASES = {file.parent.name: json.loads(file.read_text()) for file in sorted(FOLDER.parent.glob("*/release.json"))}
 released_kinds = pytest.mark.parametrize("kind", RELEASE["expected"])
 
 
@@ -56,9 +60,10 @@ def test_pickled_histories_and_rules():
         assert physnet.train(net, x, y, steps=2, lr=1.0, rule=rule).update.any()
 
 
-@pytest.mark.parametrize("name", RELEASE["signatures"])
-def test_every_released_call_still_binds(name):
-    old, new = RELEASE["signatures"][name], pin.signature(pkgutil.resolve_name(name))
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in RELEASES for name in RELEASES[v]["signatures"]])
+def test_every_released_call_still_binds(version, name):
+    old = RELEASES[version]["signatures"][name]
+    new = pin.signature(pkgutil.resolve_name(name))
     positional = [argument for argument in old if argument[1].startswith("POSITIONAL")]
     assert new[: len(positional)] == positional
     assert [argument for argument in old if argument not in new] == []
@@ -66,8 +71,9 @@ def test_every_released_call_still_binds(name):
     assert [argument for argument in added if "inspect._empty" in argument[2]] == []
 
 
-def test_every_released_flag_remains():
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_released_flag_remains(version):
     now = pin.flags()
-    for command, flags in RELEASE["flags"].items():
+    for command, flags in RELEASES[version]["flags"].items():
         for flag, choices in flags.items():
             assert set(choices) <= set(now[command][flag])
