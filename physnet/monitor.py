@@ -55,7 +55,7 @@ class Monitor:
         if x is not None:
             scalars["network/power"] = analysis.power(self.net, x).mean()
         for name, value in scalars.items():
-            self.writer.add_scalar(name, torch.as_tensor(value, dtype=torch.float64).item(), step)
+            self.writer.add_scalar(name, torch.as_tensor(value, dtype=torch.float64, device="cpu").item(), step)
         self._last = step, new
 
     def snapshot(self, step: int) -> None:

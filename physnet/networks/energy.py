@@ -102,7 +102,7 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
             self._unresisted()
 
     def _make_terms(self, device: torch.device) -> list[Terms]:
-        weights = {n: w.values.detach() for n, w in self.named_weights().items()}
+        weights = {n: w.values.detach().clone() for n, w in self.named_weights().items()}
         terms = []
         frame = self._frame
         for function, nodes, names in self._terms:

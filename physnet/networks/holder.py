@@ -107,7 +107,7 @@ class Holder(nn.Module):
 
     def weight_values(self) -> dict[str, Tensor]:
         """Each parameter's physical values, detached."""
-        found = {name: (weight.values.detach(), weight.frozen) for name, weight in self.named_weights().items()}
+        found = {name: (_detached(weight.values), weight.frozen) for name, weight in self.named_weights().items()}
         for name, (values, mask) in found.items():
             if values.shape != mask.shape:
                 raise InputError(f"{name} has shape {tuple(values.shape)}, but its edges have {tuple(mask.shape)}.")
@@ -150,7 +150,7 @@ class Holder(nn.Module):
         # A dict of parameters alone is a fair thing to load; it leaves the frozen edges as they are.
         for name in self._names:
             key = prefix + _mask_name(name)
-            state_dict[key] = torch.as_tensor(state_dict.get(key, self._mask(name))).bool().byte()
+            state_dict[key] = as_tensor(state_dict.get(key, self._mask(name)), key).bool().byte()
         super()._load_from_state_dict(state_dict, prefix, metadata, *args)
         for weight in self.named_weights().values():
             if weight.floor_yields and weight.direct is not None:
@@ -170,6 +170,11 @@ class Holder(nn.Module):
         masks = {name: state["_buffers"][name] for name in map(_mask_name, state["_names"])}
         state["_buffers"].update({name: mask.byte() for name, mask in masks.items()})
         super().__setstate__(state)
+
+
+def _detached(values: Tensor) -> Tensor:
+    """A network that was made in inference mode has tensors that the solvers' autograd would refuse."""
+    return values.detach().clone() if values.is_inference() else values.detach()
 
 
 @functools.cache

@@ -26,7 +26,8 @@ class Linearised(NamedTuple):
     def sensitivity(self) -> Tensor:
         """`(batch, nodes, parameters)`: how each node moves with each edge of `forces`. Floppy modes do not."""
         held = torch.nn.functional.normalize(self.held, dim=2, eps=1e-300)
-        free = torch.eye(held.shape[2]).to(held) - torch.linalg.pinv(held, rtol=1e-10) @ held
+        free = torch.eye(held.shape[2], dtype=held.dtype, device=held.device)
+        free = free - torch.linalg.pinv(held, rtol=1e-10) @ held
         forces = torch.cat(list(self.forces.values()), 2)
         moves = -torch.linalg.pinv(free @ self.hessian @ free, rtol=1e-13) @ (free @ forces)
         return moves if self.to_nodes is None else self.to_nodes @ moves

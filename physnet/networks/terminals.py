@@ -78,7 +78,7 @@ def as_pairs(given: Any, name: str, graph: Graph) -> Tensor:
 def held_rows(terminals: Iterable[Terminal], nodes: int) -> Tensor:
     """A row of weights on the nodes, for each of `terminals` that holds a value."""
     held = [terminal for terminal in terminals if not isinstance(terminal, Current)]
-    rows = torch.zeros(len(held), nodes, dtype=torch.float64)
+    rows = torch.zeros(len(held), nodes, dtype=torch.float64, device="cpu")
     for row, terminal in zip(rows, held):
         for node, sign in zip(ends(terminal), (1, -1)):
             row[node] = sign

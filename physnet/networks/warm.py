@@ -40,5 +40,5 @@ class WarmStarts:
     def saved(self) -> dict[str, Tensor] | None:
         if not self._states:
             return None
-        inputs = torch.tensor(list(self._states), dtype=torch.float64)
+        inputs = torch.tensor(list(self._states), dtype=torch.float64, device="cpu")
         return {"inputs": inputs, "states": torch.stack([state.cpu() for state in self._states.values()])}

@@ -39,7 +39,7 @@ def prune(net: Network, x: Any, y: Any, *, cuts: int | None = None, tolerance: f
         system, k, drops = state.system, state.k[:, 0].clone(), state.drops.clone()
         require_memory(24 * (system.size + len(k)) ** 2, "Pruning this network", "Use a smaller one.", x.device)
         # Each edge's drop under a unit load on each unknown. The last rows of that are each target's under each edge's.
-        reach = system.change(state.factor.solve(torch.eye(system.size).to(x)))
+        reach = system.change(state.factor.solve(torch.eye(system.size, device="cpu").to(x)))
         reads = x.new_zeros(system.tail, y.shape[1])
         reads[range(system.tail), readout.owner] = torch.from_numpy(readout.sign).to(x)
         rows, cols, slopes = (torch.from_numpy(v).to(x.device) for v in _entries(system))

@@ -70,7 +70,7 @@ class Problem:
         self.unknowns, each = unknowns, unknowns.values()
         self.sizes = [unknown.start.numel() for unknown in each]
         masks = [
-            torch.ones(n, dtype=torch.bool) if u.movable is None else u.movable.cpu().flatten()
+            torch.ones(n, dtype=torch.bool, device="cpu") if u.movable is None else u.movable.cpu().flatten()
             for u, n in zip(each, self.sizes)
         ]
         self.movable = torch.cat(masks).numpy()

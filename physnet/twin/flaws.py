@@ -121,10 +121,14 @@ def _unknowns(net: Network, recordings: list[Recording], fit: Sequence[str], nom
                 torch.zeros_like(values), scale, movable=~weights[name].frozen if flaw == "bias" else None
             )
         if key == "clamp_offset":
-            found[key] = Unknown(torch.zeros(net.num_targets), 0.1 * nominal.eta * typical(recordings[0].y))
+            found[key] = Unknown(
+                torch.zeros(net.num_targets, device="cpu"), 0.1 * nominal.eta * typical(recordings[0].y)
+            )
         elif not parameter:
             value = getattr(nominal, key)
             found[key] = Unknown(
-                torch.tensor(value, dtype=torch.float64), value or 1.0, (0.01 * value, 1.0 if key == "eta" else np.inf)
+                torch.tensor(value, dtype=torch.float64, device="cpu"),
+                value or 1.0,
+                (0.01 * value, 1.0 if key == "eta" else np.inf),
             )
     return found

@@ -79,7 +79,7 @@ def regression(seed: int, device: torch.device) -> Problem:
 
 
 def _draw_plane(problem: Problem) -> Figure:
-    ax, volts = canvas(None, 5.4, 4.4), torch.linspace(0, 0.45, 46).to(problem.x)
+    ax, volts = canvas(None, 5.4, 4.4), torch.linspace(0, 0.45, 46, device="cpu").to(problem.x)
     outputs = problem.net.solve(torch.cartesian_prod(volts, volts)).outputs.view(46, 46).T.cpu()
     image = ax.pcolormesh(volts.cpu(), volts.cpu(), outputs, cmap="viridis")
     ax.scatter(
@@ -92,7 +92,7 @@ def _draw_plane(problem: Problem) -> Figure:
 
 
 def _draw_curve(problem: Problem) -> Figure:
-    ax, volts = canvas(None, 5.4, 4), torch.linspace(0, 0.45, 200).to(problem.x)
+    ax, volts = canvas(None, 5.4, 4), torch.linspace(0, 0.45, 200, device="cpu").to(problem.x)
     ax.plot(volts.cpu(), problem.net.solve(volts[:, None]).outputs.cpu(), label="learned")
     ax.plot(problem.x.cpu(), problem.y.cpu(), "o", label="asked for")
     ax.set(xlabel="input (V)", ylabel="output (V)")

@@ -35,7 +35,7 @@ def scikit_digits() -> Images:
     bunch = load_digits()
     images = torch.from_numpy(bunch.images * 255 / 16)
     labels = torch.from_numpy(bunch.target).long()
-    test = torch.arange(len(labels)) % 4 == 0
+    test = torch.arange(len(labels), device="cpu") % 4 == 0
     return Images(images[~test], labels[~test], images[test], labels[test])
 
 
@@ -44,7 +44,7 @@ def prepare(images: Images, settings: Settings, device: torch.device, transform:
 
     `transform` stands in for that PCA.
     """
-    rng, digits = np.random.default_rng(settings.seed), torch.tensor(settings.digits)
+    rng, digits = np.random.default_rng(settings.seed), torch.tensor(settings.digits, device="cpu")
     pools = [rng.permutation(np.flatnonzero(images.train_labels == digit)) for digit in settings.digits]
     train, validation = [], []
     for digit, pool in zip(settings.digits, pools):

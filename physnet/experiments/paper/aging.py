@@ -9,8 +9,8 @@ from physnet.kernels.lanes import Floats
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
 
-CYCLE = torch.linspace(-0.1, 0.1, 5).double()[:, None]
-UNSEEN = torch.linspace(-0.075, 0.075, 4).double()[:, None]
+CYCLE = torch.linspace(-0.1, 0.1, 5, device="cpu").double()[:, None]
+UNSEEN = torch.linspace(-0.075, 0.075, 4, device="cpu").double()[:, None]
 WORKS = 0.1  # The error ratio below which a rule counts as working.
 # What each rule changes in springs, and its rate there and in pipes.
 RULES = {"aging": ("rest_length", 1.0, 1.0), "coupled": ("stiffness", 200.0, 200.0)}

@@ -18,7 +18,7 @@ RATE = 1.0
 
 def _train(net: FlowNetwork, data: Data, epochs: int, seed: int) -> dict[tuple[str, str], list[float]]:
     """The error and the accuracy on each group of images, at the start and after each epoch."""
-    wanted = torch.eye(2).to(data.train.x)
+    wanted = torch.eye(2, device="cpu").to(data.train.x)
     scores = collections.defaultdict[tuple[str, str], list[float]](list)
     for epoch in range(epochs + 1):
         if epoch:

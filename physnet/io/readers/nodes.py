@@ -56,7 +56,7 @@ class NodeTable:
         self._compare(labels, joined, edges)
         if graph.positions is not None:
             edges.tell(f"left out its positions, for those of {self.source.path}.")
-        ends = torch.tensor([number.get(name, -1) for name in own])[graph.edges]
+        ends = torch.tensor([number.get(name, -1) for name in own], device="cpu")[graph.edges]
         return Graph(
             ends, positions=self.positions[order], box=graph.box, names=None if numbered else labels, data=graph.data
         )

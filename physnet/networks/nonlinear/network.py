@@ -99,8 +99,9 @@ class NonlinearNetwork(Network[Report]):
     def motion(self) -> Motion:
         device = self.first_weight.device
         if self._cache.get("device") != device:
-            gauges = Gauges(self.graph, self.sources, self.targets, self.pinned, self._frame, device)
-            self._cache.update(device=device, motion=Motion(self._make_terms(device), gauges))
+            with torch.inference_mode(False):  # Autograd cannot use what is made in it.
+                gauges = Gauges(self.graph, self.sources, self.targets, self.pinned, self._frame, device)
+                self._cache.update(device=device, motion=Motion(self._make_terms(device), gauges))
         return self._cache["motion"]
 
     def _model(self) -> Model:
@@ -167,7 +168,7 @@ class NonlinearNetwork(Network[Report]):
         found = self._probed(inputs).linearised(names)
         if not self._frame.boxed:
             return found
-        return found._replace(to_nodes=self._placed(torch.eye(size).to(found.hessian))[0].flatten(1).T)
+        return found._replace(to_nodes=self._placed(torch.eye(size, device="cpu").to(found.hessian))[0].flatten(1).T)
 
     def admits(self, x: Floats, y: Floats) -> bool:
         if not (self._elastic and super().admits(x, y)):

@@ -142,7 +142,7 @@ class NonlinearState(FreeState[Minima]):
 
         forces = {name: rows(self._owner(name)[1], self._mixed(name)).mT for name in names}
         held = rows(terms.gauges, terms.gauges.gradient(u)[1])[:, self.gauges.free > 0]
-        pins = torch.eye(layout.size).to(u)[layout.solver.tensor(~layout.free)].expand(len(u), -1, -1)
+        pins = torch.eye(layout.size, device="cpu").to(u)[layout.solver.tensor(~layout.free)].expand(len(u), -1, -1)
         return Linearised(hessian.view(-1, size, size)[:, :-1, :-1], torch.cat([held, pins], 1), forces)
 
     def equilibrium(self) -> Equilibrium:

@@ -29,7 +29,7 @@ PRECISION = Precision(
 )
 
 
-def _slopes(function: Callable[..., Tensor], terms: Terms, gauges: Gauges) -> sp.csr_matrix:
+def _slopes(function: Callable[..., Tensor], terms: Terms, gauges: Gauges) -> sp.csr_array:
     """The matrix of a function that is linear in the unknowns."""
     dim, size, groups = gauges.pinned.shape[1], gauges.pinned.size, len(terms.nodes)
     columns = torch.from_numpy(terms.unknowns(dim))
@@ -37,11 +37,11 @@ def _slopes(function: Callable[..., Tensor], terms: Terms, gauges: Gauges) -> sp
     ones = [zero.new_ones(groups)] * len(terms.parameters)
     _, slopes = Batched(function, columns.to(zero.device), dim).gradient(zero, *ones)
     rows = np.repeat(np.arange(groups), columns.shape[1])
-    matrix = sp.csr_matrix((slopes.cpu().numpy().ravel(), (rows, columns.numpy().ravel())), (groups, size))
-    return matrix @ sp.diags(1.0 - gauges.pinned.ravel())
+    matrix = sp.csr_array((slopes.cpu().numpy().ravel(), (rows, columns.numpy().ravel())), (groups, size))
+    return matrix @ sp.diags_array(1.0 - gauges.pinned.ravel())
 
 
-def rigid_modes(graph: Graph, gauges: Gauges, held: sp.csr_matrix) -> Floats:
+def rigid_modes(graph: Graph, gauges: Gauges, held: sp.csr_array) -> Floats:
     """Orthonormal columns: the slides and turns that neither pins nor the rows `held` prevent."""
     assert graph.positions is not None
     places, dim = (graph.positions - graph.positions.mean(0)).numpy(), graph.positions.shape[1]
@@ -64,6 +64,7 @@ class Elastic:
         unresisted: A row for each of those: the work that each source's force does on it.
     """
 
+    @torch.inference_mode(False)  # In it, autograd would find every slope zero.
     def __init__(self, graph: Graph, springs: Terms, gauges: Gauges, solver: str) -> None:
         assert springs.drop is not None
         rows = _slopes(gauges.terms.function, gauges.terms, gauges)
@@ -76,13 +77,13 @@ class Elastic:
                 f"Target {describe(gauges.targets[target])} moves as the whole network turns. Pin another node."
             )
         anchors = scipy.linalg.qr(modes.T, mode="r", pivoting=True)[1][: modes.shape[1]] if modes.size else []
-        fixed = sp.vstack([rows[targets], rows[held], sp.identity(rows.shape[1], format="csr")[anchors]]).tocsr()
+        fixed = sp.vstack([rows[targets], rows[held], sp.eye_array(rows.shape[1], format="csr")[anchors]]).tocsr()
         values = np.zeros((fixed.shape[0], len(unit)))  # The coordinates are the targets' values, then the sources'.
         coordinates = np.r_[targets - count, len(targets) + held]
         values[np.arange(len(coordinates)), coordinates] = unit[np.r_[targets, held]]
         nodes = _eliminate(fixed, values, ~gauges.pinned.ravel())
         size = nodes.shape[1] - count
-        feeds = (sp.diags(loaded) @ rows[:count] @ nodes[:, :size]).T.tocsr()
+        feeds = (sp.diags_array(loaded) @ rows[:count] @ nodes[:, :size]).T.tocsr()
         drops, device = _slopes(springs.drop, springs, gauges) @ nodes, gauges.zero.device
         self.system = System(drops, nodes, feeds, len(targets), solver, device, PRECISION, direct=True)
         self.rigid = torch.from_numpy(modes).to(device)
@@ -90,7 +91,7 @@ class Elastic:
         self.unresisted = torch.from_numpy((rows[:count] @ modes).T * loaded)
 
 
-def _eliminate(fixed: sp.csr_matrix, values: Floats, movable: Floats) -> sp.csr_matrix:
+def _eliminate(fixed: sp.csr_array, values: Floats, movable: Floats) -> sp.csr_array:
     """Unknowns by coordinates, where `fixed @ unknowns` is `values` times the last coordinates."""
     fixed.eliminate_zeros()
     touched = np.unique(fixed.indices)
@@ -103,9 +104,9 @@ def _eliminate(fixed: sp.csr_matrix, values: Floats, movable: Floats) -> sp.csr_
     hidden = np.setdiff1d(np.flatnonzero(movable), pivots)
     inverse = np.linalg.inv(fixed[:, pivots].toarray())
     inverse[np.abs(inverse) < 1e-15] = 0.0
-    solved = sp.csr_matrix(inverse) @ sp.hstack([-fixed[:, hidden], sp.csr_matrix(values)])
-    spread = sp.identity(len(movable), format="csc")
-    own = sp.hstack([spread[:, hidden], sp.csr_matrix((len(movable), values.shape[1]))])
+    solved = sp.csr_array(inverse) @ sp.hstack([-fixed[:, hidden], sp.csr_array(values)])
+    spread = sp.eye_array(len(movable), format="csc")
+    own = sp.hstack([spread[:, hidden], sp.csr_array((len(movable), values.shape[1]))])
     return (own + spread[:, pivots] @ solved).tocsr()
 
 
