@@ -1,6 +1,6 @@
 """Two-terminal elements for `CircuitNetwork`, in volts, amperes and siemens."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -102,10 +102,25 @@ class Transistor(Element):
         super().__init__(_level_one, edges, gate=gate, threshold=threshold, strength=strength, **given)
 
     def content(self, a: Tensor, b: Tensor, **parameters: Tensor) -> Tensor:
-        """That of the channel as a resistor, in units of its strength."""
-        overdrive, strength = parameters["gate"] - parameters["threshold"], parameters["strength"]
-        stronger = (strength - strength.detach()) / strength.detach().clamp_min(1e-300)
-        return 0.5 * (a - b) ** 2 * (overdrive + overdrive.detach() * stronger)
+        """That of the channel as a resistor, over its strength. Only its slopes matter, and with `d = a - b` they are:
+
+        | By | Slope |
+        |---|---|
+        | `gate`, `threshold`, `body_effect`, `surface_potential` | `d**2 / 2` times that of the overdrive |
+        | `strength` | `d**2 / 2 * (gate - threshold) / strength` |
+        | `modulation` | `abs(d)**3 / 3 * (gate - threshold)` |
+        """
+        drop = a - b
+        overdrive = parameters["gate"] - parameters["threshold"]
+        strength = parameters["strength"]
+        # This is zero, and its slope is one over the strength.
+        relative_strength = (strength - strength.detach()) / strength.detach().clamp_min(1e-300)
+        conductance = overdrive + overdrive.detach() * relative_strength
+        if "body_effect" in parameters:
+            conductance = conductance - _threshold_shift(a, b, parameters)
+        if "modulation" in parameters:
+            conductance = conductance + overdrive.detach() * parameters["modulation"] * drop.abs() * (2 / 3)
+        return 0.5 * drop**2 * conductance
 
 
 def _ohm(a: Tensor, b: Tensor, conductance: Tensor) -> Tensor:
@@ -119,15 +134,20 @@ def _shockley(a: Tensor, b: Tensor, saturation_current: Tensor, ideality: Tensor
     return saturation_current * (rise + (rise + 1) * (exponent - most).relu())
 
 
+def _threshold_shift(a: Tensor, b: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+    """The body effect, `gamma * (sqrt(phi + source) - sqrt(phi))`. Below 0 V it goes on straight, as in SPICE."""
+    source = torch.where(a < b, a, b)
+    potential = parameters["surface_potential"]
+    root = potential.sqrt()
+    below = (root + source / (2 * root)).relu()
+    above = (potential + torch.where(source < 0, 0.0, source)).sqrt()  # A clamp would lose the slope at 0 V.
+    return parameters["body_effect"] * (torch.where(source < 0, below, above) - root)
+
+
 def _level_one(a: Tensor, b: Tensor, gate: Tensor, threshold: Tensor, strength: Tensor, **extras: Tensor) -> Tensor:
     overdrive = gate - threshold
     if "body_effect" in extras:
-        source, potential = torch.where(a < b, a, b), extras["surface_potential"]
-        root = potential.sqrt()
-        depletion = torch.where(
-            source < 0, (root + source / (2 * root)).relu(), (potential + source.clamp_min(0)).sqrt()
-        )
-        overdrive = overdrive - extras["body_effect"] * (depletion - root)
+        overdrive = overdrive - _threshold_shift(a, b, extras)
     # The difference of two squares, in a form that keeps the digits of a small drop.
     near, far = torch.where(a < overdrive, a, overdrive), torch.where(b < overdrive, b, overdrive)
     current = strength * (near - far) * (overdrive - 0.5 * (near + far))

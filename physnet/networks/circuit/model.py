@@ -1,16 +1,19 @@
 """A circuit in the solver's language."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from physnet.networks.circuit.parts import Part
 from physnet.networks.readout import Readout
 from physnet.networks.terminals import Terminal, probes
 from physnet.networks.wiring import Wiring
-from physnet.solvers.nonlinear.autodiff import Batched, require_independent
+from physnet.solvers.nonlinear.autodiff import require_independent
+from physnet.solvers.nonlinear.kinks import batched_for
+from physnet.solvers.nonlinear.layout import Terms
 from physnet.solvers.steady.equations import Equations
 from physnet.solvers.steady.settle import Settler
 
@@ -30,7 +33,8 @@ class Model:
         self.settler = Settler(self.equations)
         self.readout = Readout(net.targets)
         self.targets = probes(net.targets)
-        self.meters = [Batched(term.content or term.function, term.nodes.to(device), 1) for term in currents]
+        self.meters = [batched_for(term, term.content or term.function, device) for term in currents]
+        self.unread = {name for term in currents if term.label for name in _unread(term, weights)}
         self.supplies = torch.tensor([value for _, value in supplies], dtype=torch.float64, device="cpu").to(device)
         self.physical = {name for part in parts for name in part.names if name in part.element.PHYSICAL}
         self.names = net.graph.names
@@ -43,3 +47,18 @@ class Model:
 
     def owner(self, name: str) -> int:
         return next(i for i, term in enumerate(self.terms) if name in term.parameters)
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def _unread(term: Terms, weights: Mapping[str, Tensor]) -> list[str]:
+    """The parameters that an element's content ignores, so that a rule would read zero for them."""
+    assert term.content is not None
+    own = [weights[name].detach().double().clone().requires_grad_() for name in term.parameters]
+    if not own:
+        return []
+    content = term.content(own[0].new_tensor([[1e-2], [0.0]]).repeat(len(term.nodes), 1, 1), *own)
+    if not content.requires_grad:
+        return list(term.parameters)
+    slopes = torch.autograd.grad(content.sum(), own, allow_unused=True)
+    return [name for name, slope in zip(term.parameters, slopes) if slope is None]

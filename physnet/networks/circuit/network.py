@@ -130,6 +130,9 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
 
     def rig_recipe(self) -> CircuitRecipe | None:
         model = self._model()
+        weights = self.named_weights()
+        if any(weights[name].values.requires_grad for name in model.unread):
+            return None  # The plain path refuses a rule that would read one.
         traces = model.settler.traces()
         return None if traces is None else CircuitRecipe(model, traces, self.warm_start)
 

@@ -9,16 +9,13 @@ from physnet.kernels.bundle import method
 from physnet.kernels.lanes import (
     Ints,
     aligned_zeros,
-    any_positive,
     choose,
     clear,
     copy,
     load,
-    magnitude,
     put,
     store,
     take,
-    zero_like,
 )
 from physnet.networks.circuit.model import Model
 from physnet.networks.meter import Meter, measure, read
@@ -38,8 +35,7 @@ from physnet.solvers.nonlinear.layout import Terms
 from physnet.solvers.nonlinear.workshop import Variant
 from physnet.solvers.steady.compiled import add_product
 from physnet.solvers.steady.continuation import SETTLED
-from physnet.solvers.steady.equations import FLOATING, LEAK
-from physnet.solvers.steady.settle import UNBIASINGS
+from physnet.solvers.steady.equations import FLOATING
 from physnet.tracing.recorder import Trace
 
 
@@ -84,7 +80,7 @@ class CircuitRig(Rig):
         system = self.system
         # Of those two, a kernel sees only the methods.
         self.z, self.start, self.end = system.z, system.start, system.end
-        self.loads, self.step = system.loads, system.step
+        self.loads, self.step, self.force = system.loads, system.step, system.force
         self.v, self.voltages, self.ledger = system.v, system.voltages, system.ledger
         self.warm, self.outcome, self.size, self.lead = self.method.warm, self.method.outcome, system.size, system.lead
 
@@ -111,23 +107,13 @@ class CircuitRig(Rig):
         copy(bench.inputs, self.end[self.size :])
         copy(self.supplies, self.end[self.size + len(bench.inputs) :])
         self.method.follow(self.size, False)
-        conductance = take(self.ledger.conductance, self.z)
-        if any_positive(1e6 * LEAK * conductance - take(self.ledger.pivot, self.z)):
-            self._test_targets()
+        if self.method.find_floating():
+            floats = take(self.ledger.floating, self.z) - FLOATING
+            put(bench.failed, self.z, choose(floats, 1.0, take(bench.failed, self.z)))
         self._measure(0)
         remember(bench, self.z)
         copy(self.z, self.at_rest)
         copy(self.z[self.lead : self.size], bench.outputs)
-
-    @method
-    def _test_targets(self) -> None:
-        failed, leak = take(self.bench.failed, self.z), LEAK * take(self.ledger.conductance, self.z)
-        for j in range(self.size):
-            store(self.step, j, leak)
-        self.system.solve_in_place(False)
-        for j in range(self.lead, self.size):
-            failed = choose(magnitude(load(self.step, j)) - FLOATING, 1.0, failed)
-        put(self.bench.failed, self.z, failed)
 
     @method
     def nudge(self, state: int) -> None:
@@ -152,14 +138,10 @@ class CircuitRig(Rig):
     def _respond(self) -> None:
         self.system.evaluate(self.size)
         self.system.factor(self.size)
-        step, leak = self.step, LEAK * take(self.ledger.conductance, self.z)
-        clear(step)
-        for _ in range(UNBIASINGS):
-            for j in range(self.size):
-                force = load(self.loads, j - self.lead) if j >= self.lead else zero_like(step)
-                store(step, j, leak * load(step, j) + force)
-            self.system.solve_in_place(True)
-        copy(step, self.adjoint)
+        clear(self.force)
+        copy(self.loads, self.force[self.lead :])
+        self.system.solve_adjoint()
+        copy(self.step, self.adjoint)
         clear(self.meter.state[len(self.v) :])
         add_product(self.voltages, self.adjoint, self.meter.state[len(self.v) :])
 

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from physnet.errors import SolveError
+from physnet.errors import SolveError, UnsupportedError
 from physnet.networks.circuit.model import Model
 from physnet.networks.state import Equilibrium, FreeState
 from physnet.networks.terminals import describe
 from physnet.networks.warm import WarmStarts
-from physnet.solvers.steady.continuation import CAUSES, UNBOUNDED
+from physnet.solvers.steady.continuation import CAUSES, RUNS_AWAY, UNBOUNDED
 from physnet.solvers.steady.equations import FLOATING, Task
 from physnet.solvers.steady.settle import Settled
 
@@ -22,7 +22,7 @@ class CircuitEquilibrium(Equilibrium):
     """Adds each edge's `drop`, `current` and dissipated `power`, for each kind of element in turn.
 
     A circuit minimises nothing, so `energy` is half of the power, as it is for resistors. `floating` is 1 at a node
-    whose voltage nothing fixes, because its elements are off; its entry in `nodes` means nothing.
+    whose voltage nothing fixes, because its elements are off or saturated; its entry in `nodes` means nothing.
     """
 
     drop: Tensor
@@ -41,11 +41,12 @@ class CircuitState(FreeState[Tensor]):
         end = torch.cat([start, inputs, model.supplies.expand(len(inputs), -1)], 1)
         self.sources, self.unloaded = inputs.shape[1], torch.zeros_like(start[:, self.lead :])
         z = torch.nn.functional.pad(start, (0, end.shape[1] - self.size))
-        self.z, _, self.leaked = self._settle("free", Task(z, end, self.unloaded, self.size), warm=known)
-        for sample, target in (self.leaked[:, self.lead :].abs() > FLOATING).nonzero()[:1].tolist():
+        self.z, _, self.marks = self._settle("free", Task(z, end, self.unloaded, self.size), warm=known)
+        for sample, target in (self.marks[:, self.lead :] > FLOATING).nonzero()[:1].tolist():
             raise SolveError(
                 f"Sample {sample}, free state: target {describe(model.targets[target])} floats, because every path "
-                "from it to a source is off. Raise the gates or their floor, or add a resistor."
+                "from it to a source is off or saturated. Raise the gates or their floor, or add a resistor, such as "
+                "the 1e-12 S that SPICE puts across each diode."
             )
         self.outputs = self.z[:, self.lead : self.size]
         self.unknowns = None if warm is None else self.z[:, : self.size]
@@ -66,7 +67,7 @@ class CircuitState(FreeState[Tensor]):
 
     def _worst_node(self, z: Tensor, sample: int, moving: int, outcome: int) -> int:
         voltages = self.matrices.voltages(z)
-        if outcome == UNBOUNDED:
+        if outcome in (UNBOUNDED, RUNS_AWAY):
             return int(voltages.abs().argmax())
         own = {name: v[sample] if v.dim() == 2 else v for name, v in self.weights.items()}
         currents, slopes = self.matrices.flow(voltages, own)
@@ -91,6 +92,11 @@ class CircuitState(FreeState[Tensor]):
         return terms[index].slope(which, voltages, *self.matrices.parameters(self.weights)[index])
 
     def slope(self, name: str, at: Tensor | None, samples: slice) -> Tensor:
+        if name in self.model.unread:
+            raise UnsupportedError(
+                f"A local rule has nothing to read for {name}, because its element's content does not depend on it. "
+                "Write a content that does, leave it out of learn=, or use rule='gradient'."
+            )
         if (name, id(at)) not in self._slopes:  # A rule may ask for one sample at a time.
             voltages = self.voltages if at is None else at
             self._slopes[name, id(at)] = at, self._by_parameter(name, self.model.meters, voltages)
@@ -120,8 +126,8 @@ class CircuitState(FreeState[Tensor]):
         ends = self.voltages[:, torch.from_numpy(self.model.equations.pairs).to(current.device)]
         drop = ends[:, :, 0] - ends[:, :, 1]
         residual = self.matrices.imbalance(self.z, current).abs().amax(1)
-        leaked = self.matrices.voltages(torch.nn.functional.pad(self.leaked, (0, self.z.shape[1] - self.size)))
-        power, floating = drop * current, (leaked.abs() > FLOATING).double()
+        marks = torch.nn.functional.pad(self.marks, (0, self.z.shape[1] - self.size))
+        power, floating = drop * current, (self.matrices.sum_at_nodes(marks) > FLOATING).double()
         return CircuitEquilibrium(
             self.voltages, self.outputs, 0.5 * power.sum(1), residual, drop, current, power, floating
         )

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from physnet.kernels.lanes import Floats
-from physnet.solvers.nonlinear.autodiff import Batched, Unrolled
+from physnet.solvers.nonlinear.autodiff import Unrolled
+from physnet.solvers.nonlinear.kinks import BatchedWithKinks, may_have_kinks
 from physnet.solvers.nonlinear.landscape import (
     BUCKLING_ITERATIONS,
+    DIAGONAL_ROUNDING,
     FLAT,
     MAX_PROJECTIONS,
     PROJECTED,
@@ -32,7 +34,7 @@ class TorchTerms:
     def __init__(self, layout: Layout) -> None:
         self.layout, tensor = layout, layout.solver.tensor
         *self.energies, self.gauges = (
-            Batched(each.function, tensor(index), layout.dim)
+            BatchedWithKinks(each.function, tensor(index), layout.dim, layout.length)
             if each.label
             else Unrolled(each.function, tensor(index), layout.dim, len(each.parameters))
             for each, index in zip((*layout.terms, layout.gauges), layout.unknowns)
@@ -53,6 +55,7 @@ class TorchLandscape(Landscape):
         self.terms, self.layout, self.ledger = terms, terms.layout, Ledger(width)
         self.parameters = [[weights[name] for name in each.parameters] for each in self.layout.terms]
         self.factors = self.layout.solver.factors(width)
+        self.kinked = may_have_kinks(self.layout.terms)
 
     def _given(self, numbers: Floats) -> Tensor:
         return self.layout.solver.tensor(numbers.copy())[:, None]
@@ -129,9 +132,11 @@ class TorchLandscape(Landscape):
             misses = (self.goal - readings) * held
             worst = misses.abs().amax(1)
             unmet = worst.where(~(worst <= PROJECTED * scale), 0.0)
-            if projection and not ((unmet > 0) & (unmet < 1e3 * scale)).any():
+            going = (unmet > 0) & (unmet < 1e3 * scale)
+            if projection and not going.any():
                 break
-            u = self._pulled(u, rows, self._undo(gram, misses))
+            moved = self._pulled(u, rows, self._undo(gram, misses))
+            u = moved.where(going[:, None], u) if projection else moved
         return u, readings, rows, gram, unmet
 
     def _evaluate(self, u: Tensor) -> None:
@@ -150,21 +155,39 @@ class TorchLandscape(Landscape):
         residual = gradient.abs().amax(1)
         energy = energy.where((miss == 0) & (energy + residual).isfinite(), math.nan)
         self.trial = {"u": u, "gradient": gradient, "readings": readings, "rows": rows, "multipliers": multipliers}
-        self._report(trial_energy=energy, trial_residual=residual, trial_size=u.abs().amax(1), miss=miss)
+        slope = {"trial_slope": (self.step * gradient).sum(1)} if self.kinked else {}
+        self._report(trial_energy=energy, trial_residual=residual, trial_size=u.abs().amax(1), miss=miss, **slope)
 
     def curve(self) -> None:
         u, terms = self.current["u"], self.terms
         values = u.new_zeros(len(u), self.layout.entries + 1)
-        for term, parameters, slots in zip(terms.energies, self.parameters, terms.slots):
-            values.index_add_(1, slots, term.hessian(u, *parameters).flatten(1))
+        hessians, smooth_share = self._hessians(u)
+        for hessian, slots in zip(hessians, terms.slots):
+            values.index_add_(1, slots, hessian.flatten(1))
         largest = values[:, :-1].abs().amax(1, True)
-        self.stiffness = largest.where(largest != 0, 1.0).where(largest.isfinite(), math.nan)
-        restraints = terms.restraints.hessian(u, self.current["multipliers"], STIFF * self.stiffness * self.task.held)
+        peak = largest.where(largest != 0, 1.0).where(largest.isfinite(), math.nan)
+        stiffness = peak * smooth_share
+        self.spring = STIFF * stiffness / smooth_share**0.5
+        restraints = terms.restraints.hessian(u, self.current["multipliers"], self.spring * self.task.held)
         self.matrix = values.index_add_(1, terms.slots[-1], restraints.flatten(1))[:, :-1]
-        self._report(stiffness=self.stiffness[:, 0])
+        self.shift = FLAT * stiffness
+        if self.kinked:
+            diagonal = self.matrix[:, terms.diagonal].abs()
+            self.shift = self.shift + DIAGONAL_ROUNDING * diagonal.where(peak > stiffness, 0.0)
+        self._report(stiffness=stiffness[:, 0], peak=peak[:, 0])
+
+    def _hessians(self, u: Tensor) -> tuple[list[Tensor], Tensor | float]:
+        """Each term's, and the share of the largest entry that no kink accounts for."""
+        terms = list(zip(self.terms.energies, self.parameters))
+        if not self.kinked:
+            return [term.hessian(u, *parameters) for term, parameters in terms], 1.0
+        hessians, smooth_peaks = zip(*(term.hessian_and_smooth_peak(u, *parameters) for term, parameters in terms))
+        peak = torch.stack([hessian.abs().flatten(1).amax(1) for hessian in hessians]).amax(0)
+        share = torch.stack(smooth_peaks).amax(0) / peak
+        return list(hessians), share.where(share > 0, 1.0)[:, None]
 
     def factor(self) -> None:
-        shift = (FLAT * self.stiffness + self._given(self.ledger.damping)).expand(-1, self.layout.size)
+        shift = (self.shift + self._given(self.ledger.damping)).expand(-1, self.layout.size)
         chosen = np.flatnonzero(self.ledger.chosen)
         self.ledger.definite[chosen] = self.factors.update(self.matrix.index_add(1, self.terms.diagonal, shift), chosen)
 
@@ -185,14 +208,15 @@ class TorchLandscape(Landscape):
         rows: Any = self.current["rows"][:, self.layout.sources :].mT
         pulls = rows.new_zeros(len(rows), self.layout.size + 1, rows.shape[2]).index_add_(1, self.terms.touched, rows)
         moves = self.factors.solve(pulls[:, :-1])
-        floppy = FLAT * self.stiffness * moves.square().sum(1) > 0.5 * (pulls[:, :-1] * moves).sum(1)
+        floppy = (self.shift[:, :, None] * moves.square()).sum(1) > 0.5 * (pulls[:, :-1] * moves).sum(1)
         self._report(floppy=(floppy.double().argmax(1) + 1.0) * floppy.any(1))
 
     def refine_response(self, first: bool) -> None:
         assert self.task.force is not None
-        rows, stiff, zero = self.current["rows"], STIFF * self.stiffness, torch.zeros_like(self.step)
+        rows, stiff, zero = self.current["rows"], self.spring, torch.zeros_like(self.step)
         force, previous = self._pulled(zero, rows, self.task.force), zero if first else self.step
-        self.step = self._solve(self._pulled(force + FLAT * self.stiffness * previous, rows, -self.reactions))
+        bias = torch.nn.functional.pad(self.shift * previous[:, :-1], (0, 1))
+        self.step = self._solve(self._pulled(force + bias, rows, -self.reactions))
         self.reactions = self.reactions + stiff * self._along(rows, self.step) * self.task.held
         work = (force * self.step).sum(1).abs() + (force * force / stiff).sum(1)
         self._report(work=work, change=(force * (self.step - previous)).sum(1).abs())

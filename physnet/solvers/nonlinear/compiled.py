@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from physnet.kernels.bundle import Bundle, method
+from physnet.kernels.jit import inlined
 from physnet.kernels.lanes import (
     Floats,
     Ints,
@@ -32,8 +33,10 @@ from physnet.solvers.linear.cholesky import add_rank_one, backward, factorize, f
 from physnet.solvers.linear.sparse import SparseSolver
 from physnet.solvers.nonlinear.assembly import Assembly, Route, add_along, run, trace_terms
 from physnet.solvers.nonlinear.constraints import Gram, Jacobian, along, pull
+from physnet.solvers.nonlinear.kinks import Kinks, may_have_kinks
 from physnet.solvers.nonlinear.landscape import (
     BUCKLING_ITERATIONS,
+    DIAGONAL_ROUNDING,
     FLAT,
     MAX_PROJECTIONS,
     PROJECTED,
@@ -56,6 +59,21 @@ def triangle_places(width: int) -> Ints:
     rows, columns = np.indices((width, width))
     high, low = np.maximum(rows, columns), np.minimum(rows, columns)
     return high * (high + 1) // 2 + low
+
+
+@inlined
+def _spring(ledger: Ledger, like: Floats) -> Floats:
+    """The stiffness that holds a constraint. Beside a kink, it lies between the two scales."""
+    stiffness = take(ledger.stiffness, like)
+    return STIFF * stiffness * root(take(ledger.peak, like) / stiffness)
+
+
+@inlined
+def _weighted_square(weights: Floats, vector: Floats) -> Floats:
+    total = zero_like(vector)
+    for i in range(len(weights)):
+        total += load(weights, i) * load(vector, i) * load(vector, i)
+    return total
 
 
 class Blueprint:
@@ -110,6 +128,7 @@ class CompiledLandscape(Bundle, Landscape):
         self.multipliers, self.trial_multipliers, self.springs = values[6:]
         self.held, self.bank = np.zeros(gauges), np.zeros(1, np.int64)
         self.matrix = aligned_zeros(layout.entries, *lanes)
+        self.shift = aligned_zeros(layout.size, *lanes)  # What is added to the diagonal, apart from damping.
         self.lower = aligned_zeros(2, solver.length, *lanes)
 
         self.weights = weights
@@ -117,6 +136,10 @@ class CompiledLandscape(Bundle, Landscape):
         terms, ends = layout.unknowns[:-1], layout.unknowns[-1:]
         self.first = Assembly(traces, terms, own, blueprint.gradients[:-1], lanes)
         self.second = Assembly(traces, terms, own, blueprint.hessians[:-1], lanes)
+        self.kinked = may_have_kinks(layout.terms, traces)
+        self.first_kinks = Kinks(self.first, terms, self.trial, layout.length, self.kinked)
+        self.second_kinks = Kinks(self.second, terms, self.u, layout.length, self.kinked)
+        self.smooth_share = self.second_kinks.smooth_share
         self.gauges = Assembly([blueprint.gauge_trace], ends, [[]], blueprint.gradients[-1:], lanes)
         loaded = [[self.multipliers, self.springs]]
         self.gauges_second = Assembly([blueprint.restraint_trace], ends, loaded, blueprint.hessians[-1:], lanes)
@@ -160,7 +183,7 @@ class CompiledLandscape(Bundle, Landscape):
     @method
     def attempt(self) -> None:
         u, stride = self.u, take(self.ledger.stride, self.u)
-        for i in range(len(u)):
+        for i in range(len(u) - 1):
             store(self.trial, i, choose(magnitude(stride), load(u, i) - stride * load(self.step, i), load(u, i)))
         self._project()
         self._evaluate()
@@ -171,10 +194,10 @@ class CompiledLandscape(Bundle, Landscape):
         copy(self.trial_gradient, self.rhs)
         self._solve()
         overlap = dot(across, self.gradient) / take(self.ledger.promised, trial)
-        for i in range(len(trial)):
+        for i in range(len(trial) - 1):  # The spare unknown must stay zero, even where a lane has NaN.
             store(across, i, load(across, i) - overlap * load(self.step, i))
         allowed = choose(REACH * self.length - largest(across), take(self.ledger.chosen, trial), 0.0)
-        for i in range(len(trial)):
+        for i in range(len(trial) - 1):
             store(trial, i, load(trial, i) - choose(allowed, load(across, i), 0.0))
         self._project()
         self._evaluate()
@@ -202,9 +225,12 @@ class CompiledLandscape(Bundle, Landscape):
             worst = largest(loads)
             unmet = choose(worst - PROJECTED * scale, worst, 0.0 * worst)
             put(self.ledger.miss, trial, unmet)
-            if (projection or not any_positive(worst)) and not any_positive(choose(1e3 * scale - unmet, unmet, 0.0)):
+            going = choose(1e3 * scale - unmet, unmet, 0.0) if projection else worst
+            if not any_positive(going):
                 break
             self.gram.solve()
+            for g in range(len(self.held)):  # A lane that is done stays as it would be alone.
+                store(loads, g, choose(going, load(loads, g), 0.0))
             pull(self.jacobian, table, loads, trial)
         for i in self.jacobian.unknown:
             size = larger(size, magnitude(load(trial, i)))
@@ -213,7 +239,7 @@ class CompiledLandscape(Bundle, Landscape):
     @method
     def _evaluate(self) -> None:
         gradient, multipliers, table = self.trial_gradient, self.trial_multipliers, self.gauges.values
-        run(self.first, self.trial)
+        self.first_kinks.run_filled()
         clear(gradient)
         add_along(self.forces, self.first.values, gradient)
         energy = zero_like(gradient)
@@ -234,17 +260,20 @@ class CompiledLandscape(Bundle, Landscape):
         residual, miss = largest(gradient), take(self.ledger.miss, gradient)
         put(self.ledger.trial_energy, gradient, choose(miss, math.nan, energy + 0.0 * (energy + residual + miss)))
         put(self.ledger.trial_residual, gradient, residual)
+        if self.kinked:
+            put(self.ledger.trial_slope, gradient, dot(self.step, gradient))
 
     @method
     def curve(self) -> None:
-        run(self.second, self.u)
+        self.second_kinks.run_median()
         clear(self.matrix)
         add_along(self.curvatures, self.second.values, self.matrix)
-        stiffness = largest(self.matrix)
-        stiffness = choose(stiffness, stiffness, stiffness + 1.0)
-        put(self.ledger.stiffness, self.u, stiffness)
+        peak = largest(self.matrix)
+        peak = choose(peak, peak, peak + 1.0)
+        put(self.ledger.peak, self.u, peak)
+        put(self.ledger.stiffness, self.u, peak * take(self.smooth_share, self.u))
         for g in range(len(self.held)):
-            store(self.springs, g, STIFF * stiffness * self.held[g])
+            store(self.springs, g, _spring(self.ledger, self.u) * self.held[g])
         run(self.gauges_second, self.u)
         add_along(self.restraints, self.gauges_second.values, self.matrix)
 
@@ -254,9 +283,11 @@ class CompiledLandscape(Bundle, Landscape):
         clear(lower)
         for slot in range(len(self.places)):
             store(lower, self.places[slot], load(self.matrix, slot))
-        shift = FLAT * take(self.ledger.stiffness, lower) + take(self.ledger.damping, lower)
-        for at in self.diagonal:
-            store(lower, at, load(lower, at) + shift)
+        stiffness, damping = take(self.ledger.stiffness, lower), take(self.ledger.damping, lower)
+        rounding = choose(take(self.ledger.peak, lower) - stiffness, DIAGONAL_ROUNDING, 0.0)
+        for i, at in enumerate(self.diagonal):
+            store(self.shift, i, FLAT * stiffness + rounding * magnitude(load(lower, at)))
+            store(lower, at, load(lower, at) + (load(self.shift, i) + damping))
         factorize(self.plan, lower, self.work)
         put(self.ledger.definite, lower, load(self.work, len(self.plan.order)))
 
@@ -268,7 +299,7 @@ class CompiledLandscape(Bundle, Landscape):
         for g in range(self.sources, len(self.held)):
             if self.held[g]:
                 clear(self.loads)
-                store(self.loads, g, root(STIFF * take(self.ledger.stiffness, lower)))
+                store(self.loads, g, root(_spring(self.ledger, lower)))
                 self._pull_alone()
                 gather(self.rhs, self.plan.order, self.work)
                 add_rank_one(self.plan, lower, self.work)
@@ -302,31 +333,31 @@ class CompiledLandscape(Bundle, Landscape):
         for _ in range(BUCKLING_ITERATIONS):
             self._solve()
             size = largest(self.solution)
-            for i in range(len(self.rhs)):
+            for i in range(len(self.rhs) - 1):
                 store(self.rhs, i, load(self.solution, i) / size)
         copy(self.rhs, self.step)
 
     @method
     def test_targets(self) -> None:
-        floppy, flat = zero_like(self.u), FLAT * take(self.ledger.stiffness, self.u)
+        floppy = zero_like(self.u)
         clear(self.loads)
         for g in range(self.sources, len(self.held)):
             store(self.loads, g, 1.5 + math.sin(g * g))  # Uneven, so that no two cancel.
         self._pull_alone()
         self._solve()
-        if any_positive(flat * dot(self.solution, self.solution) - SUSPECT * dot(self.rhs, self.solution)):
+        if any_positive(_weighted_square(self.shift, self.solution) - SUSPECT * dot(self.rhs, self.solution)):
             for g in range(len(self.held) - 1, self.sources - 1, -1):
                 clear(self.loads)
                 store(self.loads, g, 1.0)
                 self._pull_alone()
                 self._solve()
-                excess = flat * dot(self.solution, self.solution) - 0.5 * dot(self.rhs, self.solution)
+                excess = _weighted_square(self.shift, self.solution) - 0.5 * dot(self.rhs, self.solution)
                 floppy = choose(excess, g - self.sources + 1.0, floppy)
         put(self.ledger.floppy, self.u, floppy)
 
     @method
     def refine_response(self, first: bool) -> None:
-        move, force, stiffness = self.step, self.trial_gradient, take(self.ledger.stiffness, self.u)
+        move, force, spring = self.step, self.trial_gradient, _spring(self.ledger, self.u)
         if first:
             clear(move)
             clear(self.reactions)
@@ -334,8 +365,8 @@ class CompiledLandscape(Bundle, Landscape):
             pull(self.jacobian, self.table, self.force, force)
         copy(self.reactions, self.loads)
         self._pull_alone()
-        for i in range(len(move)):
-            store(self.rhs, i, load(force, i) - load(self.rhs, i) + FLAT * stiffness * load(move, i))
+        for i in range(len(self.shift)):
+            store(self.rhs, i, load(force, i) - load(self.rhs, i) + load(self.shift, i) * load(move, i))
         self._solve()
         change = zero_like(move)
         for i in range(len(move)):
@@ -343,6 +374,6 @@ class CompiledLandscape(Bundle, Landscape):
         copy(self.solution, move)
         along(self.jacobian, self.table, move, self.loads)
         for g in range(len(self.held)):
-            store(self.reactions, g, load(self.reactions, g) + STIFF * stiffness * load(self.loads, g) * self.held[g])
-        put(self.ledger.work, move, magnitude(dot(force, move)) + dot(force, force) / (STIFF * stiffness))
+            store(self.reactions, g, load(self.reactions, g) + spring * load(self.loads, g) * self.held[g])
+        put(self.ledger.work, move, magnitude(dot(force, move)) + dot(force, force) / spring)
         put(self.ledger.change, move, magnitude(change))

@@ -23,7 +23,7 @@ class Jacobian(Bundle):
         self.entry = as_index((1 + column) * padded(count) + gauge)
 
         # Two entries on one unknown add to `J @ J.T`, which is sparse too, as most gauges share no node.
-        touches = sp.csr_matrix((np.ones(len(gauge)), (np.arange(len(gauge)), self.unknown)))
+        touches = sp.csr_array((np.ones(len(gauge)), (np.arange(len(gauge)), self.unknown)))
         left, right = (touches @ touches.T).nonzero()
         left, right = (side[gauge[left] >= gauge[right]] for side in (left, right))
         pattern, slots = Pattern.collect(count, gauge[left], gauge[right])

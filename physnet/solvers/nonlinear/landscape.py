@@ -12,6 +12,8 @@ from physnet.kernels.lanes import aligned_zeros
 FLAT = 1e-10  # Added to every curvature: rigid motions and floppy modes then count as stable.
 STIFF = 1e4  # The constraint springs. They shape the steps, not the answer.
 
+DIAGONAL_ROUNDING = 4e-15  # Beside a power law's kink, this share of each diagonal entry is added too.
+
 MAX_PROJECTIONS = 50
 PROJECTED = 4e-15  # Of the state's size.
 RIDGE = 1e-14  # Keeps redundant constraints solvable.
@@ -47,6 +49,7 @@ class Ledger(Bundle):
         self.trial_energy, self.trial_residual, self.trial_size, self.miss = aligned_zeros(4, width)
         self.ramp, self.stiffness, self.definite, self.longest, self.promised = aligned_zeros(5, width)
         self.floppy, self.work, self.change = aligned_zeros(3, width)
+        self.peak, self.trial_slope = aligned_zeros(2, width)
         self.seal()
 
 
@@ -82,7 +85,7 @@ class Landscape(ABC):
         """Try the current state less `stride` steps, projected onto the constraints.
 
         Writes `trial_energy`, `trial_residual` and `trial_size`. Where there is no such state, the energy is NaN
-        and `miss` is not zero.
+        and `miss` is not zero. If the energy may have kinks, `trial_slope` is the gradient there times the step.
         """
 
     @abstractmethod
@@ -95,7 +98,10 @@ class Landscape(ABC):
 
     @abstractmethod
     def curve(self) -> None:
-        """Find the Lagrangian's Hessian. Writes `stiffness`, its largest entry, which is NaN if one is not finite."""
+        """Find the Lagrangian's Hessian. Writes `peak`, its largest entry, which is NaN if one is not finite.
+
+        `stiffness` is the same, unless the state is beside a power law's kink. Then it is that further away.
+        """
 
     @abstractmethod
     def factor(self) -> None:

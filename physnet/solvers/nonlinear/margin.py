@@ -107,6 +107,7 @@ class Margin(Bundle):
     def __init__(self, land: CompiledLandscape, layout: Layout) -> None:
         self.land, self.ledger, self.u, self.springs, self.bank = land, land.ledger, land.u, land.springs, land.bank
         self.terms, self.gauges, self.matrix = land.second, land.gauges_second, land.matrix
+        self.kinks = land.second_kinks
         self.curvatures, self.restraints = land.curvatures, land.restraints
         self.of_terms = Allowance(land.second, layout.unknowns[:-1], layout.dim, aligned_zeros(WIDTH))
         # A gauge's load may start from nothing, so it cannot set its own scale.
@@ -119,7 +120,7 @@ class Margin(Bundle):
     @method
     def _curve(self) -> None:
         clear(self.springs)
-        run(self.terms, self.u)
+        self.kinks.run_beside()
         run(self.gauges, self.u)
 
     @method
@@ -133,7 +134,7 @@ class Margin(Bundle):
     def vouch(self) -> bool:
         """Whether the current state is surely stable."""
         # The ledger's stiffness has set the tolerance, and may be that of a far stiffer state.
-        stiffer = take(self.ledger.stiffness, self.u) - 2.0 * take(self.stiffness, self.u)
+        stiffer = take(self.ledger.peak, self.u) - 2.0 * take(self.stiffness, self.u)
         covered = not any_positive(stiffer) and self._covers()
         if covered:
             self.used[0], self.patience[0] = True, 0

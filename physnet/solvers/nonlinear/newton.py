@@ -20,6 +20,13 @@ TOLERANCE = 3e-14
 RAMP_TOLERANCE = 1e-5
 ROUNDING = 1e-14  # Energies closer than this cannot be told apart.
 
+# Beside a power law's kink, rounding alone makes large forces. So there the steps must be short too.
+STEP_TOLERANCE = 1e-13
+NOISY_STEP = 1e-8  # After `NOISY_STEPS` in a row that are this short and make no progress, the rest is rounding.
+NOISY_STEPS = 20
+PROGRESS = 0.7  # Of the shortest step so far.
+
+OVERSHOOT = 0.5  # Wolfe's strong condition: the most that the energy may rise at a step's end, over its first fall.
 CONTRACTION = 0.25  # An old factor is reused while each step shrinks the residual this much.
 RAMP = 0.05  # The most strain that one stage applies.
 REACH = 0.3  # The largest safe move of a position, in typical lengths.
@@ -63,6 +70,8 @@ class Newton(Bundle):
         self.balanced, self.buckling, self.coasting, self.searching = np.zeros((4, width), bool)
         self.done, self.pace, self.resolution, self.bound = np.zeros((4, width))
         self.tolerance, self.slack, self.least, self.taken = np.zeros((4, width))
+        self.short_steps = np.zeros(width, np.int64)
+        self.shortest = np.zeros(width)
         if isinstance(landscape, Bundle):
             self.seal()
 
@@ -166,6 +175,8 @@ class Newton(Bundle):
             ledger.chosen[m] = self.active[m] and math.isfinite(ledger.trial_energy[m])
             if ledger.chosen[m]:
                 self.stepped[m], ledger.damping[m] = False, 0.0
+                self.short_steps[m] = 0
+                self.shortest[m] = math.inf
                 self.bound[m] = 1e7 * max(ledger.trial_size[m], self.unit)
             elif self.active[m]:
                 ledger.residual[m] = ledger.miss[m] if ledger.miss[m] else ledger.trial_residual[m]
@@ -191,8 +202,33 @@ class Newton(Bundle):
         self.tolerance[m] = (TOLERANCE if self.final[m] else RAMP_TOLERANCE) * stiffness * size
         self.slack[m] = ROUNDING * (abs(self.ledger.energy[m]) + stiffness * size * size)
         self.balanced[m] = residual <= self.tolerance[m]
+        if self._beside_kink(m) and self.short_steps[m] >= NOISY_STEPS:
+            self.balanced[m] = residual <= self.tolerance[m] * self.ledger.peak[m] / stiffness
         steady = 0.0 if self.balanced[m] else 0.01 * residual / (size if size else self.unit)
         self.least[m] = max(10 * FLAT * stiffness, steady)
+
+    @method
+    def _beside_kink(self, m: int) -> bool:
+        return self.ledger.peak[m] > self.ledger.stiffness[m]
+
+    @method
+    def _overshoots(self, m: int) -> bool:
+        """Newton's step on `abs(d)**1.5` goes from `d` to `-d`, where the energy's slope is reversed."""
+        return self.ledger.trial_slope[m] < -OVERSHOOT * abs(self.ledger.promised[m])
+
+    @method
+    def _count_short_step(self, m: int) -> None:
+        longest, size = self.ledger.longest[m], self.ledger.size[m]
+        if self.ledger.damping[m] > 0 or not longest <= NOISY_STEP * size:
+            self.short_steps[m] = 0
+            self.shortest[m] = math.inf
+        elif longest <= STEP_TOLERANCE * size:
+            self.short_steps[m] = NOISY_STEPS
+        elif longest < PROGRESS * self.shortest[m]:
+            self.short_steps[m] = 0
+            self.shortest[m] = longest
+        else:
+            self.short_steps[m] += 1
 
     @method
     def _factor(self) -> None:
@@ -232,7 +268,7 @@ class Newton(Bundle):
     @method
     def _adapt_damping(self, m: int) -> None:
         damping, self.stepped[m] = self.ledger.damping[m], True
-        if self.taken[m] < 1:
+        if self.taken[m] < 1 and not self._beside_kink(m):
             self.ledger.damping[m] = max(2 * damping, self.least[m])
         else:
             self.ledger.damping[m] = damping / 5 if damping > FLAT * self.ledger.stiffness[m] else 0.0
@@ -244,12 +280,14 @@ class Newton(Bundle):
         while self.coasting.any():
             self.landscape.steer()
             for m in range(self.width):
+                if self.coasting[m] and not steps:
+                    self._count_short_step(m)
                 self.coasting[m] = self.coasting[m] and ledger.longest[m] <= self.reach
                 ledger.stride[m] = self.coasting[m]
             self.landscape.attempt()
             for m in range(self.width):
                 before, after = ledger.residual[m], ledger.trial_residual[m]
-                downhill = ledger.trial_energy[m] <= ledger.energy[m] + self.slack[m]
+                downhill = ledger.trial_energy[m] <= ledger.energy[m] + self.slack[m] and not self._overshoots(m)
                 ledger.chosen[m] = better = self.coasting[m] and downhill and after < before
                 self.coasting[m] = better and self.tolerance[m] < after <= CONTRACTION * before
                 if better:
@@ -289,11 +327,12 @@ class Newton(Bundle):
         ledger = self.ledger
         for m in range(self.width):
             fall = ledger.energy[m] - ledger.trial_energy[m]
-            ledger.chosen[m] = self.searching[m] and fall >= 1e-4 * self.taken[m] * ledger.promised[m] - self.slack[m]
+            falls_enough = fall >= 1e-4 * self.taken[m] * ledger.promised[m] - self.slack[m]
+            ledger.chosen[m] = self.searching[m] and falls_enough and not self._overshoots(m)
             if ledger.chosen[m]:
                 self.searching[m] = False
                 # An energy with large parts that cancel, such as cosh, cannot resolve tiny inputs to every digit.
-                if fall <= self.slack[m]:
+                if fall <= self.slack[m] and not self._beside_kink(m):
                     self.resolution[m] = min(self.unit, 10 * ledger.size[m] if ledger.size[m] else self.unit)
         self._accept()
 

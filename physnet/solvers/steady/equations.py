@@ -15,8 +15,19 @@ from physnet.solvers.linear.base import Pattern
 from physnet.solvers.linear.symbolic import analyse
 from physnet.solvers.nonlinear.layout import Terms
 
-LEAK = 1e-14  # Of the largest conductance. It is added to the matrix alone, so a floating node stays where it is.
-FLOATING = 1e-3  # A node floats if the leak would carry this share of a current fed into it.
+# `System` has the formulas for these.
+LEAK = 1e-15  # It is added to the matrix alone, so a floating node stays where it is.
+LEAST_LEAK = 1e-40  # Of the largest conductance, for a node whose elements are all off.
+VOLTAGE_ROUNDING = 4e-14
+CURRENT_ROUNDING = 4e-16
+BALANCED = 1e-7
+
+FLOATING = 1e-3  # A node floats if its mark is over this.
+UNRESOLVED = 1e-6  # A voltage floats if rounding could move it by this share of the largest.
+POWER_ITERATIONS = 12
+MAX_UNBIASINGS = 60  # Each shrinks the leak's bias on an adjoint by at least half.
+UNBIASED = 1e-15
+SYMMETRIC = 1e-12  # An edge's two slopes are opposite if their sum is within this share of them.
 
 
 class Equations:
@@ -31,6 +42,7 @@ class Equations:
 
     Attributes:
         drops: Edges by unknowns. Its transpose sums the currents into each unknown's imbalance.
+        leak_shares: For each unknown, `LEAK` times its edges, since each adds rounding to its diagonal entry.
         slopes: Each edge's slope by its first node, and then each by its second, give the Jacobian's entries through
             this. They are the pattern's lower triangle, and then its upper one without the diagonal.
     """
@@ -38,8 +50,8 @@ class Equations:
     def __init__(
         self,
         terms: Sequence[Terms],
-        voltages: sp.csr_matrix,
-        feeds: sp.csr_matrix,
+        voltages: sp.csr_array,
+        feeds: sp.csr_array,
         tail: int,
         passive: bool,
         sparse: bool,
@@ -50,6 +62,7 @@ class Equations:
         self.tail = tail
         self.pairs = np.concatenate([term.nodes.numpy() for term in terms])
         self.coordinates = voltages.shape[1]
+        voltages, feeds = sp.csr_array(voltages), sp.csr_array(feeds)
         self._number(voltages, feeds)
         analysis = analyse(self.pattern) if sparse else None
         self.plan = analysis and analysis[0]
@@ -60,21 +73,22 @@ class Equations:
             a, b = rank[old.rows], rank[old.cols]
             self.places = analysis[1][np.argsort(np.maximum(a, b) * self.size + np.minimum(a, b))]
 
-    def _number(self, voltages: sp.csr_matrix, feeds: sp.csr_matrix) -> None:
+    def _number(self, voltages: sp.csr_array, feeds: sp.csr_array) -> None:
         self.voltages, self.feeds = voltages, feeds
         self.ends = sp.vstack([voltages[self.pairs[:, 0]], voltages[self.pairs[:, 1]]]).tocsr()
         self.drops = (self.ends[: len(self.pairs)] - self.ends[len(self.pairs) :])[:, : self.size]
         self.drops.eliminate_zeros()
+        self.leak_shares = LEAK * np.maximum(abs(self.drops).sum(0), 4.0)
         # Each entry in an edge's row of `drops` meets each entry in one of its ends.
         left, right = sp.vstack([self.drops, self.drops]).tocoo(), self.ends[:, : self.size].tocoo()
         one, other = (
-            sp.csr_matrix((np.ones(m.nnz), (np.arange(m.nnz), m.row)), (m.nnz, m.shape[0])) for m in (left, right)
+            sp.csr_array((np.ones(m.nnz), (np.arange(m.nnz), m.row)), (m.nnz, m.shape[0])) for m in (left, right)
         )
         a, b = (one @ other.T).nonzero()
         self.pattern, slots = Pattern.collect(self.size, left.col[a], right.col[b], self.tail)
         entries = len(self.pattern.rows)
         places = slots + entries * (left.col[a] < right.col[b]), left.row[a]
-        self.slopes = sp.csr_matrix((left.data[a] * right.data[b], places), (2 * entries, 2 * len(self.pairs)))
+        self.slopes = sp.csr_array((left.data[a] * right.data[b], places), (2 * entries, 2 * len(self.pairs)))
 
 
 class Task(NamedTuple):
@@ -87,17 +101,31 @@ class Task(NamedTuple):
 
 
 class Ledger(Bundle):
-    """The numbers, one a lane, that pass between the method and the system."""
+    """The numbers, one a lane, that pass between the method and the system. `System` explains each."""
 
     def __init__(self, width: int) -> None:
-        # The method writes the first five, and the system the rest.
-        self.chosen, self.share, self.stride, self.damping, self.recent = aligned_zeros(5, width)
-        self.imbalance, self.surprise, self.size, self.conductance, self.pivot, self.longest = aligned_zeros(6, width)
+        # The method writes these.
+        self.chosen, self.share, self.stride, self.damping = aligned_zeros(4, width)
+        # The system writes the rest.
+        self.imbalance, self.surprise, self.size = aligned_zeros(3, width)
+        self.conductance, self.pivot, self.stable = aligned_zeros(3, width)
+        self.longest, self.last_imbalance, self.excess, self.floating = aligned_zeros(4, width)
+        self.convex, self.promised, self.end_slope = aligned_zeros(3, width)
         self.seal()
 
 
 class System(ABC):
-    """Equations with, for each lane, a state, a factor and a step. The names in backquotes are the ledger's."""
+    """Equations with, for each lane, a state, a factor and a step. The names in backquotes are the ledger's.
+
+    Each unknown is judged on its own scale, so that conductances may span any number of decades. With `g`
+    its entry on the Jacobian's diagonal, `I` the sum of the sizes of its currents, and `V` the largest voltage:
+
+        leak     = LEAK * edges * (g + I / V)
+        rounding = VOLTAGE_ROUNDING * g * V + CURRENT_ROUNDING * I
+        allowed  = rounding + BALANCED * I
+
+    They are found with each factor.
+    """
 
     ledger: Ledger
 
@@ -105,33 +133,51 @@ class System(ABC):
     def load(self, task: Task) -> None: ...
 
     @abstractmethod
-    def unload(self) -> Tensor:
-        """The coordinates."""
+    def unload(self) -> tuple[Tensor, Tensor]:
+        """The coordinates, and for each unknown a mark that is over `FLOATING` if it floats."""
 
     @abstractmethod
-    def linear_response(self, rhs: Tensor, transposed: bool) -> Tensor:
-        """Solve with the last factor, for `(lanes, unknowns)`."""
+    def adjoint(self, force: Tensor) -> Tensor:
+        """Solve `J.T @ x = force` with the last factor, for `(lanes, unknowns)`, and remove the leak's bias."""
 
     @abstractmethod
     def aim(self, moving: int) -> None:
         """Ramp what is held a `share` of the way to its end. The `chosen` lanes first go back to where all is zero."""
 
     @abstractmethod
-    def move(self, moving: int) -> None:
-        """Take the step where `stride` is positive, and take the last one back where it is negative."""
-
-    @abstractmethod
     def evaluate(self, moving: int) -> None:
-        """Writes the sum of the `imbalance`s, that of their `surprise`s over what the step promised, and `size`."""
+        """Write `size`, the largest voltage, and two sums over the unknowns, each less its rounding.
+
+        `imbalance` sums the currents that are out of balance. `surprise` sums how far they are from what
+        the last step foretold. If the elements may have kinks, `end_slope` is those currents times that step.
+        """
 
     @abstractmethod
     def factor(self, moving: int) -> None:
-        """Factor the Jacobian with `LEAK` and `damping`. Writes its least `pivot`, and its largest `conductance`.
+        """Factor the Jacobian with the leak and `damping`. Writes its least `pivot`, and its largest `conductance`.
 
-        The first is not positive if the state is unstable. The second is at least the `recent` one, so that a circuit
-        that is switching off altogether keeps its scale.
+        `stable` is 1 if the circuit, with a capacitance at each node, would stay at this state; 0 if it would
+        leave; and NaN if this system cannot tell. `convex` is 1 if the elements may have kinks, and each current
+        rises with its drop alone. The currents are then the gradient of a convex function, the co-content.
         """
 
     @abstractmethod
     def steer(self, moving: int) -> None:
-        """Solve for the step, and write its `longest` component."""
+        """Solve for the step, and write its `longest` component.
+
+        `last_imbalance` is `imbalance` before the step, and `excess` the largest share of what is allowed.
+        `promised` is `end_slope` before the step.
+        """
+
+    @abstractmethod
+    def move(self, moving: int) -> None:
+        """Go `stride` steps from where `steer` was called."""
+
+    @abstractmethod
+    def mark_floating(self, offset: float) -> None:
+        """Mark the unknowns that nothing fixes, were they moved by `offset` times the largest voltage.
+
+        One floats if only the leak holds it, or if the rounding of its currents could move it far. The leak's
+        hold is found by power iteration on `(J + leak)^-1 leak`, which keeps just the null space of `J`.
+        `floating` is the largest mark of a target.
+        """

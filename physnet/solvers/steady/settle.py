@@ -4,6 +4,7 @@ import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,17 +13,15 @@ from physnet.solvers.linear.dense import require_dense_fits
 from physnet.solvers.nonlinear.workshop import Workshop
 from physnet.solvers.steady.batched import TorchEquations, TorchSystem
 from physnet.solvers.steady.compiled import Blueprint, CompiledSystem
-from physnet.solvers.steady.continuation import Continuation
-from physnet.solvers.steady.equations import LEAK, Equations, System, Task
+from physnet.solvers.steady.continuation import UNDECIDED, Continuation
+from physnet.solvers.steady.equations import Equations, System, Task
 from physnet.tracing.recorder import Trace
-
-UNBIASINGS = 5  # Each shrinks the leak's bias on an adjoint by at least `FLOATING`.
 
 
 class Settled(NamedTuple):
     z: Tensor
     outcome: Tensor  # The continuation's, on the host.
-    response: Tensor  # The adjoint of a force. Without one, the share of a current into each unknown that leaks.
+    response: Tensor  # The adjoint of a force. Without one, each unknown's mark, which is large if it floats.
 
 
 class Settler(Workshop):
@@ -57,19 +56,25 @@ class Settler(Workshop):
             system.load(Task(task.z[samples], task.end[samples], task.loads[samples], task.moving))
             method.warm[:] = warm is not None and [warm[sample] for sample in samples]
             method.follow(task.moving, False)
-            z, outcome = system.unload(), torch.from_numpy(method.outcome.copy())
-            if task.moving < self.equations.size or outcome.any():
-                return Settled(z, outcome, z[:, : self.equations.size])
-            system.evaluate(task.moving)
-            system.factor(task.moving)
-            leak = torch.from_numpy(LEAK * system.ledger.conductance).to(z.device)[:, None]
-            if force is None:
-                return Settled(z, outcome, system.linear_response(leak.expand(-1, task.moving), False))
-            response = torch.zeros_like(force[samples])
-            for _ in range(UNBIASINGS):
-                response = system.linear_response(force[samples] + leak * response, True)
-            return Settled(z, outcome, response)
+            outcome = torch.from_numpy(method.outcome.copy())
+            if task.moving == self.equations.size:
+                system.evaluate(task.moving)
+                system.factor(task.moving)
+                if force is not None:
+                    return Settled(system.unload()[0], outcome, system.adjoint(force[samples]))
+                method.find_floating()
+            z, marks = system.unload()
+            return Settled(z, outcome, marks)
 
         if not len(task.z):
             return Settled(task.z, task.z[:, 0].cpu(), task.z[:, : self.equations.size])
-        return Settled(*self.solve_all(weights, len(task.z), work))
+        found = Settled(*self.solve_all(weights, len(task.z), work))
+
+        # These need eigenvalues, and a factor with pivoting. Only the dense system has them.
+        for sample in (found.outcome == UNDECIDED).nonzero()[:, 0].tolist():
+            own = {name: values[[sample]] if values.dim() == 2 else values for name, values in weights.items()}
+            with np.errstate(all="ignore"):
+                rows = work(*self.in_torch(own, 1), [sample])
+            for whole, row in zip(found, rows):
+                whole[sample] = row[0]
+        return found

@@ -1,0 +1,275 @@
+"""The derivatives that Newton's method needs, where a user's formula has a kink.
+
+At `d = 0`, autograd gives `abs(d)**2` no curvature, and `abs(d)**1.5` a curvature that is NaN. Such
+states are common, since a solve starts with no drops and a dead end never has one. So the highest
+derivative `D` is taken as
+
+    median(D(u - h), D(u), D(u + h)),
+
+entry by entry, where the offset `h` is a few roundings of the state. On a smooth stretch, the
+median is `D(u)`. On a kink it is the value beside it, and it stays finite for a power law.
+A lower derivative may be 0 / 0 there, as `d / abs(d).sqrt()` is. It is then the mean of both sides.
+
+Near its kink, a power law is far stiffer than the rest of the network. So `smooth_share` compares
+the largest entry with the largest one further away, and is below 1 only there.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from physnet.kernels.bundle import Bundle, launch, method
+from physnet.kernels.jit import inlined
+from physnet.kernels.lanes import (
+    Floats,
+    Ints,
+    aligned_zeros,
+    any_positive,
+    choose,
+    copy,
+    gather,
+    larger,
+    largest,
+    load,
+    magnitude,
+    padded,
+    put,
+    smaller,
+    store,
+    zero_like,
+)
+from physnet.solvers.nonlinear.assembly import Assembly, run
+from physnet.solvers.nonlinear.autodiff import Batched
+from physnet.solvers.nonlinear.layout import Terms
+from physnet.tracing.recorder import Trace
+
+# Offsets, as shares of the state's size.
+NEAR = 4e-15
+NEAR_POSITIONS = 1e-12  # A position is its start plus a displacement, so it has fewer digits to spare.
+FILL = 1e-12  # For the mean of both sides. A quadrature's inner points must clear the kink too.
+FAR = 1e-4
+
+# Over the near offset, a smooth entry changes by less than the sum of these two.
+SMOOTH = 1e-9  # Of itself.
+STEEPEST = 100.0  # Times the offset, of the largest entry.
+
+NEGLIGIBLE = 1e-8  # At the origin, entries below this share of those at the far offset are zero, as for d**4.
+SINGULAR = 10.0  # Entries this many times those at the far offset belong to a power law's kink.
+
+_SMOOTH_STEPS = {"variable", "captured", "number", "add", "sub", "rsub", "mul", "div", "neg"}
+_SMOOTH_STEPS |= {"exp", "expm1", "log", "log1p", "sin", "cos", "sinh", "cosh", "tanh", "sigmoid"}
+
+
+def may_have_kinks(terms: Sequence[Terms], traces: Sequence[Trace] | None = None) -> bool:
+    """Whether any term is a user's, and is not known from its trace to be smooth."""
+    if traces is None:
+        return any(term.label for term in terms)
+    return any(term.label and not _is_smooth(traced) for term, traced in zip(terms, traces))
+
+
+def _is_smooth(traced: Trace) -> bool:
+    steps = traced.program.steps
+    for name, *operands in steps:
+        if name == "pow":
+            exponent = steps[operands[1]]
+            if exponent[0] != "number" or exponent[1] % 1:
+                return False
+        elif name not in _SMOOTH_STEPS:
+            return False
+    return True
+
+
+def uneven(count: int) -> Floats:
+    """Numbers in (-1, 1), by the golden ratio, so that no sum or difference of a few is zero."""
+    golden = (math.sqrt(5) - 1) / 2
+    return 2 * (np.arange(1, count + 1) * golden % 1) - 1
+
+
+class Kinks(Bundle):
+    """Runs an assembly at `state`, and also beside it where that is on a kink.
+
+    Args:
+        length: A typical distance between positions, or 0 for scalars.
+        possible: Whether the terms may have kinks. If not, the assembly is run once.
+
+    Attributes:
+        smooth_share: For each lane, the share of the largest entry that no kink accounts for.
+    """
+
+    def __init__(
+        self, assembly: Assembly, unknowns: Sequence[Ints], state: Floats, length: float, possible: bool
+    ) -> None:
+        self.assembly = assembly
+        self.state = state
+        self.length = float(length)
+        self.near = NEAR_POSITIONS if length else NEAR
+        self.possible = possible
+        columns = [np.repeat(uneven(index.shape[1]), padded(len(index))) for index in unknowns]
+        self.direction = np.concatenate(columns)
+        rows = len(assembly.values) if possible else 0
+        self.above, self.centre = aligned_zeros(2, rows, *state.shape[1:])
+        self.smooth_share = np.ones(math.prod(state.shape[1:]))
+        self.seal()
+
+    @method
+    def _run_at(self, offset: float) -> None:
+        """Run the assembly at an `offset`, which is a share of the state's size."""
+        local = self.assembly.local
+        size = larger(largest(self.state), self.length)
+        distance = offset * choose(size, size, 1.0)
+        gather(self.state, self.assembly.index, local)
+        for i in range(len(local)):
+            store(local, i, load(local, i) + distance * self.direction[i])
+        for address in self.assembly.kernels:
+            launch(address)
+
+    @method
+    def run_beside(self) -> None:
+        """A quicker estimate, from one side alone."""
+        if self.possible:
+            self._run_at(self.near)
+        else:
+            run(self.assembly, self.state)
+
+    @method
+    def run_filled(self) -> None:
+        """Run the assembly, with the mean of both sides in place of any NaN."""
+        values = self.assembly.values
+        run(self.assembly, self.state)
+        if not self.possible or not any_positive(choose(1.0 + largest(values), 0.0, 1.0)):
+            return
+        copy(values, self.centre)
+        self._run_at(FILL)
+        copy(values, self.above)
+        self._run_at(-FILL)
+        for i in range(len(values)):
+            centre = load(self.centre, i)
+            mean = 0.5 * (load(self.above, i) + load(values, i))
+            store(values, i, choose(1.0 + magnitude(centre), centre, mean))
+
+    @method
+    def run_median(self) -> None:
+        values = self.assembly.values
+        if not self.possible:
+            run(self.assembly, self.state)
+            return
+        self._run_at(self.near)
+        copy(values, self.above)
+        self._run_at(0.0)
+        kinked = zero_like(values)
+        least = STEEPEST * self.near * largest(values) + 1e-300
+        for i in range(len(values)):
+            change = magnitude(load(values, i) - load(self.above, i))
+            limit = SMOOTH * magnitude(load(values, i)) + least
+            kinked = choose(limit - change, kinked, 1.0)  # NaN counts as a kink.
+        put(self.smooth_share, values, 1.0)
+        if any_positive(kinked):
+            copy(values, self.centre)
+            self._take_median()
+
+    @method
+    def _take_median(self) -> None:
+        values = self.assembly.values
+        self._run_at(FAR)
+        far = largest(values)
+        self._run_at(-FAR)
+        far = larger(far, largest(values))
+        self._run_at(-self.near)
+        for i in range(len(values)):
+            store(values, i, _median(load(values, i), load(self.centre, i), load(self.above, i)))
+        flat = choose(largest(self.state) + self.length, 0.0, NEGLIGIBLE * far - largest(values))
+        for i in range(len(values)):
+            store(values, i, choose(flat, 0.0, load(values, i)))
+        share = SINGULAR * far / largest(values)
+        put(self.smooth_share, values, choose(share, smaller(share, 1.0), 1.0))
+
+
+@inlined
+def _median(a: Floats, b: Floats, c: Floats) -> Floats:
+    """The middle value. NaN counts as infinite."""
+    a = choose(1.0 + magnitude(a), a, math.inf)
+    b = choose(1.0 + magnitude(b), b, math.inf)
+    c = choose(1.0 + magnitude(c), c, math.inf)
+    return larger(smaller(a, b), smaller(larger(a, b), c))
+
+
+class BatchedWithKinks(Batched):
+    """The plain version of `Kinks`, for one term."""
+
+    def __init__(self, function: Callable[..., Tensor], unknowns: Tensor, dim: int, length: float) -> None:
+        super().__init__(function, unknowns, dim)
+        self.length = length
+        self.near = NEAR_POSITIONS if length else NEAR
+        self.direction = torch.from_numpy(uneven(unknowns.shape[1])).to(unknowns.device)
+        # Each group is offset on its own, so each needs its own copy of its unknowns.
+        copies = torch.arange(unknowns.numel(), device=unknowns.device).view_as(unknowns)
+        self.separate = Batched(function, copies, dim)
+
+    def _offset(self, u: Tensor, offset: float) -> Tensor:
+        """The unknowns of `separate`, at an `offset` that is a share of the state's size."""
+        size = u.abs().amax(1).clamp(min=self.length)
+        distance = offset * size.where(size > 0, 1.0)
+        return (u[:, self.unknowns] + distance[:, None, None] * self.direction).flatten(1)
+
+    def _filled(self, quantity: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
+        centre = quantity(self._offset(u, 0.0))
+        missing = centre.isnan()
+        if not missing.any():
+            return centre
+        above = quantity(self._offset(u, FILL))
+        below = quantity(self._offset(u, -FILL))
+        return torch.where(missing, (above + below) / 2, centre)
+
+    def _median(self, quantity: Callable[[Tensor], Tensor], u: Tensor) -> tuple[Tensor, Tensor]:
+        """The median, and in each sample the largest entry that no kink accounts for."""
+        centre = quantity(self._offset(u, 0.0))
+        above = quantity(self._offset(u, self.near))
+        peak = _largest(centre)
+        limit = SMOOTH * centre.abs().flatten(1) + STEEPEST * self.near * peak[:, None]
+        if ((centre - above).abs().flatten(1) <= limit).all():
+            return centre, peak
+        below = quantity(self._offset(u, -self.near))
+        sides = torch.stack([below, centre, above]).nan_to_num(math.inf, math.inf, -math.inf)
+        median = sides.sort(0).values[1]
+        peak = _largest(median)
+        far = torch.maximum(*(_largest(quantity(self._offset(u, side))) for side in (FAR, -FAR)))
+        flat = (_largest(u) + self.length == 0) & (peak < NEGLIGIBLE * far)
+        median[flat] = 0.0
+        return median, peak.minimum(SINGULAR * far).where(far > 0, peak)
+
+    def gradient(self, u: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
+        def value_and_gradient(local: Tensor) -> Tensor:
+            values, gradient = self.separate.gradient(local, *parameters)
+            return torch.cat([values[:, :, None], gradient], 2)
+
+        found = self._filled(value_and_gradient, u)
+        return found[:, :, 0], found[:, :, 1:]
+
+    def median_gradient(self, u: Tensor, *parameters: Tensor) -> Tensor:
+        """For a current, whose first derivative is its highest."""
+        return self._median(lambda local: self.separate.gradient(local, *parameters)[1], u)[0]
+
+    def hessian(self, u: Tensor, *parameters: Tensor) -> Tensor:
+        return self.hessian_and_smooth_peak(u, *parameters)[0]
+
+    def hessian_and_smooth_peak(self, u: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor]:
+        return self._median(lambda local: self.separate.hessian(local, *parameters), u)
+
+    def slope(self, which: int, u: Tensor, *parameters: Tensor) -> Tensor:
+        return self._filled(lambda local: self.separate.slope(which, local, *parameters), u)
+
+    def mixed(self, which: int, u: Tensor, *parameters: Tensor) -> Tensor:
+        return self._filled(lambda local: self.separate.mixed(which, local, *parameters), u)
+
+
+def batched_for(term: Terms, function: Callable[..., Tensor], device: torch.device) -> Batched:
+    """One of a circuit's functions in torch. A user's may have kinks."""
+    pairs = term.nodes.to(device)
+    return BatchedWithKinks(function, pairs, 1, 0.0) if term.label else Batched(function, pairs, 1)
+
+
+def _largest(values: Tensor) -> Tensor:
+    return values.abs().flatten(1).amax(1)
