@@ -12,6 +12,8 @@ from physnet.kernels.bundle import Bundle, method
 from physnet.kernels.lanes import Floats, Ints, aligned_zeros
 from physnet.solvers.nonlinear.assembly import Assembly, Route, add_along, run, trace_terms
 from physnet.solvers.nonlinear.layout import Terms
+from physnet.tracing.audit import Audit
+from physnet.tracing.check import Checks
 from physnet.tracing.program import UntraceableError
 
 
@@ -53,6 +55,8 @@ class Field(Bundle):
         pairs = [np.broadcast_arrays(places.T[:, None], places.T[None]) for places in rows]
         self.places = tuple(np.concatenate([pair[side].ravel() for pair in pairs]) for side in (0, 1))
         self.counts = [len(places) for places in rows]
+        self._calls = 0
+        self._first_checks, self._second_checks = Checks(self.first), Checks(self.second)
         self.seal()
 
     @method
@@ -69,11 +73,15 @@ class Field(Bundle):
         """Each unknown's imbalance, and then each edge's reading."""
         self.state[:-1] = u
         self._sum()
+        self._calls += 1
+        if self._calls.bit_count() == 1:  # Even a look at the schedule would cost more than the kernel.
+            self._first_checks.run()
         return self.sums.copy()
 
     def jacobian(self, u: Floats) -> sp.csr_array:
         self.state[:-1] = u
         self._differentiate()
+        self._second_checks.run()
         values = np.concatenate([block[:, :count].ravel() for block, count in zip(self.second.outputs, self.counts)])
         return sp.csr_array((values, self.places), (len(self.sums),) * 2)
 
@@ -88,6 +96,7 @@ def _trace(term: Terms, unknowns: Ints, dim: int) -> Any:
         return [term.function(u, *parameters) * (test[:, 0, 0] - test[:, 1, 0]), term.content(u, *parameters)]
 
     try:
-        return trace_terms(both, unknowns, dim, len(term.parameters))
+        audit = Audit(term.label, needed_by="simulate") if term.label else None
+        return trace_terms(both, unknowns, dim, len(term.parameters), audit=audit)
     except UntraceableError as cause:
         raise UnsupportedError(f"{term.label} cannot be compiled, which simulate needs. The cause: {cause}.") from None

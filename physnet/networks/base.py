@@ -105,6 +105,10 @@ class Network(Holder, ABC, Generic[Report]):
         """The names of the user's functions, which a file cannot hold."""
         return []
 
+    def user_functions(self) -> list[Callable[..., Tensor]]:
+        """The energies or currents that the user wrote."""
+        return []
+
     def edge_table(self) -> tuple[Tensor, dict[str, Tensor]]:
         """Pairs of the graph's nodes, and each parameter's value on each pair: NaN where it has none."""
         graph, columns = getattr(self, "graph", None), self.weight_values()

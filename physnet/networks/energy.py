@@ -12,11 +12,11 @@ from torch import Tensor
 from physnet._checks import as_indices, require_choice, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.graphs.graph import Graph
+from physnet.networks.functions import isolated, vet
 from physnet.networks.gauges import Frame
 from physnet.networks.nonlinear import NonlinearNetwork, NonlinearState
 from physnet.networks.state import Equilibrium
 from physnet.networks.weights import per_edge
-from physnet.solvers.nonlinear.autodiff import require_independent
 from physnet.solvers.nonlinear.layout import Terms
 
 
@@ -107,11 +107,15 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
         frame = self._frame
         for function, nodes, names in self._terms:
             origin = self._origin(nodes)
-            energy = functools.partial(_energy, function, frame, None if origin is None else origin.to(device), names)
+            origin = None if origin is None else origin.to(device)
+            energy = functools.partial(_energy, isolated(function, "An energy"), frame, origin, names)
             dim = 1 if origin is None else origin.shape[2]
             terms.append(Terms(energy, frame.grouped(nodes), names, f"The energy {_name(function)}"))
-            require_independent(terms[-1], dim, self._length, [weights[name].double() for name in names], device)
+            vet(function, terms[-1], dim, self._length, [weights[name].double() for name in names], device)
         return terms
+
+    def user_functions(self) -> list[Callable[..., Tensor]]:
+        return [function for function, _, _ in self._terms]
 
     def _links(self) -> Tensor:
         return torch.cat([_from_first(nodes)[:, 1:].flatten(0, 1) for _, nodes, _ in self._terms])
@@ -177,8 +181,4 @@ def _energy(
     if origin is not None and frame.boxed:
         origin, local = origin * (1 + frame.strain(local)[:, None]), local[:, :-1]
     nodes = local[:, :, 0] if origin is None else origin + local
-    energy = function(*nodes.unbind(1), **dict(zip(names, parameters)))
-    if not isinstance(energy, Tensor) or energy.shape != (len(local),):
-        found = f"shape {tuple(energy.shape)}" if isinstance(energy, Tensor) else repr(energy)
-        raise InputError(f"An energy returned {found}; it must return a tensor of {len(local)}: one a group.")
-    return energy
+    return function(*nodes.unbind(1), **dict(zip(names, parameters)))

@@ -11,6 +11,7 @@ from physnet.kernels.lanes import Floats, aligned_zeros, copy, load, store, take
 from physnet.networks.rig import CONTRAST, DROP, SLOPE_CHANGE, Bench
 from physnet.solvers.nonlinear.assembly import Assembly, run
 from physnet.solvers.nonlinear.workshop import Workshop
+from physnet.tracing.program import UntraceableError
 from physnet.tracing.recorder import Trace
 
 
@@ -55,6 +56,8 @@ class Meter(Bundle):
 
     def _traces(self, workshop: Workshop) -> list[Trace]:
         traces: Any = {variant: workshop.traces(variant) for variant in {variant for _, variant in self._variants}}
+        if None in traces.values():  # The workshop has told the user why.
+            raise UntraceableError("a reading")
         return [traces[variant][index] for index, variant in self._variants]
 
     def refresh(self, workshop: Workshop, lane: int | None) -> None:

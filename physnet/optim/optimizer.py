@@ -15,6 +15,7 @@ from physnet._checks import as_seed, as_tensor, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.networks.autograd import eager
 from physnet.networks.base import Network, squared_error
+from physnet.networks.constants import require_no_own_parameters
 from physnet.optim.confinement import Confinement, finish
 from physnet.optim.descent import descend
 from physnet.optim.groups import missing_rate, parameter_groups
@@ -69,6 +70,8 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         nets = [module for module in model.modules() if isinstance(module, Network)]
         if not nets:
             raise InputError(f"{type(model).__name__} holds no physical network; train it with torch.optim.")
+        for function in (function for net in nets for function in net.user_functions()):
+            require_no_own_parameters(function)
         rule, seeds = as_rule(rule), np.random.SeedSequence(as_seed(seed)).spawn(len(nets))
         self._model = model
         self._supervisors = [

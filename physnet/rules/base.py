@@ -16,6 +16,7 @@ from physnet.networks.state import FreeState
 from physnet.networks.warm import WarmStarts
 from physnet.networks.weights import kind_of
 from physnet.rules.hardware import Flaws
+from physnet.rules.step import Step
 
 Rail = tuple[float, float] | None
 
@@ -73,15 +74,20 @@ class Probe:
 
     Attributes:
         eta: The optimizer's nudge.
-        step: The number of optimizer steps so far.
         parameter: The kind of parameter being updated, such as `"conductance"`.
     """
 
     def __init__(self, trial: Trial, name: str, samples: slice, noise: float, rng: np.random.Generator) -> None:
-        self.eta, self.step, self.parameter = trial.eta, trial.step, kind_of(name)
+        self.eta = trial.eta
+        self.parameter = kind_of(name)
         self._trial, self._net, self._name, self._samples = trial, trial.net, name, samples
         self._count, self._noise, self._rng = samples.stop - samples.start, noise, rng
         self._resolution = trial.flaws.resolution
+
+    @property
+    def step(self) -> Step:
+        """The number of optimizer steps so far: a float64 tensor of one number, which also works as an `int`."""
+        return Step.of(torch.tensor(self._trial.step, dtype=torch.float64, device="cpu"))
 
     @property
     def value(self) -> Tensor:
@@ -184,4 +190,6 @@ def checked_rate(rule: Rule, probe: Probe, shape: tuple[int, ...]) -> Tensor:
     rate = rule.rate(probe)
     if not isinstance(rate, Tensor) or rate.shape != shape:
         raise InputError(f"{type(rule).__name__}.rate must return a tensor of shape {tuple(shape)}.")
+    if rate.is_complex():
+        raise InputError(f"{type(rule).__name__}.rate returned complex numbers; it must return real ones.")
     return rate

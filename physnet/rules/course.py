@@ -14,6 +14,8 @@ from physnet.networks.weights import Weight
 from physnet.rules.hardware import Flaws
 from physnet.rules.lesson import Lesson
 from physnet.rules.script import DRAWS, Script
+from physnet.tracing.check import Checks
+from physnet.tracing.program import UntraceableError
 
 MOST_SHARES = 8  # Of a batch, each for one thread. It is fixed, so that no result depends on the machine's cores.
 DRAWN_AHEAD = 2**19  # Numbers. They are drawn in bulk, from the plain path's own streams and in its order.
@@ -52,6 +54,7 @@ class Course:
         picks, draws: For each step that is prepared and each network, its samples and its random numbers.
         clock: A strip of the number of steps so far.
         loss: Each network's. Where a solve failed, it is NaN.
+        checks: Those of all the kernels of users' formulas. `teach` runs those that are due, while `checking` is set.
     """
 
     def __init__(
@@ -95,6 +98,14 @@ class Course:
         shares = np.array_split(groups, min(len(groups), MOST_SHARES) if recipe.threads and not ensemble else 1)
         ranges = [range(share[0], min(share[-1] + together, batch)) for share in shares]
         self.lessons = [Lesson(self, recipe, samples, lasting=steps > 1) for samples in ranges]
+        self.checks = Checks(self.lessons)
+        self.checking = bool(self.checks)
+        self._outdated = False
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the kernels can be trusted with what was loaded. If not, the plain path must take over."""
+        return not (self._outdated or self.checks.have_failed)
 
     def load(self, syllabus: Syllabus, lane: int | None = None) -> None:
         """Take the weights and other numbers of a syllabus with this course's key, for one network or for all."""
@@ -112,10 +123,13 @@ class Course:
             by_lane(block)[: weight.size, lanes] = (
                 flaws.mismatch[name].numpy()[:, None] if name in flaws.mismatch else 0
             )
-        for lesson in self.lessons:
-            recipe.load(lesson.rig, lane)
-            for derived, part in zip(lesson.derived, script.parts):
-                derived.refresh(part.traced, lane)
+        try:
+            for lesson in self.lessons:
+                recipe.load(lesson.rig, lane)
+                for derived, part in zip(lesson.derived, script.parts):
+                    derived.refresh(part.traced, lane)
+        except UntraceableError:  # The key does not cover the formulas of readings, such as an element's content.
+            self._outdated = True
 
     def draw(self, rng: np.random.Generator, steps: int, network: int = 0) -> None:
         if not self.tosses:
@@ -129,12 +143,17 @@ class Course:
     def teach(self, step: int) -> None:
         """Fill `grad` and `loss`. With one lesson, a kernel can make the same two calls."""
         first, *others = self.lessons
-        if others:
-            first.begin()
-            side_by_side([functools.partial(lesson.attend, step) for lesson in self.lessons])
-            for lesson in others:
-                first.sums += lesson.sums
-                first.errors += lesson.errors
-            first.conclude(step)
-        else:
+        if not (others or self.checking):
             first.teach(step)
+            return
+        first.begin()
+        shares = [lesson.attend_checked if self.checking else lesson.attend for lesson in self.lessons]
+        side_by_side([functools.partial(attend, step) for attend in shares])
+        for lesson in others:
+            first.sums += lesson.sums
+            first.errors += lesson.errors
+        first.conclude(step)
+        if self.checking and self.script.linear:
+            first.rule_checks.run()
+        if not self.is_sound:
+            self.loss[:] = math.nan

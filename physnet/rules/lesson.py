@@ -23,7 +23,9 @@ from physnet.kernels.lanes import (
 )
 from physnet.networks.rig import CLAMP, VALUE, Bench, Reading, Recipe, Rig, blocks
 from physnet.rules.script import DRAWS, ERROR, STEP
+from physnet.tracing.check import Checks
 from physnet.tracing.derived import Derived
+from physnet.tracing.program import UntraceableError
 
 if TYPE_CHECKING:
     from physnet.rules.course import Course
@@ -47,7 +49,10 @@ class Lesson(Bundle):
         self.outputs, self.miss = aligned_zeros(2, course.y.shape[2], *course.lanes)
         readings = [each for part in script.parts for each in part.variables if isinstance(each, Reading)]
         self.bench = Bench(course.stock, (course.x.shape[2], len(self.owner)), script.states, readings)
-        rig: Rig | None = recipe.build(self.bench, lasting=lasting)
+        try:
+            rig: Rig | None = recipe.build(self.bench, lasting=lasting)
+        except UntraceableError:  # What a rule reads may not compile, though the physics does.
+            rig = None
         if rig is None:
             raise NoRigError
         self.rig: Any = rig
@@ -57,6 +62,9 @@ class Lesson(Bundle):
         self.totals = self.bench.readings if script.linear else aligned_zeros(*self.rates.shape)
         self.sums = self.totals if course.lanes == course.members else aligned_zeros(len(self.totals))
         self._bind(course, self.sums if script.linear else self.bench.readings, lanes)
+        self.together = len(self.bench.rows) // len(self.x)  # The samples that are solved at once.
+        self.physics_checks = Checks(rig)
+        self.rule_checks = Checks(self.derived)
         self.seal()
 
     def _bind(self, course: "Course", readings: Floats, lanes: tuple[int, ...]) -> None:
@@ -99,23 +107,53 @@ class Lesson(Bundle):
     @method
     def attend(self, step: int) -> None:
         """Fill `sums` and `errors` from this share's samples."""
-        bench, errors = self.bench, zero_like(self.bench.outputs)
+        self._open()
+        for sample in range(self.first, self.last, self.together):
+            self._settle(step, sample)
+            self._nudge(step, sample)
+        self._close()
+
+    def attend_checked(self, step: int) -> None:
+        """`attend`, with the checks that are due after each state."""
+        self._open()
+        for sample in range(self.first, self.last, self.together):
+            self._settle(step, sample)
+            self.physics_checks.run()
+            self._nudge(step, sample)
+            self.physics_checks.run()
+            if not self.linear:
+                self.rule_checks.run()
+        self._close()
+
+    @method
+    def _open(self) -> None:
         self.rig.prepare()
         clear(self.totals)
-        for sample in range(self.first, self.last, len(bench.rows) // len(self.x)):
-            self._present(step, sample)
-            self.rig.settle()
-            self._compare()
-            error = take(self.error, bench.outputs)
-            errors += take(bench.live, bench.outputs) * error * error
-            for state in range(len(bench.nudges)):
-                self._aim(state)
-                self.rig.nudge(state)
-            self._read()
-            if not self.linear:
-                self._vote(step, sample)
-        failed = take(bench.failed, bench.outputs)
-        put(self.errors, bench.outputs, choose(failed, math.nan, errors + 0.0 * failed))
+        put(self.errors, self.miss, 0.0)
+
+    @method
+    def _settle(self, step: int, first: int) -> None:
+        self._present(step, first)
+        self.rig.settle()
+        self._compare()
+        like = self.miss
+        error = take(self.error, like)
+        put(self.errors, like, take(self.errors, like) + take(self.bench.live, like) * error * error)
+
+    @method
+    def _nudge(self, step: int, first: int) -> None:
+        for state in range(len(self.bench.nudges)):
+            self._aim(state)
+            self.rig.nudge(state)
+        self._read()
+        if not self.linear:
+            self._vote(step, first)
+
+    @method
+    def _close(self) -> None:
+        like = self.miss
+        failed = take(self.bench.failed, like)
+        put(self.errors, like, choose(failed, math.nan, take(self.errors, like) + 0.0 * failed))
         self._fold()
 
     @method

@@ -1,50 +1,89 @@
 """A program's values and derivatives, by SymPy. Only a new kernel needs this module, which is slow to import.
 
 Every subexpression gets a name. So the work stays linear in a program's length, what is shared is computed once,
-and nothing is rearranged in a way that could lose digits.
+and nothing is rearranged in a way that could lose digits. SymPy sees only sums, products and whole powers. Every
+other function is an undefined one to it, which it cannot rewrite, and has its derivatives in `_PARTIALS`.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import sympy
 from sympy import Expr, Symbol
-from sympy.codegen.cfunctions import expm1, log1p
 
 from physnet.tracing.operations import ELEMENTWISE
-from physnet.tracing.program import Program
+from physnet.tracing.program import INPUTS, Program
 
-
-def _primitive(name: str, *partials: Callable[..., Any]) -> Any:
-    """A function that SymPy leaves as it is. Without `partials`, it is flat."""
-
-    def fdiff(self: Any, argindex: int = 1) -> Any:
-        return partials[argindex - 1](*self.args) if partials else sympy.S.Zero
-
-    return type(name, (sympy.Function,), {"fdiff": fdiff})
-
-
-_FLAT = ("where", "lt", "le", "eq", "floor", "ceil", "trunc", "round", "detach", "total", "greatest")
-_NAMES: dict[str, Any] = {
-    **vars(sympy.functions),
-    **{name: _primitive(name) for name in _FLAT},
-    "expm1": expm1,
-    "log1p": log1p,
-    "single": _primitive("single", lambda a: sympy.S.One),
-    "div": _primitive("div", lambda a, b: 1 / b, lambda a, b: -_NAMES["div"](a, b) / b),
-    "sigmoid": _primitive("sigmoid", lambda a: _NAMES["sigmoid"](a) * (1 - _NAMES["sigmoid"](a))),
-    "pow": _primitive(
-        "pow",
-        lambda a, b: b * _NAMES["pow"](a, b - 1),
-        lambda a, b: _NAMES["where"](a, _NAMES["pow"](a, b) * sympy.log(a), 0),
-    ),
+# Each function's derivative by each of its arguments, in the form that autograd has.
+_PARTIALS = {
+    "exp": "a: [exp(a)]",
+    "exp2": "a: [exp2(a) * ln2]",
+    "expm1": "a: [expm1(a) + 1]",
+    "log": "a: [1 / a]",
+    "log2": "a: [1 / (a * ln2)]",
+    "log10": "a: [1 / (a * ln10)]",
+    "log1p": "a: [1 / (a + 1)]",
+    "erf": "a: [erf_slope * exp(-a * a)]",
+    "erfc": "a: [-erf_slope * exp(-a * a)]",
+    "sigmoid": "a: [sigmoid(a) * (1 - sigmoid(a))]",
+    "sin": "a: [cos(a)]",
+    "cos": "a: [-sin(a)]",
+    "tan": "a: [1 + tan(a) ** 2]",
+    "asin": "a: [pow(1 - a * a, -half)]",
+    "acos": "a: [-pow(1 - a * a, -half)]",
+    "atan": "a: [1 / (1 + a * a)]",
+    "sinh": "a: [cosh(a)]",
+    "cosh": "a: [sinh(a)]",
+    "tanh": "a: [1 - tanh(a) ** 2]",
+    "asinh": "a: [pow(a * a + 1, -half)]",
+    "acosh": "a: [pow(a * a - 1, -half)]",
+    "atanh": "a: [1 / (1 - a * a)]",
+    "abs": "a: [sign(a)]",
+    "single": "a: [1]",
+    "div": "a, b: [1 / b, -div(a, b) / b]",
+    "fmod": "a, b: [1, -trunc(div(a, b))]",
+    "remainder": "a, b: [1, -floor_divide(a, b)]",
+    "hypot": "a, b: [div(a, hypot(a, b)), div(b, hypot(a, b))]",
+    "atan2": "a, b: [where(a * a + b * b, div(side, a * a + b * b), 0) for side in (b, -a)]",
+    "pow": """a, b: [
+        b * pow(a, b - 1) if b.is_Number else where(b, b * pow(a, b - 1), 0),
+        where(eq(a, 0) * le(0, b), 0, pow(a, b) * log(a)),
+    ]""",
+    # On the threshold, autograd has the curve's slope but the line's curvature.
+    "softplus": """a, beta, linear: [
+        where(lt(a * beta, linear), sigmoid(a * beta), where(lt(linear, a * beta), 1, detach(sigmoid(a * beta)))), 0, 0
+    ]""",
+    "sloped": "value, like: [0, 1]",  # The first's value, with the second's derivatives.
 }
+_FLAT = (
+    *("lt", "le", "eq", "sign", "floor", "ceil", "trunc", "round", "floor_divide", "detach"),
+    *("truth", "int", "long", "lookup", "search_left", "search_right", "total", "greatest"),
+)
+# These can be infinite or NaN where their arguments are of ordinary size.
+_UNBOUNDED = {
+    *("exp", "exp2", "expm1", "sinh", "cosh", "log", "log2", "log10", "log1p", "pow", "div"),
+    *("asin", "acos", "acosh", "atanh", "fmod", "remainder", "floor_divide"),
+}
+_NAMES: dict[str, Any] = {
+    **{name: sympy.Function(name) for name in (*_PARTIALS, *_FLAT, "where", "times")},
+    "half": sympy.S.Half,
+    "ln2": sympy.Rational(math.log(2)),
+    "ln10": sympy.Rational(math.log(10)),
+    "erf_slope": sympy.Rational(2 / math.sqrt(math.pi)),
+}
+_WHERE = _NAMES["where"]
+_TIMES = _NAMES["times"]  # `times(a, b)` is `a * b`, but zero wherever `b` is, even if `a` is not finite.
 
 
 @functools.cache
+def _function(formula: str) -> Callable[..., Any]:
+    return eval(f"lambda {formula}", _NAMES)
+
+
 def _operation(name: str) -> Callable[..., Expr]:
-    return eval(f"lambda {ELEMENTWISE[name]}", _NAMES) if name in ELEMENTWISE else _NAMES[name]
+    return _function(ELEMENTWISE[name]) if name in ELEMENTWISE else _NAMES[name]
 
 
 class Formulas:
@@ -54,6 +93,7 @@ class Formulas:
         inputs: The step that each input's symbol stands for.
         definitions: Every other symbol's expression.
         results: The program's.
+        exact: The symbols of the program's own values. They must round as torch's do, since a branch may test them.
     """
 
     def __init__(self, program: Program) -> None:
@@ -61,44 +101,62 @@ class Formulas:
         self.definitions: dict[Symbol, Expr] = {}
         self._names: dict[Expr, Symbol] = {}
         self._derivatives: dict[tuple[Symbol, Symbol], Expr] = {}
+        self._branching: set[Symbol] = set()  # What rests on a `where`.
+        self._unbounded: set[Symbol] = set()  # What rests on a function that may not be finite.
         values: list[Expr] = []
-        for step in program.steps:
-            if step[0] in ("variable", "captured"):
-                values.append(Symbol(f"{step[0]}{step[1]}"))
-                self.inputs[values[-1]] = step
-            elif step[0] == "number":
-                values.append(sympy.Rational(step[1]))
+        for kind, *rest in program.steps:
+            if kind in INPUTS:
+                values.append(Symbol(f"{kind}{rest[0]}"))
+                self.inputs[values[-1]] = (kind, *rest)
+            elif kind == "number":
+                values.append(sympy.Rational(rest[0]))
             else:
-                values.append(self._named(_operation(step[0])(*(values[i] for i in step[1:]))))
+                value = _operation(kind)(*(values[i] for i in rest))
+                # As a number, `a - a` would lead SymPy on to such things as a complex infinity.
+                values.append(self._named(_NAMES["detach"](value) if value.is_Number else value, exact=True))
         self.results = [values[i] for i in program.results]
+        self.exact = set(self.definitions)
 
-    def _named(self, expression: Expr) -> Expr:
-        """A number, or plus or minus a symbol. Taking the sign out lets opposite forces share their work."""
-        if expression.is_Symbol or expression.is_number:
+    def _named(self, expression: Expr, exact: bool = False) -> Expr:
+        """A number, or plus or minus a symbol.
+
+        Taking the sign out lets opposite forces share their work. An `exact` sum keeps its sign, since
+        `-(a - b)` is another zero than `b - a`.
+        """
+        if expression.is_Symbol or expression.is_Number:
             return expression
-        if expression.could_extract_minus_sign():
-            return -self._named(-expression)
-        parts = [self._named(part) for part in expression.args]
+        if not (exact and expression.is_Add) and expression.could_extract_minus_sign():
+            return -self._named(-expression, exact)
+        parts = [self._named(part, exact) for part in expression.args]
         if parts != list(expression.args):
-            return self._named(expression.func(*parts))
+            return self._named(expression.func(*parts), exact)
         if expression not in self._names:
-            self._names[expression] = Symbol(f"v{len(self._names):06}")
-            self.definitions[self._names[expression]] = expression
+            self._define(expression)
         return self._names[expression]
+
+    def _define(self, expression: Expr) -> None:
+        symbol = self._names[expression] = Symbol(f"v{len(self._names):06}")
+        self.definitions[symbol] = expression
+        arguments = expression.free_symbols
+        if expression.func == _WHERE or arguments & self._branching:
+            self._branching.add(symbol)
+        divides = expression.is_Pow and expression.exp < 0
+        if divides or expression.func.__name__ in _UNBOUNDED or arguments & self._unbounded:
+            self._unbounded.add(symbol)
 
     def needed(self, expressions: Iterable[Expr]) -> list[Symbol]:
         """The defined symbols that `expressions` rest on, each after its own."""
         found = set()
-        pending = [symbol for expression in expressions for symbol in expression.free_symbols]
+        pending = [symbol for expression in expressions for symbol in _symbols(expression)]
         while pending:
             if (symbol := pending.pop()) in self.definitions and symbol not in found:
                 found.add(symbol)
-                pending += self.definitions[symbol].free_symbols
+                pending += _symbols(self.definitions[symbol])
         return sorted(found, key=lambda symbol: symbol.name)
 
     def ordered_inputs(self) -> list[Symbol]:
-        """The variables, and then the captured numbers."""
-        return sorted(self.inputs, key=lambda symbol: (self.inputs[symbol][0] == "captured", self.inputs[symbol][1]))
+        """The variables, and then the captured numbers and tables."""
+        return sorted(self.inputs, key=lambda symbol: (self.inputs[symbol][0] != "variable", self.inputs[symbol][1]))
 
     def outputs(self, wanted: Iterable[tuple[int, ...]]) -> list[Expr]:
         """Each of `wanted` is a result's number, then the variables to differentiate it by."""
@@ -110,17 +168,54 @@ class Formulas:
         for symbol in self.needed([expression]):
             if (symbol, by) not in self._derivatives:
                 self._derivatives[symbol, by] = self._chain(self.definitions[symbol], by)
-        return self._chain(expression, by)
+        return self._known(expression, by)
+
+    def _known(self, name: Expr, by: Symbol) -> Expr:
+        """The derivative of what `_named` returned."""
+        sign, symbol = name.as_coeff_Mul()
+        return sign * self._derivatives.get((symbol, by), sympy.S.Zero)
 
     def _chain(self, expression: Expr, by: Symbol) -> Expr:
-        if expression.func is _NAMES["where"]:  # A choice, not a sum: the other branch may be NaN.
-            test, *branches = expression.args
-            yes, no = (self._chain(branch, by) for branch in branches)
-            return yes if yes == no else self._named(expression.func(test, yes, no))
-        inner = {s: self._derivatives.get((s, by), 0) for s in sorted(expression.free_symbols, key=str)}
-        return self._named(sympy.Add(*(self._named(_partial(expression, s)) * d for s, d in inner.items() if d != 0)))
+        inner = [self._known(argument, by) for argument in expression.args]
+        if not any(inner):
+            return sympy.S.Zero
+        if expression.func == _WHERE:  # A choice, not a sum: the other branch may be NaN.
+            _, yes, no = inner
+            return yes if yes == no else self._named(_WHERE(expression.args[0], yes, no))
+        if expression.func == _TIMES:
+            first, second = expression.args
+            terms = [self._product(inner[0], second), self._product(first, inner[1])]
+        else:
+            pairs = zip(_partials(expression), inner)
+            terms = [self._product(self._named(partial), slope) for partial, slope in pairs if slope != 0]
+        return self._named(sympy.Add(*terms))
+
+    def _product(self, partial: Expr, slope: Expr) -> Expr:
+        """A link of the chain rule.
+
+        Behind a branch such as `relu`'s, autograd drops whatever comes later, even the infinite slope of a root.
+        """
+        if _symbols(partial) & self._unbounded and _symbols(slope) & self._branching:
+            (outer_sign, outer), (inner_sign, inner) = partial.as_coeff_Mul(), slope.as_coeff_Mul()
+            return outer_sign * inner_sign * self._named(_TIMES(outer, inner))
+        return partial * slope
+
+
+@functools.lru_cache(maxsize=2**16)
+def _symbols(expression: Expr) -> frozenset[Symbol]:
+    return frozenset(expression.free_symbols)
 
 
 @functools.lru_cache(maxsize=4096)
-def _partial(expression: Expr, symbol: Symbol) -> Expr:
-    return expression.diff(symbol)
+def _partials(expression: Expr) -> list[Expr]:
+    """The derivative by each argument."""
+    arguments = expression.args
+    if expression.is_Add:
+        return [sympy.S.One] * len(arguments)
+    if expression.is_Mul:
+        return [sympy.Mul(*arguments[:i], *arguments[i + 1 :]) for i in range(len(arguments))]
+    if expression.is_Pow:
+        return [expression.exp * expression.base ** (expression.exp - 1), sympy.S.Zero]
+    if expression.func.__name__ in _FLAT:
+        return [sympy.S.Zero] * len(arguments)
+    return list(map(sympy.sympify, _function(_PARTIALS[expression.func.__name__])(*arguments)))

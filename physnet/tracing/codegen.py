@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -16,7 +16,9 @@ from physnet.tracing.program import Program
 _WORD, _INDEX, _REAL = ir.IntType(64), ir.IntType(32), ir.DoubleType()
 _STRIP = ir.VectorType(_REAL, WIDTH)
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
-_INTRINSICS = {"sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "trunc": "trunc", "round": "rint"}
+_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil", "trunc": "trunc", "round": "rint"}
+_INTEGER_LIMITS = {"int": 2.0**31, "long": 2.0**53}  # Beyond these an integer wraps, or a double loses it.
+_UNFUSED = ("afn",)  # Numba lets an instruction fuse with a product unless it has a flag. This one means nothing.
 HEADER = 3  # A table is the kernel's address, the number of values, whether they are in lanes, and then the arrays.
 
 
@@ -29,15 +31,27 @@ def _strip(value: float) -> Any:
     return ir.Constant(_STRIP, [value] * WIDTH)
 
 
+class _Table(NamedTuple):
+    address: Any  # Of a strip for each entry.
+    length: int
+
+
 class _Emitter:
     def __init__(self, builder: Any, table: Any, formulas: Formulas) -> None:
         self.builder, self.table, self.formulas = builder, table, formulas
         self.count, self.in_lanes = self._word(1), builder.trunc(self._word(2), ir.IntType(1))
         inputs = formulas.ordered_inputs()
         arrays = {symbol: self._word(HEADER + i) for i, symbol in enumerate(inputs)}
-        self.columns = {symbol: arrays[symbol] for symbol in inputs if formulas.inputs[symbol][2]}
-        # What is the same for every group is computed once, outside the loops.
-        self.values = {s: builder.load(self._at(arrays[s], _WORD(0)), align=8) for s in inputs if s not in self.columns}
+        self.columns: dict[Any, Any] = {}
+        self.values: dict[Any, Any] = {}  # What is the same for every group is computed once, outside the loops.
+        for symbol, array in arrays.items():
+            kind, _, extent = formulas.inputs[symbol]
+            if kind == "table":
+                self.values[symbol] = _Table(array, extent)
+            elif extent:
+                self.columns[symbol] = array
+            else:
+                self.values[symbol] = builder.load(self._at(array, _WORD(0)), align=8)
 
     def _word(self, index: int) -> Any:
         return self.builder.load(self.builder.gep(self.table, [_WORD(index)]))
@@ -52,7 +66,7 @@ class _Emitter:
             if expression.func.__name__ in ("total", "greatest"):
                 self.values[symbol] = self._reduce(expression)
             elif expression.free_symbols <= self.values.keys():
-                self.values[symbol] = self._value(expression)
+                self._define(symbol)
         arrays = [self._word(HEADER + len(self.formulas.inputs) + i) for i in range(len(outputs))]
         with self._each_strip(outputs) as (index, real):
             for array, output in zip(arrays, outputs):
@@ -67,7 +81,7 @@ class _Emitter:
             self.values |= {s: builder.load(self._at(array, index), align=8) for s, array in self.columns.items()}
             for symbol in self.formulas.needed(expressions):
                 if symbol not in self.values:
-                    self.values[symbol] = self._value(self.formulas.definitions[symbol])
+                    self._define(symbol)
             left = self._spread(builder.sitofp(builder.sub(self.count, index), _REAL))
             yield index, builder.fcmp_ordered("<", ir.Constant(_STRIP, list(map(float, range(WIDTH)))), left)
         self.values = outside
@@ -94,14 +108,23 @@ class _Emitter:
         first = self.builder.insert_element(_strip(0.0), number, _INDEX(0))
         return self.builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
 
+    def _define(self, symbol: Any) -> None:
+        expression = self.formulas.definitions[symbol]
+        if expression.is_Add and symbol in self.formulas.exact:  # Fused, `a * b - c * d` would miss a tie.
+            add = functools.partial(self.builder.fadd, flags=_UNFUSED)
+            self.values[symbol] = functools.reduce(add, map(self._value, expression.args))
+        else:
+            self.values[symbol] = self._value(expression)
+
     def _value(self, expression: Any) -> Any:
         builder = self.builder
         if expression.is_Symbol:
             return self.values[expression]
-        if expression.is_number and (number := expression.evalf(17)).is_Number:
-            return _strip(float(number))
-        if expression.is_Pow:
-            return self._power(self._value(expression.base), float(expression.exp))
+        if expression.is_Number:
+            return _strip(float(expression))
+        if expression.is_Pow or (expression.func.__name__ == "pow" and expression.args[1].is_Number):
+            base, exponent = expression.args
+            return self._power(self._value(base), float(exponent))
         parts = [self._value(part) for part in expression.args]
         if expression.is_Add or expression.is_Mul:
             return functools.reduce(builder.fadd if expression.is_Add else builder.fmul, parts)
@@ -110,27 +133,51 @@ class _Emitter:
     def _power(self, base: Any, exponent: float) -> Any:
         if exponent < 0:
             return self.builder.fdiv(_strip(1.0), self._power(base, -exponent))
-        if exponent % 0.5:
-            return self._function("pow", base, _strip(exponent))
-        factors = [base] * int(exponent) + [self._function("sqrt", base) for _ in range(exponent % 1 > 0)]
-        return functools.reduce(self.builder.fmul, factors)
+        factors = [base] * int(exponent)
+        if exponent % 1:  # Only whole and half exponents are part of a formula.
+            factors.append(self._function("sqrt", base))
+        product = functools.reduce(self.builder.fmul, factors)
+        return self._function("abs", product) if exponent > 1 and exponent % 1 else product  # As `pow` is, at -0.
 
     def _function(self, name: str, *parts: Any) -> Any:
-        builder, one, zero = self.builder, _strip(1.0), _strip(0.0)
-        if name in _COMPARISONS:
-            return builder.select(builder.fcmp_ordered(_COMPARISONS[name], *parts), one, zero)
-        if name == "where":
-            return builder.select(builder.fcmp_unordered("!=", parts[0], zero), *parts[1:])
-        if name == "div":
-            return builder.fdiv(*parts)
-        if name == "detach":
-            return parts[0]
-        if name == "single":
-            return builder.fpext(builder.fptrunc(parts[0], ir.VectorType(ir.FloatType(), WIDTH)), _STRIP)
-        if name == "sigmoid":
-            return builder.fdiv(one, builder.fadd(one, self._function("exp", builder.fsub(zero, parts[0]))))
-        if name == "tanh":
-            return self._tanh(parts[0])
+        builder = self.builder
+        one, zero = _strip(1.0), _strip(0.0)
+        first = parts[0]
+        match name:
+            case "lt" | "le" | "eq":
+                return builder.select(builder.fcmp_ordered(_COMPARISONS[name], *parts), one, zero)
+            case "where":
+                return builder.select(builder.fcmp_unordered("!=", first, zero), *parts[1:])
+            case "truth":
+                return self._function("where", first, one, zero)
+            case "sign":
+                return builder.fsub(self._function("lt", zero, first), self._function("lt", first, zero))
+            case "times":
+                return self._function("where", parts[1], builder.fmul(*parts), zero)
+            case "div":
+                return builder.fdiv(*parts)
+            case "detach" | "sloped":
+                return first
+            case "single":
+                return builder.fpext(builder.fptrunc(first, ir.VectorType(ir.FloatType(), WIDTH)), _STRIP)
+            case "int" | "long":
+                fits = builder.fcmp_ordered("<", self._function("abs", first), _strip(_INTEGER_LIMITS[name]))
+                whole = builder.fadd(self._function("trunc", first), zero)  # An integer has no -0.
+                return builder.select(fits, whole, _strip(math.nan))
+            case "sigmoid":
+                return builder.fdiv(one, builder.fadd(one, self._function("exp", builder.fsub(zero, first))))
+            case "softplus":
+                return self._softplus(*parts)
+            case "tanh":
+                return self._tanh(first)
+            case "remainder":
+                return self._divmod(*parts)[1]
+            case "floor_divide":
+                return self._divmod(*parts)[0]
+            case "lookup":
+                return self._lookup(*parts)
+            case "search_left" | "search_right":
+                return self._search(first, parts[1], ">=" if name == "search_left" else ">")
         if name in _INTRINSICS:
             return self._call(f"llvm.{_INTRINSICS[name]}.v{WIDTH}f64", parts)
         result = zero
@@ -138,6 +185,49 @@ class _Emitter:
             value = self._call(name, [builder.extract_element(part, lane) for part in parts])
             result = builder.insert_element(result, value, lane)
         return result
+
+    def _softplus(self, x: Any, beta: Any, linear: Any) -> Any:
+        scaled = self.builder.fmul(x, beta)
+        curve = self.builder.fdiv(self._function("log1p", self._function("exp", scaled)), beta)
+        return self.builder.select(self.builder.fcmp_ordered("<", linear, scaled), x, curve)
+
+    def _divmod(self, a: Any, b: Any) -> tuple[Any, Any]:
+        """As in Python and torch, both come from the exact `fmod`. So `1 // 0.1` is 9, though `1 / 0.1` is 10."""
+        builder, zero = self.builder, _strip(0.0)
+        rest = self._function("fmod", a, b)
+        opposed = builder.xor(builder.fcmp_ordered("<", rest, zero), builder.fcmp_ordered("<", b, zero))
+        wraps = builder.and_(opposed, builder.fcmp_ordered("!=", rest, zero))
+        quotient = self._function("round", builder.fdiv(builder.fsub(a, rest), b))
+        quotient = builder.select(wraps, builder.fsub(quotient, _strip(1.0)), quotient)
+        plain = builder.fdiv(a, b)
+        quotient = self._function("where", b, self._call(f"llvm.copysign.v{WIDTH}f64", [quotient, plain]), plain)
+        return quotient, builder.select(wraps, builder.fadd(rest, b), rest)
+
+    def _lookup(self, table: _Table, index: Any) -> Any:
+        """Each lane's entry of its own copy of the table, or NaN beyond the ends."""
+        builder = self.builder
+        above = builder.fcmp_ordered(">=", index, _strip(0.0))
+        inside = builder.and_(above, builder.fcmp_ordered("<", index, _strip(float(table.length))))
+        safe = builder.select(inside, index, _strip(0.0))
+        entries = builder.inttoptr(table.address, _REAL.as_pointer())
+        result = _strip(0.0)
+        for lane in range(WIDTH):
+            row = builder.fptosi(builder.extract_element(safe, _INDEX(lane)), _WORD)
+            place = builder.add(builder.mul(row, _WORD(WIDTH)), _WORD(lane))
+            result = builder.insert_element(result, builder.load(builder.gep(entries, [place])), _INDEX(lane))
+        return builder.select(inside, result, _strip(math.nan))
+
+    def _search(self, table: _Table, value: Any, comparison: str) -> Any:
+        """By bisection, the first entry for which `entry <comparison> value` holds, or the table's length."""
+        builder = self.builder
+        low, high = _strip(0.0), _strip(float(table.length))
+        for _ in range(table.length.bit_length()):
+            middle = self._function("floor", builder.fmul(builder.fadd(low, high), _strip(0.5)))
+            holds = builder.fcmp_ordered(comparison, self._lookup(table, middle), value)
+            descends = builder.or_(holds, builder.fcmp_ordered("==", low, high))
+            low = builder.select(descends, low, builder.fadd(middle, _strip(1.0)))
+            high = builder.select(descends, middle, high)
+        return low
 
     def _tanh(self, x: Any) -> Any:
         """The C library's is slow. Near zero, where `exp` would lose digits, this is Lambert's continued fraction."""

@@ -1,23 +1,27 @@
 """A traced function's kernels, bound to the arrays that they read and write."""
 
+import ctypes
 import functools
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from physnet.kernels.cache import cache_for, digest
 from physnet.kernels.jit import c_function
-from physnet.kernels.lanes import WIDTH, Floats, aligned_zeros, by_lane, padded
-from physnet.tracing.program import Program, UntraceableError, is_per_group
+from physnet.kernels.lanes import WIDTH, Floats, Ints, aligned_zeros, by_lane, padded
+from physnet.tracing.audit import MismatchError
+from physnet.tracing.program import PER_GROUP, TABLE, UNIFORM, Program, UntraceableError
 from physnet.tracing.recorder import Trace
 
 Wanted = tuple[int, ...]  # A result's number, then the variables to differentiate it by.
+_KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 class Derived:
@@ -29,33 +33,47 @@ class Derived:
     Args:
         variables: An array for each number that the trace declared, in order.
         lanes: `()`, or `(WIDTH,)`.
+
+    Attributes:
+        loaded: The trace whose numbers each lane has.
+        wanted: The outputs of all its kernels so far.
     """
 
     def __init__(self, traced: Trace, variables: Sequence[Floats], lanes: tuple[int, ...]) -> None:
-        self.program, self.groups, self.lanes = traced.program, traced.groups, lanes
+        self.program = traced.program
+        self.groups = traced.groups
+        self.lanes = lanes
+        self.wanted: list[Wanted] = []
+        self._variables = list(variables)
         self._captured = []
-        for value in traced.captured:
+        self._addresses = [array.ctypes.data for array in variables]
+        for value, layout in zip(traced.captured, self.program.layouts, strict=True):
             shape = getattr(value, "shape", ())
-            if is_per_group(shape, self.groups):
-                self._captured.append(aligned_zeros(math.prod(shape[1:]), padded(self.groups), *lanes))
+            if layout == PER_GROUP:
+                block = aligned_zeros(math.prod(shape[1:]), padded(self.groups), *lanes)
             else:
-                self._captured.append(aligned_zeros(math.prod(shape), WIDTH))
-        self._inputs = [*variables, *(row for block in self._captured for row in block)]
-        self._addresses = [array.ctypes.data for array in self._inputs]
-        self._kept: list[Any] = []
-        self._loaded: list[Trace | None] = [None] * WIDTH
-        self.refresh(traced)
+                block = aligned_zeros(math.prod(shape), WIDTH)
+            self._captured.append(block)
+            self._addresses += [array.ctypes.data for array in ([block] if layout == TABLE else block)]
+        self._kernels: list[_Kernel] = []
+        self.loaded = [traced] * math.prod(lanes)
+        self._fill(traced, slice(None))
 
     def refresh(self, traced: Trace, lane: int | None = None) -> None:
         """Take the numbers of another trace of the same program, in one lane or in all."""
         chosen = slice(None) if lane is None or not self.lanes else slice(lane, lane + 1)
-        if all(loaded is traced for loaded in self._loaded[chosen]):
+        if all(loaded is traced for loaded in self.loaded[chosen]):
             return
-        self._loaded[chosen] = [traced] * len(self._loaded[chosen])
-        for value, block in zip(traced.captured, self._captured, strict=True):
+        if traced.program != self.program:
+            raise UntraceableError("its formula has changed")
+        self.loaded[chosen] = [traced] * len(self.loaded[chosen])
+        self._fill(traced, chosen)
+
+    def _fill(self, traced: Trace, chosen: slice) -> None:
+        for value, block, layout in zip(traced.captured, self._captured, self.program.layouts, strict=True):
             if not isinstance(value, torch.Tensor):
                 block[:, chosen] = value
-            elif is_per_group(value.shape, self.groups):
+            elif layout == PER_GROUP:
                 for column, row in zip(value.reshape(self.groups, -1).double().numpy().T, block):
                     by_lane(row)[: self.groups, chosen] = column[:, None]
             else:
@@ -63,11 +81,66 @@ class Derived:
 
     def kernel(self, wanted: Sequence[Wanted], outputs: Sequence[Floats], *, strips: bool = False) -> int:
         """An address at which `launch` fills `outputs`, which may be `strips`. It lasts as long as this object."""
-        count = WIDTH if strips else self.groups * math.prod(self.lanes)
-        header = [_compiled(self.program, tuple(wanted)).address, count, bool(self.lanes)]
-        table = np.array([*header, *self._addresses, *(array.ctypes.data for array in outputs)], np.int64)
-        self._kept.append((table, outputs))
+        address = _compiled(self.program, tuple(wanted)).address
+        table = self._table(address, outputs, WIDTH if strips else self.groups * len(self.loaded))
+        self._kernels.append(_Kernel(table, outputs, strips))
+        self.wanted += wanted
         return table.ctypes.data
+
+    def _table(self, address: int, outputs: Iterable[Floats], count: int) -> Ints:
+        header = [address, count, bool(self.lanes)]
+        return np.array([*header, *self._addresses, *(array.ctypes.data for array in outputs)], np.int64)
+
+    # For the checks.
+
+    @functools.cached_property
+    def key(self) -> int:
+        """The same for all that have these kernels."""
+        return hash((self.program, *self.wanted))
+
+    @functools.cached_property
+    def _variable_views(self) -> list[Floats]:
+        per_group = [step[2] for step in self.program.steps if step[0] == "variable"]
+        return [self._view(array, own) for array, own in zip(self._variables, per_group)]
+
+    def _view(self, array: Floats, per_group: bool) -> Floats:
+        """`(lanes, groups)`."""
+        width = len(self.loaded)
+        if per_group:
+            return by_lane(array)[: self.groups].T
+        return np.broadcast_to(array[:width, None], (width, self.groups))
+
+    def variables(self) -> Floats:
+        """A copy, `(variables, lanes, groups)`."""
+        return np.array(self._variable_views).reshape(-1, len(self.loaded), self.groups)
+
+    def constants(self) -> Floats:
+        """`(numbers, lanes)`: what is captured, and the same for all groups."""
+        uniform = [block for block, layout in zip(self._captured, self.program.layouts) if layout == UNIFORM]
+        return np.concatenate([np.empty((0, WIDTH)), *uniform])[:, : len(self.loaded)]
+
+    def finite_lanes(self) -> NDArray[np.bool_]:
+        """Where all that the kernels last wrote is finite."""
+        written = [array for kernel in self._kernels if not kernel.strips for array in kernel.outputs]
+        finite = np.isfinite(written).reshape(-1, len(self.loaded))
+        return np.ones(len(self.loaded), bool) if finite.all() else finite.all(0)
+
+    def evaluate(self) -> Floats:
+        """`(wanted, lanes, groups)`, from running each kernel into new arrays."""
+        found = []
+        for kernel in self._kernels:
+            address = int(kernel.table[0])
+            outputs = aligned_zeros(len(kernel.outputs), padded(self.groups), *self.lanes)
+            table = self._table(address, outputs, self.groups * len(self.loaded))
+            _KERNEL(address)(table.ctypes.data)
+            found += [self._view(array, True) for array in outputs]
+        return np.array(found)
+
+
+class _Kernel(NamedTuple):
+    table: Ints
+    outputs: Sequence[Floats]
+    strips: bool
 
 
 @functools.cache
@@ -91,6 +164,6 @@ def _compiled(program: Program, wanted: tuple[Wanted, ...]) -> Any:
 
 def report_untraceable(what: str, cause: UntraceableError, said: set[str]) -> None:
     """Tell the user why `what` is slow, unless `said` shows that they know."""
-    if what not in said:
+    if what not in said and not isinstance(cause, MismatchError):
         said.add(what)
         warnings.warn(f"{what} cannot be compiled, and takes the slower plain path. The cause: {cause}.", stacklevel=2)

@@ -10,13 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from physnet.tracing.program import Program, is_per_group
+from physnet.tracing.program import PER_GROUP, Program
 from physnet.tracing.recorder import Trace
 
 
 def unrolled(traced: Trace, wanted: Sequence[tuple[int, ...]]) -> Callable[[Sequence[Tensor]], Tensor]:
     """A function of the trace's variables, each `(..., groups)`, that stacks what is `wanted` along a last axis."""
-    captured = [row for value in traced.captured for row in _rows(value, traced.groups)]
+    captured = [row for pair in zip(traced.captured, traced.program.layouts) for row in _rows(*pair)]
     numbers, steps, outputs = _steps(traced.program, tuple(wanted))
     # Torch is twice as quick with a tensor as with a Python number.
     constants = [
@@ -34,11 +34,11 @@ def unrolled(traced: Trace, wanted: Sequence[tuple[int, ...]]) -> Callable[[Sequ
     return run
 
 
-def _rows(value: Any, groups: int) -> Iterable[Any]:
+def _rows(value: Any, layout: str) -> Iterable[Any]:
     """A captured value, as the numbers of one group."""
     if not isinstance(value, Tensor):
         return [value]
-    return value.reshape(groups, -1).T.contiguous() if is_per_group(value.shape, groups) else value.flatten()
+    return value.reshape(len(value), -1).T.contiguous() if layout == PER_GROUP else value.flatten()
 
 
 @functools.cache
@@ -76,7 +76,8 @@ def _operation(expression: Any) -> tuple[Callable[..., Any], Sequence[Any]]:
         return torch.add, [expression.func(*rest), last]
     if expression.is_Mul:
         return (torch.neg, [-expression]) if (-expression).is_Symbol else (torch.mul, expression.as_two_terms())
-    if expression.is_Pow:
-        return functools.partial(torch.pow, exponent=float(expression.exp)), [expression.base]
+    if expression.is_Pow or expression.func.__name__ == "pow":
+        base, exponent = expression.args
+        return functools.partial(torch.pow, exponent=float(exponent)), [base]
     others: dict[str, Callable[..., Any]] = {"div": torch.div, "detach": Tensor.detach}
     return others[expression.func.__name__], expression.args

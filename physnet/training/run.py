@@ -12,6 +12,7 @@ from physnet.errors import InputError, PhysnetError
 from physnet.kernels.lanes import Ints
 from physnet.networks.autograd import solving
 from physnet.networks.base import Network, require_network, squared_error
+from physnet.networks.constants import require_no_own_parameters
 from physnet.optim.groups import parameter_groups
 from physnet.rules.base import Rule
 from physnet.rules.hardware import Hardware, flaws_of
@@ -24,7 +25,7 @@ SAME_MINIMUM = 1e-4  # Of the largest output. Floppy networks place their target
 
 
 class Run:
-    """The arguments are those of `train`."""
+    """The arguments are those of `train`. It has its own copy of the rule, unless `share_rule` is called."""
 
     def __init__(
         self,
@@ -47,6 +48,8 @@ class Run:
         **base_options: Any,
     ) -> None:
         require_network(net, "train", "For a larger model, loop with CoupledLearningOptimizer.")
+        for function in net.user_functions():
+            require_no_own_parameters(function)
         self.x, self.y = net.checked_rows(x, y)
         self.net, self.steps, self.lr = net, as_count(steps, "steps", 0), lr
         self.batch = len(self.x) if batch_size is None else min(as_count(batch_size, "batch_size"), len(self.x))
@@ -69,6 +72,10 @@ class Run:
         self.failure: PhysnetError | None = None
         self.compiled = False
 
+    def share_rule(self, rule: str | Rule) -> None:
+        """Follow the caller's own object, so that changes to it take effect."""
+        self.supervisor.rule = as_rule(rule)
+
     @property
     def finished(self) -> bool:
         converged = self.done > 0 and self.loss[self.done - 1] <= self.tolerance
@@ -87,6 +94,10 @@ class Run:
             self._queue = np.r_[self._queue, fresh.ravel()]
         chosen, self._queue = self._queue[:needed], self._queue[needed:]
         return chosen.reshape(steps, self.batch)
+
+    def put_back(self, picks: Ints) -> None:
+        """Return the last batches of `picks`, which were not used, to the stream."""
+        self._queue = np.r_[picks.ravel(), self._queue]
 
     def record(self, losses: Any, updates: Any) -> None:
         taken = slice(self.done, self.done + len(losses))

@@ -51,12 +51,14 @@ def train(
         repeat: Instead, show the samples one at a time and in order, each for this many steps, over and over.
         tolerance: Stop after the first step whose loss is this small.
         progress: Show a progress bar.
-        callback: Gets the history so far, each `every` steps and at the end.
+        callback: Gets the history so far, each `every` steps and at the end. It may change the network or the rule.
     """
     schedule = {"steps": steps, "batch_size": batch_size, "repeat": repeat, "tolerance": tolerance}
     flaws = {"noise": noise, "drift": drift, "hardware": hardware, "seed": seed}
     run = Run(net, x, y, lr=lr, eta=eta, rule=rule, base=base, **schedule, **flaws, **base_options)  # type: ignore[arg-type]
     every = as_count(every, "every")
+    if callback is not None:
+        run.share_rule(rule)
     try:
         _follow(run, progress, callback, every)
         if warning := run.disagreement():

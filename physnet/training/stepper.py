@@ -23,6 +23,7 @@ from physnet.kernels.lanes import (
 from physnet.networks.rig import blocks
 from physnet.rules.course import DRAWN_AHEAD, Course
 from physnet.rules.lesson import Lesson
+from physnet.tracing.check import Checks
 from physnet.tracing.derived import Derived
 from physnet.tracing.recorder import Trace
 from physnet.training.stepping import MEMORIES
@@ -59,6 +60,7 @@ class Stepper(Bundle):
         self.kernels = np.array([each.kernel(wanted, own[: len(wanted)]) for each, own in zip(self.derived, outputs)])
         self.masks = blocks(self.frozen, course.learning)
         self.biases = blocks(self.bias, course.learning)
+        self.checks = Checks(course.lessons, self.derived)
         self.seal()
         self.lesson = course  # For `run` as plain Python, which can give the lessons to threads.
 
@@ -89,8 +91,20 @@ class Stepper(Bundle):
         """Step from `begin` until a network converges, and return the first step not taken.
 
         If that is `begin`, it failed, and its lesson is in the course's `grad` and `loss`.
+        A user's formulas are checked in each state of the last step, or else in the state where this stops.
         """
-        return self.run(begin, end) if len(self.course.lessons) == 1 else Stepper.run(self, begin, end)
+        course = self.course
+        last = end - 1 if course.checks else end
+        course.checking = False
+        reached = self.run(begin, last) if len(course.lessons) == 1 else Stepper.run(self, begin, last)
+        if reached == last < end and not (reached > begin and self.converged()):
+            course.checking = True
+            reached = Stepper.run(self, last, end)
+        return reached
+
+    @property
+    def is_sound(self) -> bool:
+        return self.course.is_sound and not self.checks.have_failed
 
     @method
     def run(self, begin: int, end: int) -> int:

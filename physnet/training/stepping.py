@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from physnet.networks.base import Network
 from physnet.networks.weights import Weight
 from physnet.optim.confinement import confine
 from physnet.optim.optimizer import make_base
 from physnet.rules.base import Rule
-from physnet.rules.script import remembered
-from physnet.tracing.recorder import Recorder, Trace, trace
+from physnet.rules.script import audit_of, remembered
+from physnet.tracing.recorder import Inputs, Trace, trace
 
 MEMORIES = 3  # The most numbers that an optimizer keeps for an edge.
 Method = tuple[Callable[..., tuple[Tensor, ...]], tuple[tuple[str, Any], ...]]  # A function below, and its options.
@@ -53,7 +54,7 @@ def method_of(base: Any, options: dict[str, Any]) -> Method | None:
     return function, tuple((name, tuple(map(float, v)) if name == "betas" else float(v)) for name, v in given.items())
 
 
-def trace_step(method: Method, rule: Rule, weight: Weight, kicked: bool) -> Trace:
+def trace_step(method: Method, rule: Rule, net: Network, weight: Weight, kicked: bool) -> Trace:
     """The step of one parameter. Raises `UntraceableError`.
 
     Its variables are the values, their gradient, the frozen mask, the drift and bias, the optimizer's memories, the
@@ -61,12 +62,22 @@ def trace_step(method: Method, rule: Rule, weight: Weight, kicked: bool) -> Trac
     """
     (function, options), limits, yields, dtype = method, weight.limits, weight.floor_yields, weight.values.dtype
 
-    def run(recorder: Recorder) -> list[Tensor]:
-        old, grad, frozen, kick, *memories = (recorder.variable() for _ in range(4 + MEMORIES))
-        lr, step = (recorder.variable(uniform=True) for _ in range(2))
+    def run(inputs: Inputs) -> list[Tensor]:
+        old, grad, frozen, kick, *memories = (inputs.variable() for _ in range(4 + MEMORIES))
+        lr, step = (inputs.variable(uniform=True) for _ in range(2))
         values, *memories = function(old, grad.where(frozen == 0, 0.0), lr, step, *memories, **dict(options))
         values = confine(rule, values + kick if kicked else values, old if yields else None, *limits)
         return [values.to(dtype).double().where(frozen == 0, old), *memories]
 
-    count = weight.size
-    return remembered(rule, "project", (method, limits, yields, dtype, kicked, count), lambda: trace(run, count))
+    key = method, limits, yields, dtype, kicked, weight.size
+    return remembered(rule, "project", key, lambda: trace(run, weight.size, audit=audit_of(rule, "project", net)))
+
+
+def as_state(base: Any, memories: list[Tensor], steps: int) -> dict[str, Tensor]:
+    """A parameter's entry in the `state` of torch's own optimizer, from the memories that `steps` steps have left."""
+    if not (memories and steps):
+        return {}
+    if base is torch.optim.SGD:
+        return {"momentum_buffer": memories[0]}
+    count = torch.tensor(float(steps), device="cpu")
+    return {"step": count, **dict(zip(("exp_avg", "exp_avg_sq", "max_exp_avg_sq"), memories))}

@@ -130,7 +130,7 @@ class Straight(torch.autograd.Function):
         (lambda a: a - a.roll(1), "mixes groups"),
         (lambda a: a.flip(0), "some groups"),
         (lambda a: a[a > 0], "mask"),
-        (lambda a: a.long() * a, "cast"),
+        (lambda a: a.half() * a, "float16"),
         (lambda a: OFFSETS.add_(a), "from outside"),
         (Straight.apply, "autograd.Function"),
     ],

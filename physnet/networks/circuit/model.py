@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from physnet.networks.circuit.parts import Part
+from physnet.networks.functions import vet
 from physnet.networks.readout import Readout
 from physnet.networks.terminals import Terminal, probes
 from physnet.networks.wiring import Wiring
-from physnet.solvers.nonlinear.autodiff import require_independent
 from physnet.solvers.nonlinear.kinks import batched_for
 from physnet.solvers.nonlinear.layout import Terms
 from physnet.solvers.steady.equations import Equations
@@ -24,9 +24,9 @@ class Model:
     ) -> None:
         device, weights = net.first_weight.device, net.weight_values()
         self.terms = currents = [part.terms() for part in parts]
-        for term in currents:
+        for part, term in zip(parts, currents):
             if term.label:
-                require_independent(term, 1, 1.0, [weights[name].double() for name in term.parameters], device)
+                vet(part.element.current, term, 1, 1.0, [weights[name].double() for name in term.parameters], device)
         passive = all(part.kind for part in parts)
         sparse = net.solver != "dense" and device.type == "cpu"
         self.equations = Equations(currents, wiring.pressures, wiring.feeds, wiring.tail, passive, sparse, device)

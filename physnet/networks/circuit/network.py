@@ -143,6 +143,9 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
         supplies = [(recorded(terminal), value) for terminal, value in self._supplies]
         return {**super().saved_arguments(), "elements": elements, "supplies": supplies}
 
+    def user_functions(self) -> list[Callable[..., Tensor]]:
+        return [part.element.current for part in self._parts if part.kind is None]
+
     def saved_functions(self) -> list[str]:
         return [part.title for part in self._parts if part.kind is None]
 

@@ -1,5 +1,6 @@
 """A circuit's elements, placed on its graph."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from physnet._checks import require_finite, require_physical
 from physnet.elements import Diode, Element, Resistor, Transistor
 from physnet.errors import InputError, InputTypeError
 from physnet.graphs.graph import Graph
+from physnet.networks.functions import isolated
 from physnet.networks.terminals import as_pairs
 from physnet.networks.weights import per_edge
 from physnet.solvers.nonlinear.layout import Terms
@@ -35,20 +37,24 @@ class Part(NamedTuple):
         return self.kind or getattr(self.element.current, "__name__", "current")
 
     def terms(self) -> Terms:
-        current, content = (
-            functools.partial(_applied, f, self.names) for f in (self.element.current, self.element.content)
-        )
+        element = self.element
+        current: Callable[..., Tensor] = element.current
+        content: Callable[..., Tensor] = element.content
+        if not self.kind:
+            element = copy.copy(element)  # Its content may call its current many times.
+            element.current = current = isolated(current, "An element")
+            content = isolated(element.content, "An element's content")
         return Terms(
-            current, self.pairs, self.names, None if self.kind else f"The element {self.title}", content=content
+            functools.partial(_applied, current, self.names),
+            self.pairs,
+            self.names,
+            None if self.kind else f"The element {self.title}",
+            content=functools.partial(_applied, content, self.names),
         )
 
 
 def _applied(function: Callable[..., Tensor], names: tuple[str, ...], local: Tensor, *parameters: Tensor) -> Tensor:
-    found = function(local[:, 0, 0], local[:, 1, 0], **dict(zip(names, parameters)))
-    if not isinstance(found, Tensor) or found.shape != (len(local),):
-        what = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else repr(found)
-        raise InputError(f"An element returned {what}; it must return a tensor of {len(local)}: a current an edge.")
-    return found
+    return function(local[:, 0, 0], local[:, 1, 0], **dict(zip(names, parameters)))
 
 
 def place(elements: Any, graph: Graph, dtype: torch.dtype, device: Any) -> list[tuple[Part, dict[str, Tensor]]]:

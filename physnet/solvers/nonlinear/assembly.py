@@ -9,22 +9,28 @@ from torch import Tensor
 from physnet.kernels.bundle import Bundle, launch
 from physnet.kernels.jit import inlined
 from physnet.kernels.lanes import Floats, Ints, aligned_zeros, as_index, gather, load, padded, store
+from physnet.tracing.audit import Audit
 from physnet.tracing.derived import Derived, Wanted
 from physnet.tracing.program import UntraceableError
-from physnet.tracing.recorder import Recorder, Trace, trace
+from physnet.tracing.recorder import Inputs, Trace, trace
 
 
 def trace_terms(
-    function: Callable[..., Any], unknowns: Ints | Tensor, dim: int, parameters: int, device: Any = "cpu"
+    function: Callable[..., Any],
+    unknowns: Ints | Tensor,
+    dim: int,
+    parameters: int,
+    device: Any = "cpu",
+    audit: Audit | None = None,
 ) -> Trace:
     """Its variables are each group's unknowns, and then its parameters. `function` may give a list of results."""
 
-    def run(recorder: Recorder) -> list[Tensor]:
-        local = recorder.variable(unknowns.shape[1] // dim, dim)
-        found = function(local, *(recorder.variable() for _ in range(parameters)))
+    def run(inputs: Inputs) -> list[Tensor]:
+        local = inputs.variable(unknowns.shape[1] // dim, dim)
+        found = function(local, *(inputs.variable() for _ in range(parameters)))
         return found if isinstance(found, list) else [found]
 
-    traced = trace(run, len(unknowns), device)
+    traced = trace(run, len(unknowns), device, audit)
     if traced.program.mixes_groups:
         raise UntraceableError("a sum, mean or maximum over all groups")
     return traced

@@ -109,13 +109,18 @@ def derivative(values: Tensor, variable: Tensor, *, again: bool = False) -> Tens
     return torch.zeros_like(variable) if found is None else found
 
 
+def shaken(term: Terms, dim: int, length: float, device: torch.device) -> Tensor:
+    """The unknowns of each group, at random near rest."""
+    draws = torch.Generator().manual_seed(0)
+    noise = torch.randn(*term.nodes.shape, dim, generator=draws, dtype=torch.float64, device="cpu")
+    return 0.01 * length * noise.to(device)
+
+
 @torch.inference_mode(False)
 @torch.enable_grad()
 def require_independent(term: Terms, dim: int, length: float, parameters: list[Tensor], device: torch.device) -> None:
     """If groups feel each other, the Hessian has entries that the solver never sees."""
-    draws = torch.Generator().manual_seed(0)
-    shaken = torch.randn(*term.nodes.shape, dim, generator=draws, dtype=torch.float64, device="cpu")
-    local = 0.01 * length * shaken.to(device)
+    local = shaken(term, dim, length, device)
     energy = term.function(local.requires_grad_(), *parameters)
     stray = derivative(energy[1::2], local)[::2], derivative(energy[::2], local)[1::2]
     if any((slopes.abs() > 0).any() for slopes in stray):

@@ -13,6 +13,8 @@ from physnet.kernels.lanes import WIDTH, Floats, Ints, aligned_zeros, by_lane, p
 from physnet.kernels.threads import side_by_side
 from physnet.solvers.nonlinear.assembly import trace_terms
 from physnet.solvers.nonlinear.layout import Terms
+from physnet.tracing.audit import Audit
+from physnet.tracing.check import Checks
 from physnet.tracing.derived import report_untraceable
 from physnet.tracing.program import UntraceableError
 from physnet.tracing.recorder import Trace
@@ -42,6 +44,7 @@ class Workshop(ABC):
         self._fixed: dict[Any, Trace] = {}
         self._idle: dict[Any, list[Any]] = {}
         self._said: set[str] = set()
+        self._audits = [Audit(term.label) if term.label else None for term in terms]
 
     @abstractmethod
     def compiled(self, traces: list[Trace], weights: Mapping[str, Floats], lanes: tuple[int, ...]) -> tuple[Any, Any]:
@@ -60,7 +63,7 @@ class Workshop(ABC):
                     variant(term, unknowns) if variant else (term.function, unknowns, len(term.parameters))
                 )
                 try:
-                    self._fixed[i, variant] = trace_terms(function, own, self._dim, count)
+                    self._fixed[i, variant] = trace_terms(function, own, self._dim, count, audit=self._audits[i])
                 except UntraceableError as cause:
                     report_untraceable(term.label or "A term", cause, self._said)
                     return None
@@ -84,30 +87,38 @@ class Workshop(ABC):
             samples = [min(first + lane, batch - 1) for lane in range(count if traces is None else width)]
             own = {name: values[samples] if values.dim() == 2 else values for name, values in weights.items()}
             idle = [] if traces is None else self._idle.setdefault((width, *(each.program for each in traces)), [])
-            pair = self.in_torch(own, count) if traces is None else self._ready(idle, traces, own, width)
+            if traces is None:
+                method, system = self.in_torch(own, count)
+                checks = Checks()
+            else:
+                method, system, checks = self._ready(idle, traces, own, width)
             with np.errstate(all="ignore"):
-                results[first] = [rows[:count] for rows in work(*pair, samples)]
-            idle.append(pair)
+                results[first] = [rows[:count] for rows in work(method, system, samples)]
+            checks.run()
+            idle.append((method, system, checks))
 
         side_by_side(
             [functools.partial(solve, first) for first in range(0, batch, width)],
             threads=traces is not None and self.threads,
         )
+        if traces is not None and any(audit.failed for audit in self._audits if audit):
+            return self.solve_all(weights, batch, work)  # This time in torch.
         return results[0] if len(results) == 1 else list(map(torch.cat, zip(*map(results.get, sorted(results)))))
 
     def _ready(
         self, idle: list[Any], traces: list[Trace], weights: Mapping[str, Tensor], width: int
-    ) -> tuple[Any, Any]:
+    ) -> tuple[Any, Any, Checks]:
         try:
-            method, system = idle.pop()
+            method, system, checks = idle.pop()
         except IndexError:
             lanes = (WIDTH,) * (width > 1)
             arrays = {name: aligned_zeros(padded(values.shape[-1]), *lanes) for name, values in weights.items()}
             method, system = self.compiled(traces, arrays, lanes)
+            checks = Checks(system)
         system.refresh(traces)
         for name, values in weights.items():
             by_lane(system.weights[name])[: values.shape[-1]] = by_lane(values.numpy().T)
-        return method, system
+        return method, system, checks
 
 
 def rows_of(array: Floats) -> Tensor:
