@@ -9,7 +9,8 @@ from physnet.kernels.bundle import Bundle
 from physnet.kernels.jit import inlined
 from physnet.kernels.lanes import Floats, aligned_zeros, copy, load, store, take
 from physnet.networks.rig import CONTRAST, DROP, SLOPE_CHANGE, Bench
-from physnet.solvers.nonlinear.assembly import Assembly, run
+from physnet.solvers.nonlinear.assembly import Assembly
+from physnet.solvers.nonlinear.kinks import Kinks, may_have_kinks
 from physnet.solvers.nonlinear.workshop import Workshop
 from physnet.tracing.program import UntraceableError
 from physnet.tracing.recorder import Trace
@@ -22,6 +23,7 @@ class Meter(Bundle):
         variant: For a kind of reading, the variant of a term that gives it: a drop as its value, and any other as
             its slope by the parameter. That of `SLOPE_CHANGE` takes the unknowns of the state, and then of the
             response. If it has a parameter more than the term, it is zero, and the slope is by that too.
+        length: A typical distance between positions, or 0 for scalars.
 
     Attributes:
         state: Where the rig puts the `size` numbers of a state, and then those of a response.
@@ -29,7 +31,13 @@ class Meter(Bundle):
     """
 
     def __init__(
-        self, bench: Bench, workshop: Workshop, weights: Mapping[str, Floats], size: int, variant: Callable[[int], Any]
+        self,
+        bench: Bench,
+        workshop: Workshop,
+        weights: Mapping[str, Floats],
+        size: int,
+        variant: Callable[[int], Any],
+        length: float = 0.0,
     ) -> None:
         quantities = [
             (each.name, each.kind if each.kind in (DROP, SLOPE_CHANGE) else CONTRAST) for each in bench.wanted
@@ -47,10 +55,13 @@ class Meter(Bundle):
             first = unknowns[-1].shape[1]
             by = (first + term.parameters.index(name), *[first + len(term.parameters)] * spare)
             wanted.append([(0,) if kind == DROP else (0, *by)])
-        self.kernels = Assembly(self._traces(workshop), unknowns, parameters, wanted, bench.lanes)
+        traces = self._traces(workshop)
+        self.kernels = Assembly(traces, unknowns, parameters, wanted, bench.lanes)
         firsts = np.cumsum([0, *(len(weights[name]) for name, _ in distinct)], dtype=np.int64)
         self.firsts = firsts[[distinct.index(quantity) for quantity in quantities]]
         self.state = aligned_zeros(2 * size, *bench.lanes)
+        terms = [workshop.placed[index][0] for index, _ in self._variants]
+        self.kinks = Kinks(self.kernels, unknowns, self.state, length, may_have_kinks(terms, traces))
         self.measured = aligned_zeros(len(bench.nudges) + 1, *self.kernels.values.shape)
         self.seal()
 
@@ -66,7 +77,7 @@ class Meter(Bundle):
 
 @inlined
 def measure(meter: Meter, row: int) -> None:
-    run(meter.kernels, meter.state)
+    meter.kinks.run_filled()
     copy(meter.kernels.values, meter.measured[row])
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 LARGEST_DETERMINANT = 4  # Rows. Expansion by minors takes factorial time.
-Axes = int | Sequence[int] | None
+Axes = int | list[int] | None
 
 
 def _norm(x: Tensor, order: float = 2, dim: Axes = None, keepdim: bool = False, dtype: Any = None) -> Any:
@@ -50,14 +50,14 @@ def _log_sigmoid(x: Tensor) -> tuple[Tensor, Tensor]:
 def _huber(a: Tensor, b: Tensor, reduction: int = 1, delta: float = 1.0) -> Tensor:
     gap = a - b
     losses = torch.where(gap.abs() < delta, 0.5 * gap * gap, delta * (gap.abs() - 0.5 * delta))
-    return (torch.clone, torch.mean, torch.sum)[reduction](losses)  # type: ignore[operator]
+    return (torch.clone, torch.mean, torch.sum)[reduction](losses)
 
 
 def _smooth_l1(a: Tensor, b: Tensor, reduction: int = 1, beta: float = 1.0) -> Any:
     return _huber(a, b, reduction, beta) / beta if beta else NotImplemented
 
 
-def _peak(x: Tensor, dim: int | Sequence[int]) -> Tensor:
+def _peak(x: Tensor, dim: int | list[int]) -> Tensor:
     """What to subtract, so that no exponential overflows."""
     peak = x.detach().amax(dim, keepdim=True)
     return peak.masked_fill(peak.abs() == math.inf, 0.0)
@@ -73,7 +73,7 @@ def _log_softmax(x: Tensor, dim: int, half_to_float: bool) -> Tensor:
     return shifted - shifted.exp().sum(dim, keepdim=True).log()
 
 
-def _logsumexp(x: Tensor, dim: Sequence[int], keepdim: bool = False) -> Tensor:
+def _logsumexp(x: Tensor, dim: list[int], keepdim: bool = False) -> Tensor:
     peak = _peak(x, dim)
     found = (x - peak).exp().sum(dim, keepdim=True).log() + peak
     return found if keepdim else found.squeeze(tuple(dim))

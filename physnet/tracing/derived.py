@@ -123,7 +123,7 @@ class Derived:
         """Where all that the kernels last wrote is finite."""
         written = [array for kernel in self._kernels if not kernel.strips for array in kernel.outputs]
         finite = np.isfinite(written).reshape(-1, len(self.loaded))
-        return np.ones(len(self.loaded), bool) if finite.all() else finite.all(0)
+        return np.ones(len(self.loaded), bool) if finite.all() else np.asarray(finite.all(0))
 
     def evaluate(self) -> Floats:
         """`(wanted, lanes, groups)`, from running each kernel into new arrays."""

@@ -223,6 +223,7 @@ class CompiledLoop:
             for name, *own in zip(course.counts, *used):
                 weight = weights[name]
                 kept = [torch.tensor(by_lane(block)[: weight.size, lane]).to(weight.values) for block in own]
+                assert weight.plain is not None  # The compiled loop takes no parametrized weight.
                 loops[-1].optimizer.state[weight.plain] = as_state(run.base, kept, run.done)
         return loops
 

@@ -13,8 +13,12 @@ import physnet
 from physnet import CircuitNetwork, CoupledLearningOptimizer, EnergyNetwork, Term, rules
 from physnet.elements import Element
 from physnet.errors import InputError, UnsupportedError
+from physnet.solvers.nonlinear.assembly import trace_terms
+from physnet.solvers.nonlinear.kinks import may_have_kinks
+from physnet.solvers.nonlinear.layout import Terms
 from physnet.tracing.program import UntraceableError
 from physnet.tracing.recorder import trace
+from physnet.training.compiled import CompiledLoop
 from tests.helpers import close, flat, randn
 from tests.tracing.expressions import by_kernel
 from tests.tracing.test_derived import assert_equals_autograd
@@ -245,3 +249,40 @@ def test_a_callback_changes_the_rule_even_to_one_that_cannot_be_compiled(solver)
         warnings.filterwarnings("ignore", ".*cannot be compiled")
         history = physnet.train(net, [1.0, 0.0], [0.2], steps=6, lr=1.0, rule=rule, callback=change, every=2)
     close(history.update, math.sqrt(2) * np.array([1, 1, 4, 5, 4, 5]))
+
+
+@pytest.mark.parametrize("rule", ["coupled", "gradient"])
+@pytest.mark.parametrize(
+    ("physics", "function"),
+    [
+        (EnergyNetwork, lambda a, b, k: (k * (a - b)).square() / (k * (a - b)).abs().sqrt()),
+        (CircuitNetwork, lambda a, b, k: k * (a - b) / (a - b).abs().sqrt()),
+    ],
+)
+def test_a_reading_on_a_kink_stays_in_the_compiled_loop(physics, function, rule, monkeypatch):
+    """The edge between the two sources has no drop, so its formula is 0 / 0."""
+    graph = physnet.Graph([(0, 1), (1, 2), (0, 3)])
+    part = (Term if physics is EnergyNetwork else Element)(function, k=1.0)
+    net, plain = (physics(graph, [0, 2, 3], [1], part, solver=solver) for solver in ("auto", "dense"))
+    options = {"x": [1.0, 0.0, 1.0], "y": [0.3], "steps": 3, "lr": 0.1, "rule": rule}
+    physnet.train(plain, **options)
+    monkeypatch.setattr(CompiledLoop, "_rescue", lambda *_: pytest.fail("A step was left to the plain path."))
+    assert physnet.train(net, **options).compiled
+    close(flat(net), flat(plain), 1e-6)
+    assert flat(net)[0] < 0.999
+
+
+@pytest.mark.parametrize(
+    ("energy", "kinked"),
+    [
+        (lambda d, k: d**2 / k.sqrt() + d.tanh() / 2, False),
+        (lambda d, k: k * d.sin() / d, True),
+        (lambda d, k: k * d**3 * d**-1, True),
+        (lambda d, k: k * d * (d * d).log(), True),
+        (lambda d, k: d**k, True),
+        (lambda d, k: k * d.abs() ** 2, True),
+    ],
+)
+def test_only_what_is_smooth_at_every_drop_skips_the_search_for_kinks(energy, kinked):
+    term = Terms(lambda local, k: energy(local[:, 0, 0] - local[:, 1, 0], k), DIVIDER.edges, ("k",), "An energy")
+    assert may_have_kinks([term], [trace_terms(term.function, term.nodes, 1, 1)]) == kinked

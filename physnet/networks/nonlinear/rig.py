@@ -101,7 +101,9 @@ class NonlinearRig(Rig):
         self.last_rows, self.wasted = np.full(len(bench.rows), -1), np.zeros(1, np.int64)
         self.test_targets, self.has_clamped_factor = np.zeros((2, 1), bool)
         variants = {DROP: _with_drop, SLOPE_CHANGE: _with_move}
-        self.meter = Meter(bench, model.relaxer, weights, len(land.u), lambda kind: variants.get(kind, _as_it_is))
+        self.meter = Meter(
+            bench, model.relaxer, weights, len(land.u), lambda kind: variants.get(kind, _as_it_is), model.layout.length
+        )
         self.boxed, self.overreach = model.overreach is not None, land.gauges  # Any assembly will do, unused.
         if model.overreach is not None:
             unknowns = model.layout.unknowns_of(model.overreach)

@@ -44,6 +44,7 @@ from physnet.kernels.lanes import (
 from physnet.solvers.nonlinear.assembly import Assembly, run
 from physnet.solvers.nonlinear.autodiff import Batched
 from physnet.solvers.nonlinear.layout import Terms
+from physnet.tracing.program import INPUTS
 from physnet.tracing.recorder import Trace
 
 # Offsets, as shares of the state's size.
@@ -59,25 +60,35 @@ STEEPEST = 100.0  # Times the offset, of the largest entry.
 NEGLIGIBLE = 1e-8  # At the origin, entries below this share of those at the far offset are zero, as for d**4.
 SINGULAR = 10.0  # Entries this many times those at the far offset belong to a power law's kink.
 
-_SMOOTH_STEPS = {"variable", "captured", "number", "add", "sub", "rsub", "mul", "div", "neg"}
-_SMOOTH_STEPS |= {"exp", "expm1", "log", "log1p", "sin", "cos", "sinh", "cosh", "tanh", "sigmoid"}
+# These are smooth everywhere. A quotient or a logarithm is not: consider `sin(d) / d` and `d * log(d * d)` at zero.
+_SMOOTH_STEPS = {"same", "add", "sub", "rsub", "mul", "neg", "lerp", "exp", "exp2", "expm1", "erf", "erfc"}
+_SMOOTH_STEPS |= {"sin", "cos", "atan", "sinh", "cosh", "tanh", "asinh", "sigmoid"}
 
 
 def may_have_kinks(terms: Sequence[Terms], traces: Sequence[Trace] | None = None) -> bool:
     """Whether any term is a user's, and is not known from its trace to be smooth."""
     if traces is None:
         return any(term.label for term in terms)
-    return any(term.label and not _is_smooth(traced) for term, traced in zip(terms, traces))
+    return any(term.label and not _is_smooth(traced, len(term.parameters)) for term, traced in zip(terms, traces))
 
 
-def _is_smooth(traced: Trace) -> bool:
+def _is_smooth(traced: Trace, parameters: int) -> bool:
+    """Whether it is smooth in the unknowns: all of its variables but the last `parameters`."""
     steps = traced.program.steps
-    for name, *operands in steps:
+    unknowns = sum(step[0] == "variable" for step in steps) - parameters
+    moving = {i for i, step in enumerate(steps) if step[0] == "variable" and step[1] < unknowns}
+    for i, (name, *operands) in enumerate(steps):
+        if name in (*INPUTS, "number") or moving.isdisjoint(operands):
+            continue
+        moving.add(i)
         if name == "pow":
-            exponent = steps[operands[1]]
-            if exponent[0] != "number" or exponent[1] % 1:
-                return False
-        elif name not in _SMOOTH_STEPS:
+            kind, exponent, *_ = steps[operands[1]]
+            smooth = kind == "number" and exponent >= 0 and exponent % 1 == 0
+        elif name == "div":
+            smooth = operands[1] not in moving
+        else:
+            smooth = name in _SMOOTH_STEPS
+        if not smooth:
             return False
     return True
 
