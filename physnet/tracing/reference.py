@@ -105,14 +105,16 @@ def differences(
     with np.errstate(all="ignore"):
         gap = np.abs(found - expected)
         differs = finite & ~(gap <= allowed)
+        spread = np.zeros_like(size)
         for attempt in range(2 * DITHERED_PAIRS):
             if not differs.any():
-                break
+                return differs
             with _Dither(seed=attempt // 2, sign=(-1) ** attempt):
-                spread = np.abs(by_torch(source, variables, wanted) - expected)
-            has_digits = (spread < size) | ((size == 0) & np.isfinite(spread))
-            differs &= has_digits & ~(gap <= allowed + SAFETY * spread)
-    return differs
+                spread = np.maximum(spread, np.abs(by_torch(source, variables, wanted) - expected))
+            differs &= np.isfinite(spread) & ~(gap <= allowed + SAFETY * spread)
+    # A quotient by rounding error has no bound. More rounding shrinks it, so its spread is about its own size.
+    unbounded = (size > 0) & (size <= spread) & (spread <= 2 * size)
+    return differs & ~unbounded
 
 
 class _Dither(Interceptor):
