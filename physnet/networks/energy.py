@@ -108,7 +108,7 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
         for function, nodes, names in self._terms:
             origin = self._origin(nodes)
             origin = None if origin is None else origin.to(device)
-            energy = functools.partial(_energy, isolated(function, "An energy"), frame, origin, names)
+            energy = functools.partial(_energy, isolated(function, "An energy", "one a group"), frame, origin, names)
             dim = 1 if origin is None else origin.shape[2]
             terms.append(Terms(energy, frame.grouped(nodes), names, f"The energy {_name(function)}"))
             vet(function, terms[-1], dim, self._length, [weights[name].double() for name in names], device)

@@ -25,10 +25,10 @@ def vet(
     warn_of_constants(function, str(term.label), lambda: term.function(shaken(term, dim, length, device), *parameters))
 
 
-def isolated(function: Callable[..., Tensor], who: str) -> Callable[..., Tensor]:
+def isolated(function: Callable[..., Tensor], who: str, each: str) -> Callable[..., Tensor]:
     """`function` on copies of its arguments, which it may edit, and with autograd on, which it may use.
 
-    The result is checked, and in float64. `who` begins an error's message.
+    The result is checked, and in float64. `who` begins an error's message, and `each` says what one entry is.
     """
     if isinstance(function, nn.Module) and any(map(Tensor.is_inference, _tensors(function))):
         with torch.inference_mode(False):  # Autograd refuses tensors that were made in inference mode.
@@ -38,9 +38,9 @@ def isolated(function: Callable[..., Tensor], who: str) -> Callable[..., Tensor]
         own_nodes = [values.clone() for values in nodes]
         own_parameters = {name: values.clone() for name, values in parameters.items()}
         if torch.is_grad_enabled():
-            return _checked(function(*own_nodes, **own_parameters), len(nodes[0]), who)
+            return _checked(function(*own_nodes, **own_parameters), len(nodes[0]), who, each)
         with torch.enable_grad():
-            return _checked(function(*own_nodes, **own_parameters), len(nodes[0]), who).detach()
+            return _checked(function(*own_nodes, **own_parameters), len(nodes[0]), who, each).detach()
 
     return call
 
@@ -49,10 +49,10 @@ def _tensors(module: nn.Module) -> Iterable[Tensor]:
     return (*module.parameters(), *module.buffers())
 
 
-def _checked(found: object, groups: int, who: str) -> Tensor:
+def _checked(found: object, groups: int, who: str, each: str) -> Tensor:
     if not isinstance(found, Tensor) or found.shape != (groups,):
         what = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else repr(found)
-        raise InputError(f"{who} returned {what}; it must return a tensor of {groups}: one a group of nodes.")
+        raise InputError(f"{who} returned {what}; it must return a tensor of {groups}: {each}.")
     if found.is_complex():
         raise InputError(f"{who} returned complex numbers, but a network's states are real. Return a real tensor.")
     return found if found.dtype == torch.float64 else found.double()

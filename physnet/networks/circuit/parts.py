@@ -42,8 +42,8 @@ class Part(NamedTuple):
         content: Callable[..., Tensor] = element.content
         if not self.kind:
             element = copy.copy(element)  # Its content may call its current many times.
-            element.current = current = isolated(current, "An element")
-            content = isolated(element.content, "An element's content")
+            element.current = current = isolated(current, "An element", "a current an edge")
+            content = isolated(element.content, "An element's content", "one an edge")
         return Terms(
             functools.partial(_applied, current, self.names),
             self.pairs,
