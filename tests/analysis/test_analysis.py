@@ -65,3 +65,14 @@ def test_out_of_range():
         False,
         True,
     ]
+
+
+def test_a_pair_source_lifts_the_range_both_ways():
+    """Node 1 is 2 below the ground, and node 3 is 2 above it. Node 2 lies between them."""
+    graph = Graph([(1, 2), (2, 3)], num_nodes=4)
+    for conductance in [1e3, 1.0], [1.0, 1e3]:
+        net = FlowNetwork(graph, [(0, 1), (3, 0)], [2], ground=[0], conductance=conductance)
+        reached = net([2.0, 2.0]).detach()
+        assert reached.abs() > 1.99
+        assert not analysis.out_of_range(net, [2.0, 2.0], reached)
+        assert analysis.out_of_range(net, [2.0, 2.0], 3 * reached)

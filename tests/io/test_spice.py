@@ -116,3 +116,31 @@ def test_unknown_terminals_and_a_missing_title(tmp_path):
         ]:
             with pytest.raises(PhysnetError, match=message):
                 physnet.load_spice(path, sources, targets)
+
+
+TURNED_AROUND = """Sources between two nodes, and with their ends swapped
+V1 0 a -2
+VG 0 gate -3
+I1 b c 100u
+I2 c 0 30u
+R1 a b 1k
+R2 b c 2k
+M1 c gate 0 0 n
+.model n NMOS (VTO=0.7 KP=200u)
+.options reltol=1e-9 gmin=1e-20
+.control
+set numdgt=15
+op
+print all
+.endc
+.end
+"""
+
+
+@needs("ngspice")
+def test_sources_act_in_the_direction_that_ngspice_gives_them(tmp_path):
+    (tmp_path / "net.cir").write_text(TURNED_AROUND)
+    done = subprocess.run(["ngspice", "-b", "net.cir"], cwd=tmp_path, capture_output=True, text=True)
+    expected = printed_voltages(done.stdout)
+    net = physnet.load_spice(tmp_path / "net.cir", ["I1"], ["b", "c"], solver="dense")
+    close(net([100e-6]), [expected["b"], expected["c"]], 1e-7)

@@ -1,16 +1,34 @@
+import functools
+import re
 from fractions import Fraction
+from operator import attrgetter
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import null_space
 
 import physnet
 from benchmarks import accuracy
 from benchmarks.baseline import FlowBaseline
 from physnet import FlowNetwork, Graph, PhysnetError
-from tests.helpers import bordered_solve, close, flat, gauge, jammed, make, needs, ngspice, randn, run, update
+from physnet.errors import SolveError
+from tests.helpers import (
+    bordered_solve,
+    close,
+    flat,
+    gauge,
+    jammed,
+    laplacian,
+    make,
+    needs,
+    ngspice,
+    randn,
+    run,
+    update,
+)
 
 each_solver = pytest.mark.parametrize("solver", ["sparse", "dense", "cg", "multigrid"])
 TERMINALS = [([0, 1, 2], [10, 20], []), ([(0, 9), (9, 30)], [(10, 20)], []), ([(0, 9), 5], [(9, 4), 12], [7])]
@@ -23,7 +41,9 @@ def uneven(graph):
 def test_voltage_divider():
     state = FlowNetwork(Graph([[0, 1], [1, 2]]), [0], [1], ground=[2], conductance=[1, 3]).solve([4.0])
     close(state.nodes, [4, 1, 0])
+    close(state.drop, [3, 1])
     close(state.current, [3, 3])
+    close(state.power, [4.5, 1.5])
     close(state.energy, 6)
     close(state.residual, 0)
 
@@ -56,8 +76,32 @@ def test_pressures_equal_ngspice(solver, sources, targets, ground, tmp_path):
     close(targets, net(x), 1e-11)
 
 
-@given(st.integers(0, 10**6))
-def test_any_messy_graph_is_solved_or_refused_for_a_reason(seed):
+def faults_of(graph, k, sources, targets):
+    """Every true reason to refuse a task, by linear algebra, in the words of its error."""
+    held = gauge(graph, sources)
+    read = gauge(graph, targets)
+    stiffness = laplacian(graph, k > 0)
+    faults = []
+    if np.linalg.matrix_rank(np.r_[held, read]) < len(sources) + len(targets):
+        faults.append("already fixed|give it one role")
+    if np.abs(read @ null_space(np.r_[stiffness, held])).max(initial=0) > 1e-9:
+        faults.append("floats")
+    # Pipes and pair sources join nodes into pieces. Each column here is constant on each piece.
+    pairs = gauge(graph, [source for source in sources if isinstance(source, tuple)])
+    pieces = null_space(np.r_[stiffness, pairs])
+    joined = pieces @ pieces.T > 1e-9
+    if not (np.abs(read) @ joined @ np.abs(held).sum(0)).all():
+        faults.append("cut off from every source")
+    return faults
+
+
+@pytest.mark.parametrize("seeds", np.arange(400).reshape(4, -1))
+def test_any_messy_graph_is_solved_or_refused_for_a_true_reason(seeds):
+    solved = [solved_or_refused(seed) for seed in seeds]
+    assert 20 < sum(solved) < 80
+
+
+def solved_or_refused(seed):
     rng = np.random.default_rng(seed)
     graph = Graph(rng.integers(10, size=(14, 2)), num_nodes=11)
     terminals = [
@@ -65,17 +109,20 @@ def test_any_messy_graph_is_solved_or_refused_for_a_reason(seed):
         for _ in range(4)
     ]
     k, x = rng.random(14) * (rng.random(14) < 0.9), rng.normal(size=2)
-    try:
-        net = FlowNetwork(graph, terminals[:2], terminals[2:], conductance=k)
-        outputs = net(x)
-    except PhysnetError:
-        assume(False)
+    faults = faults_of(graph, k, terminals[:2], terminals[2:])
+    if faults:
+        with pytest.raises(PhysnetError, match="|".join(faults)):
+            FlowNetwork(graph, terminals[:2], terminals[2:], conductance=k)(x)
+        return False
+    net = FlowNetwork(graph, terminals[:2], terminals[2:], conductance=k)
+    outputs = net(x)
     free = bordered_solve(graph, k, terminals[:2], x)
     close(outputs, gauge(graph, terminals[2:]) @ free, 1e-9)
     clamped = bordered_solve(graph, k, terminals, np.r_[x, 0.5 * outputs.detach()])
     conducting = torch.from_numpy(k > 0)
     drops = [(p[graph.edges[:, 0]] - p[graph.edges[:, 1]])[k > 0] for p in (free, clamped)]
     close(update(net, torch.from_numpy(x), 0 * outputs.detach(), 0.5)[conducting], drops[1] ** 2 - drops[0] ** 2, 1e-8)
+    return True
 
 
 @each_solver
@@ -121,14 +168,14 @@ def test_a_span_beyond_float64_is_refused_or_right(solver):
     graph = Graph([[0, 1], [1, 2], [2, 3], [3, 1], [3, 4]])
     for strong in 10 ** np.random.default_rng(0).uniform(4, 40, (60, 1)) * [1, 1.37, 0.71]:
         net = FlowNetwork(graph, [0], [2], ground=[4], conductance=[3e-6, *strong, 1e-6], solver=solver)
-        try:
-            close(net([1.0]), [0.75], 1e-10)
-        except PhysnetError:
-            assert strong[0] > 1e6
-        try:
-            close(physnet.train(net, [1.0], [0.0], steps=1, lr=0).loss, [0.5 * 0.75**2], 1e-10)
-        except PhysnetError:
-            assert strong[0] > 1e6
+        solve = functools.partial(net, [1.0])
+        train = functools.partial(physnet.train, net, [1.0], [0.0], steps=1, lr=0)
+        for call, read, expected in (solve, torch.clone, 0.75), (train, attrgetter("loss"), 0.5 * 0.75**2):
+            try:
+                close(read(call()), [expected], 1e-10)
+            except SolveError as error:
+                assert strong[0] > 1e6
+                assert re.search("singular|did not converge", str(error))
 
 
 @each_solver

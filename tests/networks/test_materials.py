@@ -172,3 +172,37 @@ def test_what_has_no_answer_is_named(graph, sources, targets, options, x, messag
         nets.append(SpringNetwork(graph, sources, targets, **options))
         physnet.train(nets[0], np.atleast_1d(x), [0.0], steps=2, lr=1.0)
     assert all((net.stiffness == 1).all() for net in nets)
+
+
+@pytest.mark.parametrize("rest_length", [0.8, 1.05])
+def test_prestress_enters_the_moduli_as_the_energy_has_it(rest_length):
+    """A triangular lattice deforms affinely, so the moduli are the curvatures of a sum over three bonds."""
+    net = physnet.SpringNetwork(
+        physnet.graphs.lattice(4, kind="triangular", periodic=True), [(0, 1)], [(5, 6)], rest_length=rest_length
+    )
+    angles = torch.arange(3, dtype=torch.float64) * torch.pi / 3
+    bonds = torch.stack([angles.cos(), angles.sin()], 1)
+
+    def energy_per_area(voigt):
+        xx, yy, xy = voigt
+        strain = torch.stack([xx, xy / 2, xy / 2, yy]).view(2, 2)
+        lengths = (bonds + bonds @ strain).norm(dim=1)
+        return 0.5 * (lengths - rest_length).square().sum() / 0.75**0.5
+
+    expected = torch.autograd.functional.hessian(energy_per_area, torch.zeros(3, dtype=torch.float64))
+    close(physnet.analysis.elastic_moduli(net).tensor, expected, 1e-9)
+
+
+def test_the_tensor_in_three_dimensions_is_in_voigts_order():
+    """Where every node is alike, the deformation is affine, and each spring adds `k * (n n)(n n) * length**2`."""
+    places = np.indices((3, 3, 3)).reshape(3, -1).T
+    springs = {(1, 0, 0): 1.0, (0, 1, 0): 2.0, (0, 0, 1): 3.0, (0, 1, 1): 4.0, (1, 0, 1): 5.0, (1, 1, 0): 6.0}
+    ends = [np.ravel_multi_index((places + step).T, (3, 3, 3), mode="wrap") for step in springs]
+    graph = Graph(np.c_[np.tile(range(27), 6), np.concatenate(ends)], positions=places, box=[3, 3, 3])
+    stiffness = np.repeat(list(springs.values()), 27)
+    net = SpringNetwork(graph, [BoxStrain(0)], [BoxStrain(1)], stiffness=stiffness, linear=True)
+    expected = np.zeros((6, 6))
+    for (x, y, z), k in springs.items():
+        voigt = np.array([x * x, y * y, z * z, y * z, x * z, x * y])
+        expected += k * np.outer(voigt, voigt) / (x * x + y * y + z * z)
+    close(analysis.elastic_moduli(net).tensor, expected, 1e-9)

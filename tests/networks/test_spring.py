@@ -9,6 +9,7 @@ from benchmarks.baseline import SpringBaseline
 from benchmarks.springs import hard_task
 from physnet import Graph, PhysnetError, SpringNetwork
 from physnet.solvers.nonlinear import newton
+from physnet.terminals import Displacement
 from tests.helpers import close, flat, jammed, make, needs, randn, run, update
 
 each_solver = pytest.mark.parametrize("solver", ["sparse", "dense"])
@@ -188,3 +189,28 @@ def test_an_unconverged_solve_raises_and_changes_nothing(monkeypatch):
     with pytest.raises(PhysnetError, match=r"Sample 0.*did not converge.*residual"):
         physnet.train(net, x, y, steps=1, lr=1)
     assert flat(net).equal(before)
+
+
+def prestressed_chain(linear):
+    """Stretched to 2.4, the springs are 1.3 and 1.1 long, and both pull with 0.6."""
+    options = {"stiffness": [1, 3], "rest_length": [0.7, 0.9], "learn": "rest_length"}
+    sources = [Displacement(2, 0), Displacement(1, 1), Displacement(2, 1)]
+    return SpringNetwork(CHAIN, sources, [(0, 1)], pinned=[0], linear=linear, **options)
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_tension_is_from_the_rest_length_and_strain_from_the_positions(linear):
+    state = prestressed_chain(linear).solve([0.4, 0, 0])
+    close(state.length, [1.3, 1.1], 1e-11)
+    close(state.strain, [0.3, 0.1], 1e-11)
+    close(state.tension, [0.6, 0.6], 1e-11)
+    close(state.energy, 0.5 * 0.6 * (0.6 + 0.2), 1e-11)
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_aging_moves_each_rest_length_by_its_tension(linear):
+    """Clamped, the springs are 1.4 and 1 long."""
+    net = prestressed_chain(linear)
+    x, y = (torch.tensor(values, dtype=torch.float64) for values in ([0.4, 0, 0], [0.4]))
+    close(-update(net, x, y, rule="aging"), [0.7, 0.3], 1e-11)
+    close(-update(net, x.tolist(), y.tolist(), rule="aging"), [0.7, 0.3], 1e-11)  # Lists take the plain path.

@@ -222,3 +222,37 @@ def test_a_power_penalty_lowers_the_power():
 def test_rules_are_refused_where_they_make_no_sense(kind, options, message):
     with pytest.raises(PhysnetError, match=message):
         CoupledLearningOptimizer(make(kind)[0], 0.1, **options)
+
+
+@pytest.mark.parametrize("solver", ["sparse", "dense"])
+@pytest.mark.parametrize("rule", ["coupled", "sign_of_flow"])
+@pytest.mark.parametrize("batch", [1, 16])
+def test_noise_averages_out_over_a_batch(solver, rule, batch):
+    """With no input there is no signal, so a step is the mean of `batch` draws of deviation `noise / 2`."""
+    graph = physnet.graphs.lattice(24)
+    x = torch.zeros(batch, 1)
+    noise = 1e-3
+    eta = 0.5
+    expected = (2 if rule == "sign_of_flow" else 1) / eta * noise / 2 / batch**0.5
+    net = physnet.FlowNetwork(graph, [0], [5], ground=[99], solver=solver)
+    by_optimizer = update(net, x, x, eta, rule=rule, noise=noise, seed=0)
+    physnet.train(net, x, x, steps=1, lr=1.0, eta=eta, rule=rule, noise=noise, seed=1)
+    for steps in by_optimizer, flat(net) - 1:
+        assert steps.std().item() == pytest.approx(expected, rel=0.1)  # That is 4.7 standard errors.
+
+
+@pytest.mark.parametrize("solver", ["sparse", "dense"])
+@pytest.mark.parametrize(("desired", "held"), [(3.0, 2.0), (0.5, -1.0)])
+def test_overclamping_goes_towards_either_rail_and_scales_by_half_their_span(solver, desired, held):
+    """The target is at 1, and is held a quarter of the way to the rail."""
+    net, x, _ = divider(solver)
+    contrast = np.array([3**2 - (4 - held) ** 2, 1 - held**2]) / 2
+    found = update(net, x, x.new_tensor([desired]), 0.25, rule=rules.Overclamp(rail=(-7, 5)))
+    close(-found, contrast / 0.25 * abs(desired - 1) / 6)
+
+
+@pytest.mark.parametrize("solver", ["sparse", "dense"])
+@pytest.mark.parametrize(("rule", "rate"), [("sign_of_flow", [4, -4]), ("one_sided", [0, -4])])
+def test_rules_that_read_a_drop_do_not_care_which_way_it_points(solver, rule, rate):
+    net, x, y = divider(solver)
+    close(-update(net, -x, -y, 0.25, rule=rule), rate)

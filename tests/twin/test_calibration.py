@@ -3,6 +3,7 @@ import copy
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize_scalar
 
 import physnet
 from physnet import FlowNetwork, Graph, Hardware, PhysnetError, Recording, calibrate, calibrate_hardware
@@ -106,3 +107,35 @@ def test_a_recording_that_is_cut_short_is_named(shared_data, tmp_path):
         (tmp_path / path.name).write_bytes(path.read_bytes()[:size])
         with pytest.raises(PhysnetError, match=f"{path.name} is damaged"):
             recordings.read_all(tmp_path)
+
+
+def test_the_uncertainty_is_the_standard_error_of_a_linear_regression():
+    """A current `x` through one pipe to the ground gives the pressure `x / k`: a line through the origin."""
+    x = 1 + randn(200, 1).abs()
+    measured = x / 250 + 1e-4 * randn(200, 1, seed=1)
+    net = FlowNetwork(Graph([(0, 1)]), [physnet.terminals.Current(0)], [0], ground=[1], conductance=200.0)
+    nodes = torch.cat([measured, torch.full_like(x, torch.nan)], 1)
+    report = calibrate(net, x, nodes, fit="conductance", progress=False)
+
+    slope = (x * measured).sum() / x.square().sum()
+    error_of_slope = (measured - slope * x).std() / x.norm()
+    assert net.conductance.item() == pytest.approx(1 / slope.item(), rel=1e-5)
+    assert report.uncertainty["conductance"].item() == pytest.approx((error_of_slope / slope**2).item(), rel=0.01)
+
+
+def test_spread_and_noise_give_the_most_probable_value():
+    """One reading of `1 / k`, and a normal prior on `k`. They pull about equally."""
+    net = FlowNetwork(Graph([(0, 1)]), [physnet.terminals.Current(0)], [0], ground=[1], conductance=2.0)
+    calibrate(net, [[1.0]], [[0.45, 0.0]], fit="conductance", spread={"conductance": 0.2}, noise=0.04, progress=False)
+    best = minimize_scalar(lambda k: ((1 / k - 0.45) / 0.04) ** 2 + ((k - 2) / 0.2) ** 2, bounds=(1, 3))
+    assert net.conductance.item() == pytest.approx(best.x, abs=2e-3)
+
+
+def test_a_stride_leaves_the_bias_in_units_of_the_machines_steps():
+    """With no input nothing is learned, so each conductance moves by its bias at each step."""
+    net = FlowNetwork(Graph([(0, 1), (1, 2)]), [0], [1], ground=[2])
+    bias = np.array([2e-3, -1e-3])
+    steps = 20 * np.arange(6)
+    run = Recording([[0.0]], [[0.0]], steps, {"conductance": 1 + np.outer(steps, bias)})
+    fit = calibrate_hardware(net, [run], fit=["bias.conductance"], lr=0.1, stride=5, progress=False)
+    close(fit.hardware.bias["conductance"], bias, 1e-8)

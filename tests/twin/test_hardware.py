@@ -67,8 +67,16 @@ def test_an_ensemble_gives_each_member_its_own_machine():
 
 
 def test_machines_are_drawn_with_the_stated_spread():
-    machines = Hardware.sample(make("flow")[0], 50, bias={"conductance": 0.02})
-    assert torch.stack([each.bias["conductance"] for each in machines]).std() == pytest.approx(0.02, rel=0.05)
+    spreads = {"bias": {"conductance": 0.02}, "mismatch": {"conductance": 0.3}, "clamp_offset": 4.0}
+    machines = Hardware.sample(make("flow")[0], 2000, **spreads)
+    drawn = {
+        0.02: [each.bias["conductance"] for each in machines],
+        0.3: [each.mismatch["conductance"] for each in machines],
+        4.0: [each.clamp_offset for each in machines],
+    }
+    for spread, values in drawn.items():
+        assert torch.stack(values).std() == pytest.approx(spread, rel=0.05)
+        assert torch.stack(values).mean().abs() < 0.1 * spread
 
 
 @pytest.mark.parametrize(
