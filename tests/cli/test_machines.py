@@ -1,10 +1,12 @@
 """The commands for circuits, materials and real machines."""
 
+import numpy as np
 import pytest
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import physnet
+from physnet.experiments.machine.dynamics import frequency
 from tests.cli.test_commands import command, summary
 
 
@@ -40,8 +42,16 @@ def test_the_twin_predicts_recordings_that_it_did_not_see(shared_data, tmp_path)
 def test_training_time_and_oscillation_follow_their_laws(tmp_path):
     assert command("reproduce dynamics --quick --out", tmp_path) == 0
     claims = summary(tmp_path)["beyond_the_paper"]["dynamics"]["claims"]
-    assert [claim["agrees"] for claim in claims[:2]] == [True, True]
-    assert 0.3 < float(claims[2]["measured"].split()[3]) < 0.75  # One task has only a few dips to count.
+    assert [claim["agrees"] for claim in claims] == [True] * 3, claims
+    assert float(claims[2]["measured"].split()[3]) == pytest.approx(0.5, abs=0.1)
+
+
+def test_only_an_error_that_rings_has_a_frequency():
+    """That is how the task for the exponent is chosen: by each course alone, whatever exponent it gives."""
+    time = np.linspace(0, 10, 2001)
+    assert frequency(time, np.exp(-time) * (1.01 + np.cos(2 * np.pi * 4 * time))) == pytest.approx(4)
+    assert np.isnan(frequency(time, 1.01 + np.cos(2 * np.pi * 0.5 * time)))  # Five dips.
+    assert np.isnan(frequency(time, 1.01 + np.cos(time**2)))  # Sixteen, ever closer.
 
 
 @pytest.mark.parametrize(

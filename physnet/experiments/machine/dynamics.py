@@ -1,6 +1,7 @@
 """Beyond the paper: learning while still relaxing (Stern, Dillavou, Miskin, Durian and Liu, 2022)."""
 
 import itertools
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -15,6 +16,9 @@ from physnet.networks.flow import FlowNetwork
 RATES = 10.0 ** np.arange(-3, 7, 1.5)  # Their R, which is half of physnet's rate.
 LEARNED = 1e-4  # Of the first error.
 RECORDS = 600
+FEWEST_DIPS = 8
+UNEVENNESS = 0.25  # The interquartile range of the gaps between dips, as a share of their median.
+MOST_TASKS = 100  # That are tried, to find those that ring.
 
 
 def task(seed: int, nodes: int = 64) -> tuple[FlowNetwork, Floats, Floats]:
@@ -24,20 +28,39 @@ def task(seed: int, nodes: int = 64) -> tuple[FlowNetwork, Floats, Floats]:
     return FlowNetwork(graph, chosen[:5], chosen[5:8], ground=chosen[8:]), rng.normal(0, 1, 5), rng.normal(0, 0.2, 3)
 
 
-def _learn(seed: int, rate: float, tries: int) -> tuple[float, float, Floats, Floats]:
-    """When the error falls below `LEARNED` for good, if it does; how often it first dips; and its course."""
-    frequency = None
-    for duration in (100 / rate + 250 / rate**0.5) * 3.0 ** np.arange(tries):
-        net, x, y = task(seed)
-        path = simulate(net, x, y, duration=duration, rate=2 * rate, records=RECORDS, accuracy=1e-4)
-        time, error = path.time.numpy(), (path.loss / path.loss[0]).numpy()
+def _error(seed: int, rate: float, length: float = 1.0) -> tuple[Floats, Floats]:
+    """Times, and the error then as a share of the first. A `length` of 1 is enough for most tasks."""
+    net, x, y = task(seed)
+    duration = length * (100 / rate + 250 / rate**0.5)
+    path = simulate(net, x, y, duration=duration, rate=2 * rate, records=RECORDS, accuracy=1e-4)
+    return path.time.numpy(), (path.loss / path.loss[0]).numpy()
+
+
+def _learn(seed: int, rate: float, tries: int) -> tuple[float, Floats, Floats]:
+    """When the error falls below `LEARNED` for good, if it does; and its course."""
+    for length in 3.0 ** np.arange(tries):
+        time, error = _error(seed, rate, length)
         last = np.flatnonzero(error > LEARNED)[-1]
-        if frequency is None:  # The shortest run has the finest records.
-            dips = time[find_peaks(-np.log(error[: last + 2]), prominence=0.1)[0]]
-            frequency = 1 / np.median(np.diff(dips)) if len(dips) > 1 else np.nan
         if last < 0.8 * RECORDS:
-            return time[last + 1], frequency, time, error
-    return np.nan, frequency or np.nan, time, error
+            return time[last + 1], time, error
+    return np.nan, time, error
+
+
+def frequency(time: Floats, error: Floats) -> float:
+    """How often the error dips, if it rings: many dips, evenly spaced. Other dips have no frequency."""
+    dips = time[find_peaks(-np.log(error), prominence=0.1)[0]]
+    if len(dips) < FEWEST_DIPS:
+        return np.nan
+    low, period, high = np.percentile(np.diff(dips), [25, 50, 75])
+    return 1 / period if high - low < UNEVENNESS * period else np.nan
+
+
+def _ringing(seeds: Iterable[int], rates: Floats) -> Iterator[list[float]]:
+    """The frequency at each of `rates`, for each task that rings at the last two."""
+    for seed in seeds:
+        fastest = [frequency(*_error(seed, rate)) for rate in rates[-2:]]
+        if np.isfinite(fastest).all():
+            yield [frequency(*_error(seed, rate)) for rate in rates[:-2]] + fastest
 
 
 def run(study: Study) -> Result:
@@ -49,20 +72,23 @@ def run(study: Study) -> Result:
     work = (delayed(_learn)(seed, rate, 3) for seed in seeds for rate in rates[1:])
     faster = iter(Parallel(study.pick(study.jobs, 1))(work))
     found = [course for seed in seeds for course in (slowest[seed], *itertools.islice(faster, len(rates) - 1))]
-    times, swings = (np.reshape([each[at] for each in found], (len(seeds), -1)) for at in (0, 1))
+    times = np.reshape([each[0] for each in found], (len(seeds), -1))
     learned = ~np.isnan(times).any(1)
 
     ax, shown = result.axes.pop(0), found[int(learned.argmax()) * len(rates) :]
-    for rate, (_, _, time, error) in list(zip(rates, shown))[::2]:
+    for rate, (_, time, error) in list(zip(rates, shown))[::2]:
         ax.loglog(time[1:], error[1:], linewidth=0.8, label=f"R = {rate:g}")
     ax.set(xlabel="time", ylabel="error / first error", ylim=(LEARNED / 100, None))
     ax.legend(frameon=False, fontsize=8)
     result.panel(
         "Training time", rates, {"time": times[learned] if learned.any() else times}, "rate R", "time", "log-log"
     )
-    fast = ~np.isnan(swings).any(0)
+    first = study.repeats(1)[0]
+    fast = rates[study.pick(-4, -2) :]
+    swings = np.array(list(itertools.islice(_ringing(range(first, first + MOST_TASKS), fast), len(seeds))))
+    rings = ~np.isnan(swings).any(0)
     result.panel(
-        "Oscillation", rates[fast], {"frequency": swings[:, fast]}, "rate R", "dips of the error / time", "log-log"
+        "Oscillation", fast[rings], {"frequency": swings[:, rings]}, "rate R", "dips of the error / time", "log-log"
     )
 
     for claim, values, pair, exponent in [
