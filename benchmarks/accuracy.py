@@ -22,7 +22,9 @@ def problem(seed: int) -> tuple[physnet.Graph, dict, np.ndarray]:
         *(rng.choice(c, graph.num_edges) for c in ([-6, -6, -6, 6], [-6, -6, 0, 6])),
     ]
     nodes = iter(rng.permutation(graph.num_nodes).tolist())
-    terminals = [(next(nodes), next(nodes)) if rng.random() < 0.5 else next(nodes) for _ in range(5)]
+    terminals = [
+        (next(nodes), next(nodes)) if rng.random() < 0.5 else next(nodes) for _ in range(5)
+    ]
     k = 10.0 ** spread[rng.integers(3)] * rng.uniform(1, 2, graph.num_edges) ** (seed % 5 > 0)
     options = {
         "sources": terminals[:3],
@@ -33,7 +35,9 @@ def problem(seed: int) -> tuple[physnet.Graph, dict, np.ndarray]:
     return graph, options, rng.normal(size=3)
 
 
-def exact_pressures(graph: physnet.Graph, k: np.ndarray, held: list, values: list[float]) -> np.ndarray:
+def exact_pressures(
+    graph: physnet.Graph, k: np.ndarray, held: list, values: list[float]
+) -> np.ndarray:
     """By Lagrange multipliers, and elimination with pivoting."""
     with localcontext(prec=60):
         count = graph.num_nodes + len(held)
@@ -59,14 +63,20 @@ def errors(seed: int) -> dict[str, float | None]:
     graph, options, x = problem(seed)
     held, (i, j) = options["sources"] + options["ground"], graph.edges.T
     free = exact_pressures(graph, options["conductance"], held, [*x, 0])
-    clamped = exact_pressures(graph, options["conductance"], held + options["targets"], [*x, 0, 0, 0])
+    clamped = exact_pressures(
+        graph, options["conductance"], held + options["targets"], [*x, 0, 0, 0]
+    )
     update, found = 0.5 * ((clamped[i] - clamped[j]) ** 2 - (free[i] - free[j]) ** 2), {}
     for solver in SOLVERS:
         net = physnet.FlowNetwork(graph, **options, solver=solver)
         try:
             miss = np.abs(net.solve(x).nodes.numpy() - free).max() / np.abs(x).max()
-            physnet.CoupledLearningOptimizer(net, 0.0, 1.0).backward(torch.from_numpy(x), torch.zeros(2))
-            found[solver] = max(miss, np.abs(net.conductance.grad.numpy() - update).max() / np.abs(x).max() ** 2)
+            physnet.CoupledLearningOptimizer(net, 0.0, 1.0).backward(
+                torch.from_numpy(x), torch.zeros(2)
+            )
+            found[solver] = max(
+                miss, np.abs(net.conductance.grad.numpy() - update).max() / np.abs(x).max() ** 2
+            )
         except physnet.errors.SolveError:
             found[solver] = None
     return found
@@ -80,5 +90,7 @@ def main(count: int = 2000) -> None:
     for solver, values in found.items():
         worst = max(error for error in values if error is not None)
         row(
-            f"Refused of {count:,} over twelve decades, `{solver}`", str(values.count(None)), f"worst error {worst:.0e}"
+            f"Refused of {count:,} over twelve decades, `{solver}`",
+            str(values.count(None)),
+            f"worst error {worst:.0e}",
         )

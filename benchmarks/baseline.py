@@ -58,7 +58,9 @@ class FlowBaseline:
 class SpringBaseline:
     """A periodic spring network whose sources and targets are the strains of edges, by index."""
 
-    def __init__(self, positions: Floats, edges: Ints, box: Floats, sources: Ints, targets: Ints) -> None:
+    def __init__(
+        self, positions: Floats, edges: Ints, box: Floats, sources: Ints, targets: Ints
+    ) -> None:
         self.positions, self.sources, self.targets = positions, sources, targets
         self.span = incidence(edges, len(positions))
         self.span_by_axis = sp.kron(self.span, sp.eye_array(positions.shape[1])).tocsr()
@@ -83,15 +85,26 @@ class SpringBaseline:
             if np.abs(residual).max() < 1e-12:
                 return x, forces, lengths
             along = unit[:, :, None] * unit[:, None, :]
-            blocks = self.stiffness[:, None, None] * along + (tension / lengths)[:, None, None] * (np.eye(dim) - along)
-            hessian = self.span_by_axis.T @ sp.bsr_array((blocks, starts[:-1], starts)) @ self.span_by_axis
+            blocks = self.stiffness[:, None, None] * along + (tension / lengths)[:, None, None] * (
+                np.eye(dim) - along
+            )
+            hessian = (
+                self.span_by_axis.T
+                @ sp.bsr_array((blocks, starts[:-1], starts))
+                @ self.span_by_axis
+            )
             rows = (
-                sp.bsr_array((unit[held][:, None, :], held, starts[: len(held) + 1]), (len(held), dim * count))
+                sp.bsr_array(
+                    (unit[held][:, None, :], held, starts[: len(held) + 1]),
+                    (len(held), dim * count),
+                )
                 @ self.span_by_axis
             )
             # The small diagonal term pins rigid translations; it changes the path, not the answer.
             pinned = hessian + 1e-9 * sp.eye_array(x.size)
-            move = spsolve(sp.block_array([[pinned, rows.T], [rows, None]], format="csc"), -residual)
+            move = spsolve(
+                sp.block_array([[pinned, rows.T], [rows, None]], format="csc"), -residual
+            )
             move *= min(1.0, 0.2 / np.abs(move[: x.size]).max())
             x, forces = x + move[: x.size].reshape(x.shape), forces + move[x.size :]
         raise RuntimeError("Newton's method did not converge")
@@ -106,7 +119,10 @@ class SpringBaseline:
         strains = self.outputs(inputs)
         error = desired - strains
         held, forces = np.r_[self.sources, self.targets], np.r_[self.forces, np.zeros(len(error))]
-        free, clamped = self.lengths, self._relax(held, np.r_[inputs, strains + eta * error], forces)[2]
+        free, clamped = (
+            self.lengths,
+            self._relax(held, np.r_[inputs, strains + eta * error], forces)[2],
+        )
         if learn == "stiffness":
             contrast = 0.5 * ((free - self.rest_length) ** 2 - (clamped - self.rest_length) ** 2)
         else:
@@ -119,14 +135,29 @@ class RelaxingBaseline:
     """Learning while relaxing, as equations for `solve_ivp`. The state is both copies' pressures, and conductances."""
 
     def __init__(
-        self, edges: Ints, sources: Ints, targets: Ints, x: Floats, y: Floats, rate: float, eta: float
+        self,
+        edges: Ints,
+        sources: Ints,
+        targets: Ints,
+        x: Floats,
+        y: Floats,
+        rate: float,
+        eta: float,
     ) -> None:
-        self.sources, self.targets, self.y, self.rate, self.eta = list(sources), list(targets), y, rate, eta
+        self.sources, self.targets, self.y, self.rate, self.eta = (
+            list(sources),
+            list(targets),
+            y,
+            rate,
+            eta,
+        )
         self.size, self.incidence = edges.max() + 1, incidence(edges, edges.max() + 1)
         self.gather = self.incidence.T.tocsr()
         free = self._rest(self.sources, x)
         goal = free[self.targets] + eta * (y - free[self.targets])
-        self.start = np.r_[free, self._rest(self.sources + self.targets, np.r_[x, goal]), np.ones(len(edges))]
+        self.start = np.r_[
+            free, self._rest(self.sources + self.targets, np.r_[x, goal]), np.ones(len(edges))
+        ]
 
     def _rest(self, held: list[int], values: Floats) -> Floats:
         matrix, right = (self.gather @ self.incidence).toarray(), np.zeros(self.size)

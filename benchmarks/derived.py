@@ -55,7 +55,10 @@ def variations() -> None:
         "Momentum": {"momentum": 0.5},
         "Adam": {"base": torch.optim.Adam},
     }
-    works = {name: training(net, x, y, 1000, 1e-4, **given) for name, given in {"default": {}, **options}.items()}
+    works = {
+        name: training(net, x, y, 1000, 1e-4, **given)
+        for name, given in {"default": {}, **options}.items()
+    }
     works["float32"] = training(copy.deepcopy(net).float(), x, y, 1000, 1e-4)
     times = in_turns(works)
     for name in list(works)[1:]:
@@ -63,16 +66,24 @@ def variations() -> None:
 
     draws = torch.Generator().manual_seed(0)
     xs, ys = (values + 0.1 * torch.randn(64, 10, generator=draws) for values in (x, y))
-    written = physnet.EnergyNetwork(net.graph, net.sources, net.targets, physnet.Term(pipe, conductance=1.0))
+    written = physnet.EnergyNetwork(
+        net.graph, net.sources, net.targets, physnet.Term(pipe, conductance=1.0)
+    )
     works = {rule: training(net, xs, ys, 200, 1e-4, rule=rule) for rule in ("sign", "coupled")}
-    times = in_turns(works | {"flow": training(net, x, y, 1000, RATE), "written": training(written, x, y, 1000, RATE)})
+    times = in_turns(
+        works
+        | {"flow": training(net, x, y, 1000, RATE), "written": training(written, x, y, 1000, RATE)}
+    )
     report('`"sign"` / `"coupled"`, batch of 64', times["sign"], times["coupled"])
     report("Pipes as an `EnergyNetwork` / `FlowNetwork`", times["written"], times["flow"])
 
 
 def valves() -> None:
     """One of four samples a step. The dense solver takes the plain path."""
-    x, y = torch.tensor([[0.0, 0], [0, 2], [2, 0], [2, 2]]) + 0.1, torch.tensor([[0.0], [1], [1.5], [2]])
+    x, y = (
+        torch.tensor([[0.0, 0], [0, 2], [2, 0], [2, 2]]) + 0.1,
+        torch.tensor([[0.0], [1], [1.5], [2]]),
+    )
     works = {}
     for solver, steps in {"dense": 100, "auto": 20_000}.items():
         term = physnet.Term(leaky_valve, conductance=1.0)
@@ -84,7 +95,10 @@ def valves() -> None:
 
 def first_steps() -> None:
     """Each energy is a random one, which no cache has seen. physnet's own kernels are compiled already."""
-    codes = [FIRST_STEP.format(random.choices(["sin", "cos", "tanh", "atan", "asinh", "erf"], k=8)) for _ in range(3)]
+    codes = [
+        FIRST_STEP.format(random.choices(["sin", "cos", "tanh", "atan", "asinh", "erf"], k=8))
+        for _ in range(3)
+    ]
     for name in ("First step of a new energy", "The same in the next process"):
         seconds = [in_new_process(code)[0] for code in codes]
         row(name, f"{statistics.median(seconds):.2f} s ({min(seconds):.2f} to {max(seconds):.2f})")

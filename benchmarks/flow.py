@@ -16,13 +16,17 @@ RATE = 0.05  # Slow enough that no run converges while it is timed.
 STEPS = {64: 5000, 512: 1000, 2048: 200}
 
 
-def problem(graph: physnet.Graph, solver: str = "auto") -> tuple[physnet.FlowNetwork, torch.Tensor, torch.Tensor]:
+def problem(
+    graph: physnet.Graph, solver: str = "auto"
+) -> tuple[physnet.FlowNetwork, torch.Tensor, torch.Tensor]:
     task = physnet.datasets.flow_task(graph)
     return physnet.FlowNetwork(graph, task.sources, task.targets, solver=solver), task.x, task.y
 
 
 def baseline(net: physnet.FlowNetwork, x: torch.Tensor, y: torch.Tensor, steps: int) -> Work:
-    plain = FlowBaseline(net.graph.edges.numpy(), net.graph.num_nodes, np.array(net.sources), np.array(net.targets))
+    plain = FlowBaseline(
+        net.graph.edges.numpy(), net.graph.num_nodes, np.array(net.sources), np.array(net.targets)
+    )
     return repeated(lambda: plain.step(x.numpy(), y.numpy(), RATE, 1e-3), steps)
 
 
@@ -60,14 +64,21 @@ def measure(nodes: int) -> None:
             "batch": repeated(optimizer_step(nets.pop(), xs, ys, RATE), steps // 10),
             "train": (lambda: physnet.train(net, x, y, steps=steps, lr=RATE), steps),
             "floor": floor(nets.pop(), steps),
-            "ensemble": (lambda: physnet.train_ensemble(nets, xs[:32], ys[:32], steps=steps, lr=RATE), 32 * steps),
+            "ensemble": (
+                lambda: physnet.train_ensemble(nets, xs[:32], ys[:32], steps=steps, lr=RATE),
+                32 * steps,
+            ),
         }
     )
     report(f"Baseline / optimizer loop, {nodes:,} nodes", times["baseline"], times["loop"])
     report(f"Batch of 64 / one sample, {nodes:,} nodes", times["batch"], times["loop"])
     report(f"Baseline / `train`, {nodes:,} nodes", times["baseline"], times["train"])
     report(f"`train` / floor, {nodes:,} nodes", times["train"], times["floor"])
-    report(f"Baseline / `train_ensemble`, 32 members, {nodes:,} nodes", times["baseline"], times["ensemble"])
+    report(
+        f"Baseline / `train_ensemble`, 32 members, {nodes:,} nodes",
+        times["baseline"],
+        times["ensemble"],
+    )
 
 
 def main() -> None:

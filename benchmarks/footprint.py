@@ -39,5 +39,7 @@ def main() -> None:
             f"{statistics.median(seconds):.2f} s ({min(seconds):.2f} to {max(seconds):.2f})",
         )
     for name, steps in {"`train`": TRAIN, "the optimizer loop": LOOP}.items():
-        before, after = in_new_process(SET_UP + steps.format(1000) + RESIDENT + steps.format(100_000) + RESIDENT)
+        before, after = in_new_process(
+            SET_UP + steps.format(1000) + RESIDENT + steps.format(100_000) + RESIDENT
+        )
         row(f"Memory gained over 100,000 steps of {name}", f"{after - before:.1f} MB")

@@ -11,8 +11,13 @@ from physnet.experiments.classification.settings import resolve
 def fully_joined() -> None:
     """784-1024-10."""
     net = physnet.LayeredNetwork([784, 1024, 10], gain=480, dtype=torch.float32)
-    optimizer = physnet.CoupledLearningOptimizer(net, 1e-4, 0.5, rule="centered", base=torch.optim.Adam, fused=True)
-    x, y = torch.rand(128, 784) * (torch.rand(128, 784) < 0.2), torch.eye(10)[torch.randint(10, (128,))]
+    optimizer = physnet.CoupledLearningOptimizer(
+        net, 1e-4, 0.5, rule="centered", base=torch.optim.Adam, fused=True
+    )
+    x, y = (
+        torch.rand(128, 784) * (torch.rand(128, 784) < 0.2),
+        torch.eye(10)[torch.randint(10, (128,))],
+    )
 
     def step() -> None:
         optimizer.zero_grad()
@@ -34,8 +39,14 @@ def fully_joined() -> None:
 
 def convolutional(rule: str) -> None:
     """The default of `physnet mnist --model convolutional`, and an ordinary network with as many nodes to a rail."""
-    settings, x, labels = resolve(model="convolutional"), torch.rand(128, 1, 28, 28), torch.randint(10, (128,))
-    net = physnet.ConvolutionalNetwork((1, 28, 28), settings.convolutions, [*settings.hidden, 10], dtype=torch.float32)
+    settings, x, labels = (
+        resolve(model="convolutional"),
+        torch.rand(128, 1, 28, 28),
+        torch.randint(10, (128,)),
+    )
+    net = physnet.ConvolutionalNetwork(
+        (1, 28, 28), settings.convolutions, [*settings.hidden, 10], dtype=torch.float32
+    )
     layers, channels = list[nn.Module](), 1
     for width, *window in net.convolutions:
         layers, channels = [*layers, nn.Conv2d(channels, width, *window), nn.ReLU()], width
@@ -52,10 +63,16 @@ def convolutional(rule: str) -> None:
 
         return repeated(step, 10)
 
-    local = physnet.CoupledLearningOptimizer(net, 1e-4, 0.5, rule=rule, base=torch.optim.Adam, fused=True)
+    local = physnet.CoupledLearningOptimizer(
+        net, 1e-4, 0.5, rule=rule, base=torch.optim.Adam, fused=True
+    )
     backpropagation = torch.optim.Adam(ordinary.parameters(), 1e-4, fused=True)
     times = in_turns({"local": steps(net, local), "ordinary": steps(ordinary, backpropagation)})
-    report(f"Convolutional step, `{rule}` / backpropagation of an ordinary network", times["local"], times["ordinary"])
+    report(
+        f"Convolutional step, `{rule}` / backpropagation of an ordinary network",
+        times["local"],
+        times["ordinary"],
+    )
 
 
 def main() -> None:

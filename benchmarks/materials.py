@@ -12,11 +12,17 @@ def speed() -> None:
     graph = physnet.graphs.jammed(512)
     sources, targets, x, y = physnet.datasets.spring_task(graph)
     xs, ys = (
-        values + 0.005 * torch.randn(64, len(values), generator=torch.Generator().manual_seed(0)) for values in (x, y)
+        values + 0.005 * torch.randn(64, len(values), generator=torch.Generator().manual_seed(0))
+        for values in (x, y)
     )
     cases = {"nonlinear": (False, x, y), "linear": (True, x, y), "batch": (True, xs, ys)}
-    nets = {name: physnet.SpringNetwork(graph, sources, targets, linear=case[0]) for name, case in cases.items()}
-    times = in_turns({name: training(nets[name], *case[1:], 200, 100.0) for name, case in cases.items()}, 5)
+    nets = {
+        name: physnet.SpringNetwork(graph, sources, targets, linear=case[0])
+        for name, case in cases.items()
+    }
+    times = in_turns(
+        {name: training(nets[name], *case[1:], 200, 100.0) for name, case in cases.items()}, 5
+    )
     report("Linear springs: batch of 64 / one sample, 512 nodes", times["batch"], times["linear"])
     report("Nonlinear spring step / linear one, 512 nodes", times["nonlinear"], times["linear"])
 
@@ -27,9 +33,15 @@ def poisson(seeds: range = range(10)) -> None:
         steps = [len(list(run.learn())) - 1 for run in runs]
         close = sum(abs(physnet.analysis.poisson_ratio(run.net) - goal) < 0.01 for run in runs)
         detail = f"{min(steps):,} to {max(steps):,} steps"
-        row(f"Packings that learn a Poisson's ratio of {goal:g} to 0.01, 512 nodes", f"{close} of {len(runs)}", detail)
+        row(
+            f"Packings that learn a Poisson's ratio of {goal:g} to 0.01, 512 nodes",
+            f"{close} of {len(runs)}",
+            detail,
+        )
     first, *_, last = np.transpose([list(run.age()) for run in runs])
-    spans = [f"{np.median(each):.2f} ({each.min():.2f} to {each.max():.2f})" for each in (last, first)]
+    spans = [
+        f"{np.median(each):.2f} ({each.min():.2f} to {each.max():.2f})" for each in (last, first)
+    ]
     row("Their ratio after directed aging under compression", spans[0], f"from {spans[1]}")
 
 

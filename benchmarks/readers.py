@@ -40,11 +40,18 @@ def write(path: Path, edges: int, line: str, first: int = 0) -> None:
 
 
 def compare(path: Path, what: str, rounds: int = 5, **options: object) -> None:
-    works = {"ours": (lambda: physnet.load_graph(path), 1), "numpy": (lambda: np.loadtxt(path, **options), 1)}
+    works = {
+        "ours": (lambda: physnet.load_graph(path), 1),
+        "numpy": (lambda: np.loadtxt(path, **options), 1),
+    }
     times = in_turns(works, rounds)
     report(f"`load_graph` / `numpy.loadtxt`, {what}", times["ours"], times["numpy"])
     (gained,), size = in_new_process(MEMORY.format(str(path))), path.stat().st_size
-    row(f"Peak memory / the file's size, {what}", f"{gained * 1e9 / size:.1f}", f"{size / 1e6:.0f} MB")
+    row(
+        f"Peak memory / the file's size, {what}",
+        f"{gained * 1e9 / size:.1f}",
+        f"{size / 1e6:.0f} MB",
+    )
 
 
 def main() -> None:
@@ -64,4 +71,7 @@ def main() -> None:
             ("the same in 110 parts, which hides its size", gzip.compress(bytes(10**7)) * 110),
         ]:
             path.write_bytes(contents)
-            row(f"Refusing {what}, with 200 MB to spare", f"{in_new_process(REFUSAL.format(str(path)))[0]:.2f} s")
+            row(
+                f"Refusing {what}, with 200 MB to spare",
+                f"{in_new_process(REFUSAL.format(str(path)))[0]:.2f} s",
+            )

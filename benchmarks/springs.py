@@ -22,7 +22,9 @@ def speed(learn: str, lr: float) -> None:
         return physnet.SpringNetwork(graph, task.sources, task.targets, learn=learn)
 
     def baseline() -> None:
-        plain = SpringBaseline(graph.positions.numpy(), graph.edges.numpy(), graph.box.numpy(), *edges)
+        plain = SpringBaseline(
+            graph.positions.numpy(), graph.edges.numpy(), graph.box.numpy(), *edges
+        )
         for _ in range(steps):
             plain.step(task.x.numpy(), task.y.numpy(), lr, 1e-3, learn)
 
@@ -31,7 +33,9 @@ def speed(learn: str, lr: float) -> None:
         repeated(optimizer_step(looped, task.x, task.y, lr), steps)[0]()
 
     term = physnet.Term(spring, stiffness=1.0, rest_length=graph.vectors().norm(dim=1))
-    written = physnet.EnergyNetwork(graph, task.sources, task.targets, term, field="position", learn=learn)
+    written = physnet.EnergyNetwork(
+        graph, task.sources, task.targets, term, field="position", learn=learn
+    )
     looped = springs()
     works = {
         "baseline": (baseline, steps),
@@ -41,13 +45,21 @@ def speed(learn: str, lr: float) -> None:
         "batch": training(springs(), xs, ys, steps, lr),
     }
     times = in_turns(works, rounds=5)
-    report(f"Baseline / `train`, springs by `{learn}`, 512 nodes", times["baseline"], times["train"])
+    report(
+        f"Baseline / `train`, springs by `{learn}`, 512 nodes", times["baseline"], times["train"]
+    )
     report(f"Baseline / optimizer loop, springs by `{learn}`", times["baseline"], times["loop"])
     report(f"Batch of 32 / one sample, springs by `{learn}`", times["batch"], times["train"])
-    report(f"Springs as an `EnergyNetwork` / `SpringNetwork`, by `{learn}`", times["written"], times["train"])
+    report(
+        f"Springs as an `EnergyNetwork` / `SpringNetwork`, by `{learn}`",
+        times["written"],
+        times["train"],
+    )
 
 
-def spring(a: torch.Tensor, b: torch.Tensor, stiffness: torch.Tensor, rest_length: torch.Tensor) -> torch.Tensor:
+def spring(
+    a: torch.Tensor, b: torch.Tensor, stiffness: torch.Tensor, rest_length: torch.Tensor
+) -> torch.Tensor:
     return 0.5 * stiffness * ((a - b).norm(dim=-1) - rest_length) ** 2
 
 
@@ -56,9 +68,13 @@ def hard_task(seed: int, nodes: int) -> tuple[physnet.SpringNetwork, torch.Tenso
     rng = np.random.default_rng(seed)
     graph = physnet.graphs.jammed(nodes, seed=seed, coordination=rng.uniform(4.02, 6))
     task = physnet.datasets.spring_task(graph, seed=seed, strain=0.2)
-    uneven = np.where(rng.random(graph.num_edges) < 0.15, 1e-6, rng.uniform(0.1, 3, graph.num_edges))
+    uneven = np.where(
+        rng.random(graph.num_edges) < 0.15, 1e-6, rng.uniform(0.1, 3, graph.num_edges)
+    )
     return (
-        physnet.SpringNetwork(graph, task.sources, task.targets, stiffness=uneven if seed % 2 else 1.0),
+        physnet.SpringNetwork(
+            graph, task.sources, task.targets, stiffness=uneven if seed % 2 else 1.0
+        ),
         task.x,
         task.y,
     )
@@ -89,7 +105,11 @@ def large() -> None:
     start = time.perf_counter()
     loss = physnet.train(net, task.x, task.y, steps=30, lr=0.3).loss
     detail = f"{duration((time.perf_counter() - start) / 30)} a step"
-    row(f"Error ratio after 30 steps, {graph.num_nodes:,} spring nodes", f"{loss[-1] / loss[0]:.0e}", detail)
+    row(
+        f"Error ratio after 30 steps, {graph.num_nodes:,} spring nodes",
+        f"{loss[-1] / loss[0]:.0e}",
+        detail,
+    )
 
 
 def main() -> None:

@@ -24,7 +24,9 @@ def repeated(step: Callable[[], object], count: int) -> Work:
     return run, count
 
 
-def optimizer_step(net: torch.nn.Module, x: torch.Tensor, y: torch.Tensor, lr: float) -> Callable[[], None]:
+def optimizer_step(
+    net: torch.nn.Module, x: torch.Tensor, y: torch.Tensor, lr: float
+) -> Callable[[], None]:
     optimizer = physnet.CoupledLearningOptimizer(net, lr)
 
     def step() -> None:
@@ -35,7 +37,9 @@ def optimizer_step(net: torch.nn.Module, x: torch.Tensor, y: torch.Tensor, lr: f
     return step
 
 
-def training(net: torch.nn.Module, x: torch.Tensor, y: torch.Tensor, steps: int, lr: float, **options: Any) -> Work:
+def training(
+    net: torch.nn.Module, x: torch.Tensor, y: torch.Tensor, steps: int, lr: float, **options: Any
+) -> Work:
     """`train`, from the same parameters each time."""
     start = copy.deepcopy(net.state_dict())
 

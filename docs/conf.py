@@ -19,7 +19,9 @@ autodoc_preserve_defaults = True
 
 def _typeset(writer: HTML5Translator, node: nodes.Element) -> None:
     """As MathML, which browsers draw with no script or font to fetch."""
-    writer.body.append(convert(node.astext(), display="block" if isinstance(node, nodes.math_block) else "inline"))
+    writer.body.append(
+        convert(node.astext(), display="block" if isinstance(node, nodes.math_block) else "inline")
+    )
     raise nodes.SkipNode
 
 

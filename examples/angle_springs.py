@@ -24,8 +24,13 @@ corners = [
     for a, b in itertools.combinations(neighbours[centre], 2)
     if a + b != 2 * centre  # Not the straight ones.
 ]
-terms = [physnet.Term(bond, stiffness=1.0), physnet.Term(corner, corners, bending=0.1, rest_cosine=0.0)]
-net = physnet.EnergyNetwork(graph, [(0, 6)], [(18, 24)], terms, field="position", learn="rest_cosine")
+terms = [
+    physnet.Term(bond, stiffness=1.0),
+    physnet.Term(corner, corners, bending=0.1, rest_cosine=0.0),
+]
+net = physnet.EnergyNetwork(
+    graph, [(0, 6)], [(18, 24)], terms, field="position", learn="rest_cosine"
+)
 
 history = physnet.train(net, [0.1], [-0.05], steps=30, lr=2.0)
 print(f"error: {history.loss[-1]:.1e}")

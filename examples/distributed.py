@@ -11,7 +11,9 @@ import physnet
 dist.init_process_group("gloo")
 net = physnet.FlowNetwork(physnet.graphs.jammed(64), sources=[0, 1], targets=[40])
 model = torch.nn.parallel.DistributedDataParallel(net)
-optimizer = physnet.CoupledLearningOptimizer(model, lr=2.0)  # The wrapper, so that updates are averaged.
+optimizer = physnet.CoupledLearningOptimizer(
+    model, lr=2.0
+)  # The wrapper, so that updates are averaged.
 
 x = torch.randn(16, 2, generator=torch.Generator().manual_seed(0))
 y = x @ torch.tensor([[0.7], [0.3]])

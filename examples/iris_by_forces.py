@@ -18,13 +18,22 @@ SOFTNESS = 2e-6  # Metres. A species that leads by this much is e times as likel
 def accuracy(seed: int) -> float:
     parts = train_test_split(loads, species, test_size=0.3, stratify=species, random_state=seed)
     x, test_x, labels, test_labels = map(torch.from_numpy, parts)
-    forces, readings = [Force(node, 1) for node in (29, 31, 33, 17)], [Displacement(node, 0) for node in (8, 10, 12)]
-    net = physnet.SpringNetwork(graph, forces, readings, pinned=[42, 48], stiffness=137.5, linear=True)
+    forces, readings = (
+        [Force(node, 1) for node in (29, 31, 33, 17)],
+        [Displacement(node, 0) for node in (8, 10, 12)],
+    )
+    net = physnet.SpringNetwork(
+        graph, forces, readings, pinned=[42, 48], stiffness=137.5, linear=True
+    )
     net.bounds["stiffness"] = (10.0, 500.0)
-    optimizer = physnet.CoupledLearningOptimizer(net, lr=1.0, eta=0.1, base=torch.optim.Adam, eps=1e-20)
+    optimizer = physnet.CoupledLearningOptimizer(
+        net, lr=1.0, eta=0.1, base=torch.optim.Adam, eps=1e-20
+    )
     for _ in range(500):
         optimizer.zero_grad()
-        (SOFTNESS**2 * torch.nn.functional.cross_entropy(net(x) / SOFTNESS, labels.long())).backward()
+        (
+            SOFTNESS**2 * torch.nn.functional.cross_entropy(net(x) / SOFTNESS, labels.long())
+        ).backward()
         optimizer.step()
     return (net(test_x).argmax(1) == test_labels).double().mean().item()
 

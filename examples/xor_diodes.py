@@ -25,6 +25,8 @@ net = physnet.EnergyNetwork(graph, inputs, [output], terms, pinned=[ground])
 
 bits = torch.tensor([[-1.0, -1, 1], [-1, 1, 1], [1, -1, 1], [1, 1, 1]])
 x, y = 5 * torch.cat([bits, -bits], 1), torch.tensor([[0.0], [1], [1], [0]])
-history = physnet.train(net, x, y, steps=100, lr=0.03, eta=0.01, base=torch.optim.Adam, betas=(0.7, 0.99))
+history = physnet.train(
+    net, x, y, steps=100, lr=0.03, eta=0.01, base=torch.optim.Adam, betas=(0.7, 0.99)
+)
 print("outputs:", [round(value, 2) for value in net(x).flatten().tolist()])
 print(f"error: {history.loss[-1]:.1e}")

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import psutil
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from physnet.errors import InputError, InputIndexError, InputTypeError, TooLargeError
+
+Values = Tensor | ArrayLike  # Numbers as a user may give them: a tensor, an array, or nested lists.
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -19,7 +22,9 @@ def as_tensor(value: Any, name: str) -> Tensor:
         try:
             value = torch.from_numpy(np.array(value, order="C"))
         except (TypeError, ValueError, RuntimeError) as error:
-            raise InputTypeError(f"{name} must be numbers, in rows of equal length ({error}).") from None
+            raise InputTypeError(
+                f"{name} must be numbers, in rows of equal length ({error})."
+            ) from None
     if value.is_complex():
         raise InputTypeError(f"{name} is complex; pass real numbers.")
     return value
@@ -34,7 +39,9 @@ def as_indices(value: Any, name: str, count: int | None = None, what: str = "nod
     bad = indices < 0 if count is None else (indices < 0) | (indices >= count)
     if bad.any():
         valid = "from 0" if count is None else f"from 0 to {count - 1}"
-        raise InputIndexError(f"{name} names {what} {int(indices[bad][0])}, but {what}s are numbered {valid}.")
+        raise InputIndexError(
+            f"{name} names {what} {int(indices[bad][0])}, but {what}s are numbered {valid}."
+        )
     return indices
 
 
@@ -62,7 +69,9 @@ def require_physical(values: Tensor, name: str) -> tuple[float, float]:
     return low, high
 
 
-def as_number(value: Any, name: str, low: float = 0.0, high: float = math.inf, *, above: bool = False) -> float:
+def as_number(
+    value: Any, name: str, low: float = 0.0, high: float = math.inf, *, above: bool = False
+) -> float:
     """`value` as a finite float in `[low, high]`, or in `(low, high]` if `above`."""
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
@@ -70,7 +79,9 @@ def as_number(value: Any, name: str, low: float = 0.0, high: float = math.inf, *
         raise InputTypeError(f"{name} must be a number, not {value!r}.")
     if not (math.isfinite(value) and low <= float(value) <= high) or (above and value == low):
         upper = f" and at most {high:g}" if high < math.inf else ""
-        raise InputError(f"{name} is {value}; it must be finite, {'above' if above else 'at least'} {low:g}{upper}.")
+        raise InputError(
+            f"{name} is {value}; it must be finite, {'above' if above else 'at least'} {low:g}{upper}."
+        )
     return float(value)
 
 
@@ -109,4 +120,6 @@ def require_memory(size: float, what: str, remedy: str, device: torch.device | N
     on_gpu = device is not None and device.type == "cuda"
     total = torch.cuda.mem_get_info(device)[1] if on_gpu else psutil.virtual_memory().total
     if size > total:
-        raise TooLargeError(f"{what} needs {size / 1e9:,.1f} GB, but there are {total / 1e9:,.1f} GB. {remedy}")
+        raise TooLargeError(
+            f"{what} needs {size / 1e9:,.1f} GB, but there are {total / 1e9:,.1f} GB. {remedy}"
+        )

@@ -11,8 +11,12 @@ from physnet.errors import InputTypeError
 
 __all__ = ["Diode", "Element", "Resistor", "Transistor"]
 
-THERMAL_VOLTAGE = 1.38064852e-23 * 300.15 / 1.6021766208e-19  # kT/q at SPICE's 27 °C, by ngspice's constants.
-_LARGEST_DIODE_CURRENT = 1e9  # Beyond this the law goes on straight, so that a poor first guess cannot overflow.
+THERMAL_VOLTAGE = (
+    1.38064852e-23 * 300.15 / 1.6021766208e-19
+)  # kT/q at SPICE's 27 °C, by ngspice's constants.
+_LARGEST_DIODE_CURRENT = (
+    1e9  # Beyond this the law goes on straight, so that a poor first guess cannot overflow.
+)
 _QUADRATURE = np.stack(np.polynomial.legendre.leggauss(5), 1).tolist()
 
 
@@ -30,7 +34,9 @@ class Element:
     PHYSICAL: ClassVar[tuple[str, ...]] = ()  # These cannot be negative.
     OPTIONAL: ClassVar[dict[str, float]] = {}  # What a parameter is where it is not given.
 
-    def __init__(self, current: Callable[..., Tensor], edges: Any = None, **parameters: Any) -> None:
+    def __init__(
+        self, current: Callable[..., Tensor], edges: Any = None, **parameters: Any
+    ) -> None:
         if not callable(current):
             raise InputTypeError(f"current must be a function, not {current!r}.")
         self.current, self.edges, self.parameters = current, edges, parameters
@@ -42,7 +48,9 @@ class Element:
         """
         middle, half = (a + b) / 2, (a - b) / 2
         points = ((weight, half * ((1 + t) / 2)) for t, weight in _QUADRATURE)
-        return half * sum(weight * self.current(middle + d, middle - d, **parameters) for weight, d in points)
+        return half * sum(
+            weight * self.current(middle + d, middle - d, **parameters) for weight, d in points
+        )
 
 
 class Resistor(Element):
@@ -62,7 +70,9 @@ class Diode(Element):
 
     LEARNS, PHYSICAL = (), ("saturation_current", "ideality")
 
-    def __init__(self, edges: Any = None, *, saturation_current: Any = 1e-14, ideality: Any = 1.0) -> None:
+    def __init__(
+        self, edges: Any = None, *, saturation_current: Any = 1e-14, ideality: Any = 1.0
+    ) -> None:
         super().__init__(_shockley, edges, saturation_current=saturation_current, ideality=ideality)
 
     def content(self, a: Tensor, b: Tensor, **parameters: Tensor) -> Tensor:
@@ -82,7 +92,11 @@ class Transistor(Element):
     """
 
     LEARNS, PHYSICAL = ("gate",), ("strength", "body_effect", "surface_potential", "modulation")
-    OPTIONAL: ClassVar[dict[str, float]] = {"body_effect": 0.0, "surface_potential": 0.6, "modulation": 0.0}
+    OPTIONAL: ClassVar[dict[str, float]] = {
+        "body_effect": 0.0,
+        "surface_potential": 0.6,
+        "modulation": 0.0,
+    }
 
     def __init__(
         self,
@@ -97,9 +111,15 @@ class Transistor(Element):
     ) -> None:
         if body_effect is not None and surface_potential is None:
             surface_potential = self.OPTIONAL["surface_potential"]
-        extras = {"body_effect": body_effect, "surface_potential": surface_potential, "modulation": modulation}
+        extras = {
+            "body_effect": body_effect,
+            "surface_potential": surface_potential,
+            "modulation": modulation,
+        }
         given = {name: value for name, value in extras.items() if value is not None}
-        super().__init__(_level_one, edges, gate=gate, threshold=threshold, strength=strength, **given)
+        super().__init__(
+            _level_one, edges, gate=gate, threshold=threshold, strength=strength, **given
+        )
 
     def content(self, a: Tensor, b: Tensor, **parameters: Tensor) -> Tensor:
         """That of the channel as a resistor, over its strength. Only its slopes matter, and with `d = a - b` they are:
@@ -119,7 +139,9 @@ class Transistor(Element):
         if "body_effect" in parameters:
             conductance = conductance - _threshold_shift(a, b, parameters)
         if "modulation" in parameters:
-            conductance = conductance + overdrive.detach() * parameters["modulation"] * drop.abs() * (2 / 3)
+            conductance = conductance + overdrive.detach() * parameters[
+                "modulation"
+            ] * drop.abs() * (2 / 3)
         return 0.5 * drop**2 * conductance
 
 
@@ -140,15 +162,21 @@ def _threshold_shift(a: Tensor, b: Tensor, parameters: Mapping[str, Tensor]) -> 
     potential = parameters["surface_potential"]
     root = potential.sqrt()
     below = (root + source / (2 * root)).relu()
-    above = (potential + torch.where(source < 0, 0.0, source)).sqrt()  # A clamp would lose the slope at 0 V.
+    above = (
+        potential + torch.where(source < 0, 0.0, source)
+    ).sqrt()  # A clamp would lose the slope at 0 V.
     return parameters["body_effect"] * (torch.where(source < 0, below, above) - root)
 
 
-def _level_one(a: Tensor, b: Tensor, gate: Tensor, threshold: Tensor, strength: Tensor, **extras: Tensor) -> Tensor:
+def _level_one(
+    a: Tensor, b: Tensor, gate: Tensor, threshold: Tensor, strength: Tensor, **extras: Tensor
+) -> Tensor:
     overdrive = gate - threshold
     if "body_effect" in extras:
         overdrive = overdrive - _threshold_shift(a, b, extras)
     # The difference of two squares, in a form that keeps the digits of a small drop.
     near, far = torch.where(a < overdrive, a, overdrive), torch.where(b < overdrive, b, overdrive)
     current = strength * (near - far) * (overdrive - 0.5 * (near + far))
-    return current * (1 + extras["modulation"] * (a - b).abs()) if "modulation" in extras else current
+    return (
+        current * (1 + extras["modulation"] * (a - b).abs()) if "modulation" in extras else current
+    )

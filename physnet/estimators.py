@@ -50,14 +50,23 @@ class _Estimator(BaseEstimator):
         net = LayeredNetwork(sizes, gain=gain, seed=rng.randint(2**31 - 1))
         net.bounds["conductance"] = (FLOOR, math.inf)
         optimizer = CoupledLearningOptimizer(
-            net, self.lr, self.eta, rule=self.rule, base=torch.optim.Adam, seed=rng.randint(2**31 - 1)
+            net,
+            self.lr,
+            self.eta,
+            rule=self.rule,
+            base=torch.optim.Adam,
+            seed=rng.randint(2**31 - 1),
         )
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
         self.scaler_ = StandardScaler().set_output(transform="default").fit(X)
         x = self._inputs(X)
         with torch.enable_grad():
             for _ in range(steps):
-                chosen = slice(None) if batch >= len(x) else torch.from_numpy(rng.randint(len(x), size=batch))
+                chosen = (
+                    slice(None)
+                    if batch >= len(x)
+                    else torch.from_numpy(rng.randint(len(x), size=batch))
+                )
                 optimizer.zero_grad()
                 loss(net(x[chosen]), y[chosen]).backward()
                 optimizer.step()
@@ -93,7 +102,9 @@ class CoupledLearningClassifier(ClassifierMixin, _Estimator):
         self.classes_, labels = np.unique(y, return_inverse=True)
 
         def loss(outputs: Tensor, wanted: Tensor) -> Tensor:
-            return self._TEMPERATURE * torch.nn.functional.cross_entropy(outputs / self._TEMPERATURE, wanted)
+            return self._TEMPERATURE * torch.nn.functional.cross_entropy(
+                outputs / self._TEMPERATURE, wanted
+            )
 
         return self._fit(X, torch.from_numpy(labels.astype(np.int64)), len(self.classes_), loss)
 

@@ -21,18 +21,26 @@ class Monitor:
         writer: The `SummaryWriter`, for anything else.
     """
 
-    def __init__(self, net: Network, log_dir: str | os.PathLike[str], *, resume_at: int | None = None) -> None:
+    def __init__(
+        self, net: Network, log_dir: str | os.PathLike[str], *, resume_at: int | None = None
+    ) -> None:
         """`resume_at` hides what an interrupted run in `log_dir` logged from that step on."""
         from tensorboard.compat.proto.event_pb2 import Event, SessionLog
         from torch.utils.tensorboard import SummaryWriter
 
         require_network(net, "Monitor")
-        if resume_at is not None and any(Path(log_dir).glob(f"events.out.tfevents.{int(time.time())}.*")):
-            time.sleep(1)  # Files are read in the order of their names, which is by time only to the second.
+        if resume_at is not None and any(
+            Path(log_dir).glob(f"events.out.tfevents.{int(time.time())}.*")
+        ):
+            time.sleep(
+                1
+            )  # Files are read in the order of their names, which is by time only to the second.
         self.net, self.writer = net, SummaryWriter(os.fspath(log_dir), purge_step=resume_at)
         if resume_at is not None:
             # TensorBoard takes the first such mark for the run's start, and only a later one for a restart.
-            self._events.add_event(Event(session_log=SessionLog(status=SessionLog.START)), resume_at)
+            self._events.add_event(
+                Event(session_log=SessionLog(status=SessionLog.START)), resume_at
+            )
         self._last = resume_at or 0, self._values()
 
     @property
@@ -55,7 +63,9 @@ class Monitor:
         if x is not None:
             scalars["network/power"] = analysis.power(self.net, x).mean()
         for name, value in scalars.items():
-            self.writer.add_scalar(name, torch.as_tensor(value, dtype=torch.float64, device="cpu").item(), step)
+            self.writer.add_scalar(
+                name, torch.as_tensor(value, dtype=torch.float64, device="cpu").item(), step
+            )
         self._last = step, new
 
     def snapshot(self, step: int) -> None:
@@ -78,9 +88,18 @@ class Monitor:
         from torch.utils.tensorboard.summary import hparams
 
         plain = {}
-        for name, value in settings.items():  # A dict, such as rates by name, gets a column for each entry.
-            entries = {f"{name}/{k}": v for k, v in value.items()} if isinstance(value, Mapping) else {name: value}
-            plain.update({k: v if isinstance(v, int | float | str) else str(v) for k, v in entries.items()})
+        for (
+            name,
+            value,
+        ) in settings.items():  # A dict, such as rates by name, gets a column for each entry.
+            entries = (
+                {f"{name}/{k}": v for k, v in value.items()}
+                if isinstance(value, Mapping)
+                else {name: value}
+            )
+            plain.update(
+                {k: v if isinstance(v, int | float | str) else str(v) for k, v in entries.items()}
+            )
         # `add_hparams` would start a newer file, and a live viewer would then stop reading this one.
         figures = {f"result/{name}": value for name, value in results.items()}
         for summary in hparams(plain, figures):

@@ -29,7 +29,8 @@ def needs(program):
 
 def close(actual, expected, tolerance=1e-12):
     actual, expected = (
-        torch.as_tensor(v if torch.is_tensor(v) else np.array(v)).detach().double() for v in (actual, expected)
+        torch.as_tensor(v if torch.is_tensor(v) else np.array(v)).detach().double()
+        for v in (actual, expected)
     )
     torch.testing.assert_close(actual, expected, atol=tolerance, rtol=0)
 
@@ -41,9 +42,14 @@ def printed_voltages(text):
 def ngspice(net, x, folder):
     """The voltages of the nodes, and of the targets."""
     (folder / "net.cir").write_text(physnet.to_spice(net, x).replace(".endc", "print all\n.endc"))
-    done = subprocess.run(["ngspice", "-b", "net.cir"], cwd=folder, capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        ["ngspice", "-b", "net.cir"], cwd=folder, capture_output=True, text=True, check=True
+    )
     found = printed_voltages(done.stdout)
-    nodes = [found[f"n{node}"] for node in range(sum(bool(re.fullmatch(r"n\d+", name)) for name in found))]
+    nodes = [
+        found[f"n{node}"]
+        for node in range(sum(bool(re.fullmatch(r"n\d+", name)) for name in found))
+    ]
     return nodes, [value for name, value in found.items() if name.startswith("v(")]
 
 
@@ -63,18 +69,28 @@ def make(kind, batch=4, **options):
     if kind == "spring":
         options.setdefault("learn", ("stiffness", "rest_length"))
         return (
-            physnet.SpringNetwork(graph, graph.edges[[0, 20, 40]], graph.edges[[10, 30]], **options),
+            physnet.SpringNetwork(
+                graph, graph.edges[[0, 20, 40]], graph.edges[[10, 30]], **options
+            ),
             0.02 * x,
             0.05 * y,
         )
     if kind == "linear":
         options.setdefault("learn", ("stiffness", "rest_length"))
         task = [graph.edges[0], Force(9, 1), BoxStrain(0)], [Displacement(20, 0), BoxStrain(1)]
-        return physnet.SpringNetwork(graph, *task, pinned=[31], linear=True, **options), 0.02 * x, 0.05 * y
+        return (
+            physnet.SpringNetwork(graph, *task, pinned=[31], linear=True, **options),
+            0.02 * x,
+            0.05 * y,
+        )
     if kind == "energy":
         return (
             physnet.EnergyNetwork(
-                graph, [0, 1, (2, 3)], [10, (11, 12)], physnet.Term(soft_pipe, conductance=1.0), **options
+                graph,
+                [0, 1, (2, 3)],
+                [10, (11, 12)],
+                physnet.Term(soft_pipe, conductance=1.0),
+                **options,
             ),
             x,
             y,
@@ -86,7 +102,11 @@ def make(kind, batch=4, **options):
             elements.Diode(graph.edges[1::9], saturation_current=1e-3, ideality=4.0),
         ]
         sources, targets = [0, Current(1), (2, 3)], [10, Differential(11, 12)]
-        return physnet.CircuitNetwork(graph, sources, targets, parts, ground=[31], **options), 0.5 * x, y
+        return (
+            physnet.CircuitNetwork(graph, sources, targets, parts, ground=[31], **options),
+            0.5 * x,
+            y,
+        )
     if kind == "convolutional":
         layers = (1, 1, 3), [(4, (1, 2), 1, (0, 1)), (6, (1, 2), 2)], [2]
         net = physnet.ConvolutionalNetwork(*layers, gain=2.0, scales=(4, 2, 1), **options)
@@ -101,7 +121,9 @@ def flat(net):
 
 
 def grads(net):
-    return torch.cat([values.grad.flatten() for values in net.parameters() if values.grad is not None])
+    return torch.cat(
+        [values.grad.flatten() for values in net.parameters() if values.grad is not None]
+    )
 
 
 def squared(outputs, y):
@@ -142,7 +164,9 @@ def bordered_solve(graph, k, held, values):
     """Pressures by Lagrange multipliers and dense least squares."""
     rows = gauge(graph, held)
     system = np.block([[laplacian(graph, k), rows.T], [rows, np.zeros((len(held),) * 2)]])
-    return np.linalg.lstsq(system, np.r_[np.zeros(graph.num_nodes), values], rcond=1e-13)[0][: graph.num_nodes]
+    return np.linalg.lstsq(system, np.r_[np.zeros(graph.num_nodes), values], rcond=1e-13)[0][
+        : graph.num_nodes
+    ]
 
 
 def write_idx(folder, *, zipped=False):

@@ -24,11 +24,15 @@ GOALS = {
     "distributed": 1e-8,
 }
 PAGES = [
-    page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
+    page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if "```python" in page.read_text()
 ]
 
 
-@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem
+)
 def test_examples_learn(example, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     if example.stem == "distributed":
@@ -46,7 +50,12 @@ def test_examples_learn(example, tmp_path, monkeypatch, capfd):
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    exec(compile("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), page.name, "exec"), namespace)
+    exec(
+        compile(
+            "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), page.name, "exec"
+        ),
+        namespace,
+    )
     assert "physnet" in namespace
 
 
@@ -57,7 +66,12 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", 4)
     nbclient.execute(notebook, tmp_path, timeout=300)
-    shown = [kind for cell in notebook.cells for output in cell.get("outputs", ()) for kind in output.get("data", ())]
+    shown = [
+        kind
+        for cell in notebook.cells
+        for output in cell.get("outputs", ())
+        for kind in output.get("data", ())
+    ]
     assert (shown.count("text/html"), shown.count("image/png")) == (2, 1)
 
 
@@ -74,12 +88,19 @@ def test_the_reference_lists_every_public_name():
         physnet.elements,
         physnet.terminals,
     ]
-    assert [name for module in modules for name in module.__all__ if not re.search(rf"\b{name}\b", reference)] == []
+    assert [
+        name
+        for module in modules
+        for name in module.__all__
+        if not re.search(rf"\b{name}\b", reference)
+    ] == []
 
 
 def test_import_is_light_and_needs_no_writable_cache(tmp_path):
     """A file in the place of each cache folder makes it unwritable, even for root."""
-    shutil.copytree(ROOT / "physnet", tmp_path / "physnet", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        ROOT / "physnet", tmp_path / "physnet", ignore=shutil.ignore_patterns("__pycache__")
+    )
     for module in tmp_path.rglob("__init__.py"):
         (module.parent / "__pycache__").touch()
     blocked = str(tmp_path / "physnet" / "py.typed")
@@ -89,5 +110,7 @@ print(physnet.__file__, physnet.graphs.jammed(32).num_edges > 60)
 print([name for name in ("matplotlib", "sklearn", "torchvision", "tensorboard") if name in sys.modules])
 """
     environment = {**os.environ, "HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
-    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
     assert (done.stdout, done.stderr) == (f"{tmp_path}/physnet/__init__.py True\n[]\n", "")

@@ -23,16 +23,25 @@ def browser():
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        flags = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader", "--disable-background-networking"]
+        flags = [
+            "--use-angle=swiftshader",
+            "--enable-unsafe-swiftshader",
+            "--disable-background-networking",
+        ]
         yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
 
 
 @pytest.fixture
 def visit(browser):
     """Opens a file with no network. Any error in the console, request or dialog fails the test."""
-    page, faults = browser.new_context(offline=True, viewport={"width": 1000, "height": 750}).new_page(), []
+    page, faults = (
+        browser.new_context(offline=True, viewport={"width": 1000, "height": 750}).new_page(),
+        [],
+    )
     page.on("console", lambda message: faults.extend([message.text] * (message.type == "error")))
-    page.on("request", lambda request: faults.extend([request.url] * request.url.startswith("http")))
+    page.on(
+        "request", lambda request: faults.extend([request.url] * request.url.startswith("http"))
+    )
     page.on("pageerror", faults.append), page.on("dialog", faults.append)
 
     def visit(path):
@@ -50,7 +59,9 @@ def drag(page, start, end):
 
 @needs("chromium")
 def test_hover_pan_zoom_and_the_slider_work_offline(tmp_path, visit):
-    graph = physnet.Graph([[0, 1], [1, 2]], positions=[[0, 0], [1, 0], [1, 1]], names=[HOSTILE, "b", "c"])
+    graph = physnet.Graph(
+        [[0, 1], [1, 2]], positions=[[0, 0], [1, 0], [1, 1]], names=[HOSTILE, "b", "c"]
+    )
     net = physnet.FlowNetwork(graph, [0], [1], ground=[2], conductance=[3e-12, 1e-12])
     plot.show(net, [2.0], title=HOSTILE).save(tmp_path / "page.html")
     page = visit(tmp_path / "page.html")
@@ -69,12 +80,16 @@ def test_hover_pan_zoom_and_the_slider_work_offline(tmp_path, visit):
     drag(page, (400, 200), (500, 200))
     page.wait_for_function(f"network._fullLayout.xaxis.range[0] < {low}")
     page.mouse.wheel(0, -300)
-    page.wait_for_function(f"network._fullLayout.xaxis.range.reduce((a, b) => b - a) < {0.95 * (high - low)}")
+    page.wait_for_function(
+        f"network._fullLayout.xaxis.range.reduce((a, b) => b - a) < {0.95 * (high - low)}"
+    )
 
 
 @needs("chromium")
 def test_a_solid_network_turns_inside_a_notebooks_frame(tmp_path, visit):
-    net = physnet.SpringNetwork(graph := physnet.graphs.jammed(48, dim=3), graph.edges[:1], graph.edges[30:31])
+    net = physnet.SpringNetwork(
+        graph := physnet.graphs.jammed(48, dim=3), graph.edges[:1], graph.edges[30:31]
+    )
     (tmp_path / "cell.html").write_text(plot.show(net, [0.02])._repr_html_(), encoding="utf-8")
     page = visit(tmp_path / "cell.html")
     frame, eye = page.frames[1], "network._fullLayout.scene._scene.getCamera().eye.x"
@@ -92,7 +107,10 @@ def test_every_network_on_a_graph_shows_its_training(kind):
     snapshots[3], trained = net.state_dict(), flat(net)
     start, end = plot.show(net, x[0], training=snapshots).figure.frames
     pairs, columns = net.edge_table()
-    for frame, values in (start, next(iter(snapshots[0].values()))), (end, next(iter(columns.values()))):
+    for frame, values in (
+        (start, next(iter(snapshots[0].values()))),
+        (end, next(iter(columns.values()))),
+    ):
         shown = named(frame, "edges").customdata[: len(pairs), 0]
         close(shown[~np.isnan(shown)], values[~values.isnan()])
     assert f"{first.outputs[0]:.4g}" in start.layout.title.text
@@ -143,4 +161,6 @@ def test_a_graph_without_positions_is_laid_out_by_its_hops_and_shows_its_values(
     assert np.corrcoef(*distances)[0, 1] > 0.98
     assert torch.pdist(torch.from_numpy(places)).min() > 0.1
     net = physnet.FlowNetwork(graph, [0], [5], ground=[399])
-    close(plot.network(net, x=[1.0]).axes[0].collections[-1].get_array().data, net.solve([1.0]).nodes)
+    close(
+        plot.network(net, x=[1.0]).axes[0].collections[-1].get_array().data, net.solve([1.0]).nodes
+    )

@@ -58,15 +58,24 @@ def drawn(text):
     return text._preprocess_math(text.get_text())
 
 
-@pytest.mark.parametrize("name", ["$5 to $10", "$0_to_$9", "a$^$b", r"$\nonsense$", "US$", "_first", "$1$2$"])
+@pytest.mark.parametrize(
+    "name", ["$5 to $10", "$0_to_$9", "a$^$b", r"$\nonsense$", "US$", "_first", "$1$2$"]
+)
 def test_names_are_drawn_as_they_are_written(name):
     net = make("flow")[0]
-    curves = physnet.plot.learning_curves({name: [2, 1], "other": [3, 1]}, xlabel=name, ylabel=name).axes[0]
+    curves = physnet.plot.learning_curves(
+        {name: [2, 1], "other": [3, 1]}, xlabel=name, ylabel=name
+    ).axes[0]
     matrix = physnet.plot.confusion([0, 1], [1, 1], [name, "other"]).axes[0]
     bar = physnet.plot.network(net, color=net.conductance, label=name).axes[1]
     for ax in curves, matrix, bar:
         ax.figure.savefig(io.BytesIO())
-    texts = [curves.get_legend().get_texts()[0], curves.xaxis.label, curves.yaxis.label, bar.yaxis.label]
+    texts = [
+        curves.get_legend().get_texts()[0],
+        curves.xaxis.label,
+        curves.yaxis.label,
+        bar.yaxis.label,
+    ]
     texts += [matrix.get_xticklabels()[0], matrix.get_yticklabels()[0]]
     assert list(map(drawn, texts)) == [(name, False)] * len(texts)
 

@@ -35,7 +35,10 @@ def test_graphs_and_tasks_stay_on_the_cpu(tmp_path):
             graphs.within(grid.positions, 1.5),
             graphs.jammed(32),
         ]
-        tasks = physnet.datasets.flow_task(made[-1], 2, 1), physnet.datasets.spring_task(made[-1], 2, 1)
+        tasks = (
+            physnet.datasets.flow_task(made[-1], 2, 1),
+            physnet.datasets.spring_task(made[-1], 2, 1),
+        )
         return [graph.vectors() for graph in made] + [task.y for task in tasks]
 
     under_a_default_device(work)
@@ -76,8 +79,16 @@ def test_networks_are_analysed_and_fitted_under_a_default_device(kind):
             lambda: analysis.elastic_moduli(net).tensor,
             lambda: analysis.out_of_range(net, x, y),
             lambda: physnet.prune(copy.deepcopy(net), x, y, cuts=1).loss,
-            lambda: physnet.simulate(copy.deepcopy(net), x[0], y[0], duration=0.1, rate=0.1, records=2).loss,
-            lambda: physnet.calibrate(copy.deepcopy(net), x, net.solve(x).nodes, fit=net.learned_kinds()[0]).residual,
+            lambda: (
+                physnet.simulate(
+                    copy.deepcopy(net), x[0], y[0], duration=0.1, rate=0.1, records=2
+                ).loss
+            ),
+            lambda: (
+                physnet.calibrate(
+                    copy.deepcopy(net), x, net.solve(x).nodes, fit=net.learned_kinds()[0]
+                ).residual
+            ),
         ]
         found = []
         for call in calls:
@@ -91,8 +102,12 @@ def test_networks_are_analysed_and_fitted_under_a_default_device(kind):
 def test_hardware_is_fitted_under_a_default_device():
     def work():
         net, x, y = make("flow", 2)
-        recording = physnet.Recording(x, y, [0, 2], {"conductance": torch.stack([flat(net), 1.01 * flat(net)])})
-        fit = physnet.calibrate_hardware(net, [recording], fit=["lr", "clamp_offset"], lr=0.1, eta=0.5, evaluations=2)
+        recording = physnet.Recording(
+            x, y, [0, 2], {"conductance": torch.stack([flat(net), 1.01 * flat(net)])}
+        )
+        fit = physnet.calibrate_hardware(
+            net, [recording], fit=["lr", "clamp_offset"], lr=0.1, eta=0.5, evaluations=2
+        )
         return [fit.lr, fit.hardware.clamp_offset]
 
     under_a_default_device(work)
@@ -104,11 +119,15 @@ def stretched(p, q, stiffness):
 
 def build(kind, solver):
     if kind != "elastic":
-        return make(kind, **({} if kind in ("layered", "convolutional") else {"solver": solver}))[:2]
+        return make(kind, **({} if kind in ("layered", "convolutional") else {"solver": solver}))[
+            :2
+        ]
     graph = graphs.lattice(4, kind="triangular")
     term = physnet.Term(stretched, stiffness=1.0)
     task = [(0, 1), Force(15, 0)], [(9, 10)]
-    return physnet.EnergyNetwork(graph, *task, term, field="position", pinned=[3, 12], solver=solver), [0.01, 0.01]
+    return physnet.EnergyNetwork(
+        graph, *task, term, field="position", pinned=[3, 12], solver=solver
+    ), [0.01, 0.01]
 
 
 @pytest.mark.parametrize("kind", [*KINDS, "elastic"])

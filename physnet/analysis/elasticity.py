@@ -38,7 +38,9 @@ def elastic_moduli(net: Network) -> Moduli:
     Springs that are not at their rest lengths first relax in the graph's own box, and their tension counts.
     """
     if not isinstance(net, SpringNetwork):
-        raise UnsupportedError(f"Elastic moduli are those of a SpringNetwork, not of a {type(net).__name__}.")
+        raise UnsupportedError(
+            f"Elastic moduli are those of a SpringNetwork, not of a {type(net).__name__}."
+        )
     if net.graph.box is None:
         raise InputError("Elastic moduli need a periodic graph, but this one has no box.")
     (spans, k, tension), graph = _at_rest(net), net.graph
@@ -46,8 +48,12 @@ def elastic_moduli(net: Network) -> Moduli:
     along = np.einsum("ea,eb->eab", spans, spans) / length[:, None, None] ** 2
     blocks = k[:, None, None] * along + (tension / length)[:, None, None] * (np.eye(dim) - along)
     springs = sp.bsr_array((blocks, np.arange(len(k)), np.arange(len(k) + 1)))
-    nodes = sp.eye_array(graph.num_nodes, format="csr")[:, np.setdiff1d(range(graph.num_nodes), net.pinned)]
-    across = sp.kron(nodes[graph.edges[:, 1].numpy()] - nodes[graph.edges[:, 0].numpy()], sp.eye_array(dim))
+    nodes = sp.eye_array(graph.num_nodes, format="csr")[
+        :, np.setdiff1d(range(graph.num_nodes), net.pinned)
+    ]
+    across = sp.kron(
+        nodes[graph.edges[:, 1].numpy()] - nodes[graph.edges[:, 0].numpy()], sp.eye_array(dim)
+    )
 
     axes, shears = np.eye(dim), list(itertools.combinations(range(dim), 2))[::-1]
     strains = [
@@ -73,9 +79,13 @@ def poisson_ratio(net: Network, axis: int = 0) -> float:
     tensor, dim = elastic_moduli(net).tensor, net.graph.vectors().shape[1]
     require_choice(axis, "axis", range(dim))
     others = [other for other in range(dim) if other != axis]
-    affine = (net.first_weight.detach().cpu() * net.graph.vectors().square().sum(1)).sum() / net.graph.box.prod()  # type: ignore[union-attr]
+    affine = (
+        net.first_weight.detach().cpu() * net.graph.vectors().square().sum(1)
+    ).sum() / net.graph.box.prod()  # type: ignore[union-attr]
     if torch.linalg.eigvalsh(tensor[others][:, others])[0] <= 1e-12 * affine:
-        raise SolveError("The network is floppy, so nothing fixes how its other sides move. Brace it.")
+        raise SolveError(
+            "The network is floppy, so nothing fixes how its other sides move. Brace it."
+        )
     return torch.linalg.solve(tensor[others][:, others], tensor[others, axis]).mean().item()
 
 
@@ -84,11 +94,20 @@ def _at_rest(net: SpringNetwork) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     weights = {name: v.cpu().double() for name, v in net.weight_values().items()}
     spans = net.graph.vectors()
     slack = spans.norm(dim=1) - weights["rest_length"]
-    if net.linear or (slack.abs() <= torch.finfo(net.first_weight.dtype).eps * weights["rest_length"]).all():
+    if (
+        net.linear
+        or (slack.abs() <= torch.finfo(net.first_weight.dtype).eps * weights["rest_length"]).all()
+    ):
         return spans.numpy(), weights["stiffness"].numpy(), np.zeros(len(spans))
     # A network needs a target. This one reads a spring, which changes nothing.
     k, rest = weights["stiffness"], weights["rest_length"]
     task = [BoxStrain(0)], net.graph.edges[k.argmax()][None]
-    state = SpringNetwork(net.graph, *task, pinned=net.pinned, stiffness=k, rest_length=rest).solve([0.0])
+    state = SpringNetwork(net.graph, *task, pinned=net.pinned, stiffness=k, rest_length=rest).solve(
+        [0.0]
+    )
     moves = state.displacement[net.graph.edges]
-    return (spans + moves[:, 1] - moves[:, 0]).numpy(), weights["stiffness"].numpy(), state.tension.numpy()
+    return (
+        (spans + moves[:, 1] - moves[:, 0]).numpy(),
+        weights["stiffness"].numpy(),
+        state.tension.numpy(),
+    )

@@ -28,10 +28,12 @@ def _update(net: Network, x: Any, y: Any, rule: str | Rule, eta: float = 1e-3) -
     """What `optimizer.backward` would put in `.grad`, as one vector."""
     _learning(net)
     supervisor = Supervisor(net, as_rule(rule), eta, 0.0, 0.0, np.random.SeedSequence(0))
-    return torch.cat([update.flatten() for update in supervisor.lesson(x, y)[1].values()])
+    return torch.cat([update.flatten() for update in supervisor.plain_update(x, y)[1].values()])
 
 
-def alignment(net: Network, x: Any, y: Any, *, rule: str | Rule = "coupled", eta: float = 1e-3) -> float:
+def alignment(
+    net: Network, x: Any, y: Any, *, rule: str | Rule = "coupled", eta: float = 1e-3
+) -> float:
     """The cosine between `rule`'s update and gradient descent on the squared error. NaN if either is zero."""
     local, exact = (_update(net, x, y, which, eta) for which in (rule, "gradient"))
     return ((local / local.norm()) @ (exact / exact.norm())).item()
@@ -48,7 +50,11 @@ def susceptibility(net: Network, x: Any) -> dict[str, Tensor]:
     """How much each output depends on each edge: for each parameter that learns, `(..., targets, edges)`."""
     x, weights = net.checked_inputs(x).detach(), _learning(net)
     count = x.numel() // net.num_sources * net.num_targets
-    require_memory(16 * count * sum(weight.size for weight in weights.values()), "This table", "Pass fewer samples.")
+    require_memory(
+        16 * count * sum(weight.size for weight in weights.values()),
+        "This table",
+        "Pass fewer samples.",
+    )
     rows: dict[str, list[Tensor]] = {name: [] for name in weights}
     with solving(x.device):
         for sample in x.reshape(-1, 1, net.num_sources):
@@ -56,8 +62,14 @@ def susceptibility(net: Network, x: Any) -> dict[str, Tensor]:
             for unit in torch.eye(net.num_targets, device=x.device).to(free.outputs).split(1):
                 for name, values in free.gradients(unit, list(weights)).items():
                     rows[name].append(values)
-    shapes = {name: (*x.shape[:-1], net.num_targets, *weight.frozen.shape) for name, weight in weights.items()}
-    return {name: (torch.stack(own) if own else x.new_zeros(0)).view(shapes[name]) for name, own in rows.items()}
+    shapes = {
+        name: (*x.shape[:-1], net.num_targets, *weight.frozen.shape)
+        for name, weight in weights.items()
+    }
+    return {
+        name: (torch.stack(own) if own else x.new_zeros(0)).view(shapes[name])
+        for name, own in rows.items()
+    }
 
 
 def cost_hessian(net: Network, x: Any, y: Any = None) -> Tensor:
@@ -67,17 +79,24 @@ def cost_hessian(net: Network, x: Any, y: Any = None) -> Tensor:
     is the whole Hessian, from central differences of the exact gradient: good to about 1e-7.
     """
     size = sum(weight.frozen.numel() for weight in _learning(net).values())
-    require_memory(16 * size**2, f"The cost Hessian of {size:,} parameters", "Use a smaller network.")
+    require_memory(
+        16 * size**2, f"The cost Hessian of {size:,} parameters", "Use a smaller network."
+    )
     if y is None:
         x = net.checked_inputs(x).reshape(-1, net.num_sources)
-        parts = [(slopes * ~net.frozen(name)).flatten(2) for name, slopes in susceptibility(net, x).items()]
+        parts = [
+            (slopes * ~net.frozen(name)).flatten(2)
+            for name, slopes in susceptibility(net, x).items()
+        ]
         jacobian = torch.cat(parts, 2).flatten(0, 1)
         return jacobian.T @ jacobian / len(x)
 
     twin, columns = working_copy(net).double(), []
     for name, weight in _learning(twin).items():
         if weight.plain is None:
-            raise UnsupportedError(f"The whole Hessian needs a plain {name}; leave out y, or remove what computes it.")
+            raise UnsupportedError(
+                f"The whole Hessian needs a plain {name}; leave out y, or remove what computes it."
+            )
         flat, bounded = weight.plain.detach().view(-1), weight.limits[0] >= 0
         typical = flat.abs().mean().item() or 1.0
         for i, value in enumerate(flat.tolist()):

@@ -37,7 +37,9 @@ def sweep(net: Network, path: Any) -> Equilibrium:
     """
     path, states, last = net.checked_inputs(path).detach(), [], None
     if path.dim() != 2 or not len(path):
-        raise InputError(f"path has shape {tuple(path.shape)}, but it must be (steps, sources), with a step or more.")
+        raise InputError(
+            f"path has shape {tuple(path.shape)}, but it must be (steps, sources), with a step or more."
+        )
     twin = copy.copy(net)
     vars(twin)["warm_start"] = True
     with solving(path.device):
@@ -53,7 +55,11 @@ def sweep(net: Network, path: Any) -> Equilibrium:
             states.append(vars(report := free.equilibrium()))
 
     def joined(parts: Any) -> Any:
-        return torch.cat(parts) if isinstance(parts[0], Tensor) else parts[0] and tuple(map(joined, zip(*parts)))
+        return (
+            torch.cat(parts)
+            if isinstance(parts[0], Tensor)
+            else parts[0] and tuple(map(joined, zip(*parts)))
+        )
 
     whole = type(report)(**{name: joined([state[name] for state in states]) for name in states[0]})
     return whole.reshaped(path.shape[:1], net.first_weight.dtype)
@@ -111,7 +117,11 @@ def relaxation_time(net: Network, x: Any = None) -> float:
     undo = torch.linalg.pinv(held, rtol=1e-10)
     hessian = hessian - hessian @ undo @ held
     hessian -= undo @ (held @ hessian)
-    values = torch.linalg.eigvalsh(hessian) if symmetric else torch.linalg.eigvals(hessian).real.sort().values
+    values = (
+        torch.linalg.eigvalsh(hessian)
+        if symmetric
+        else torch.linalg.eigvals(hessian).real.sort().values
+    )
     if not len(values) or values[-1] <= ZERO_MODE * scale:
         raise SolveError("Nothing in this network relaxes: every mode is held or floppy.")
     return 1 / values[values > ZERO_MODE * values[-1]][0].item()

@@ -15,7 +15,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = vars(build_parser().parse_args(argv))
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"physnet: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"physnet: {message}", file=sys.stderr
+            )
             getattr(commands, options.pop("command"))(**options)
     except (PhysnetError, OSError) as error:
         print(f"physnet: {error}", file=sys.stderr)

@@ -14,7 +14,9 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation would stop working when a later flag shares its start.
         super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
-        self._negative_number_matcher = re.compile(r"-\.?\d")  # So that -1e-3 is a value, not a flag.
+        self._negative_number_matcher = re.compile(
+            r"-\.?\d"
+        )  # So that -1e-3 is a value, not a flag.
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see --help)\n")
@@ -23,7 +25,9 @@ class _Parser(argparse.ArgumentParser):
 class _Flatten(argparse.Action):
     """Joins the lists that each word gave, so that `1,2` and `1 2` are the same."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+    def __call__(
+        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
+    ) -> None:
         setattr(namespace, self.dest, tuple(item for word in values for item in word))
 
 
@@ -31,7 +35,9 @@ def digits(word: str) -> list[int]:
     if word == "all":
         return list(range(10))
     if not re.fullmatch(r"[0-9](,[0-9])*,?", word):
-        raise argparse.ArgumentTypeError(f"{word!r} is not a digit; give some from 0 to 9, such as 3,5,8, or all")
+        raise argparse.ArgumentTypeError(
+            f"{word!r} is not a digit; give some from 0 to 9, such as 3,5,8, or all"
+        )
     return [int(digit) for digit in word.split(",") if digit]
 
 
@@ -61,7 +67,11 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"physnet {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, summary, add_flags in [
-        ("demo", "train an allostery task and small digits, with no download", lambda command: None),
+        (
+            "demo",
+            "train an allostery task and small digits, with no download",
+            lambda command: None,
+        ),
         ("allostery", "train sources to set targets, in pipes or springs", _allostery),
         ("mnist", "classify digits; by default, the paper's zeros and ones", _mnist),
         ("circuit", "train a network of transistors", _circuit),
@@ -71,7 +81,9 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary)
         command.add_argument("--seed", type=int, help="of everything random (default 0)")
         command.add_argument("--device", help="cpu (the default) or cuda")
-        command.add_argument("--out", type=Path, metavar="DIR", help="by default, a new folder under runs/")
+        command.add_argument(
+            "--out", type=Path, metavar="DIR", help="by default, a new folder under runs/"
+        )
         add_flags(command)
     for name, summary, add_flags in [
         ("predict", "classify your own pictures with a trained run", _predict),
@@ -83,7 +95,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _learning(command: argparse.ArgumentParser) -> None:
     command.add_argument("--rule", choices=RULES)
-    command.add_argument("--optimizer", choices=("adam", "sgd"), help="takes the step that the rule asks for")
+    command.add_argument(
+        "--optimizer", choices=("adam", "sgd"), help="takes the step that the rule asks for"
+    )
     command.add_argument("--lr", type=float, help="the learning rate")
     command.add_argument("--eta", type=float, help="the nudge")
     for name, default in ("floor", "a millionth of their typical value"), ("ceiling", "none"):
@@ -93,7 +107,10 @@ def _learning(command: argparse.ArgumentParser) -> None:
 
 def _data(command: argparse.ArgumentParser) -> None:
     command.add_argument(
-        "--data", type=Path, metavar="DIR", help="local IDX files; otherwise torchvision downloads them"
+        "--data",
+        type=Path,
+        metavar="DIR",
+        help="local IDX files; otherwise torchvision downloads them",
     )
 
 
@@ -102,7 +119,12 @@ def _allostery(command: argparse.ArgumentParser) -> None:
     add("--physics", choices=("flow", "spring"), help="default flow")
     add("--nodes", type=int, help="of the jammed packing (default 512)")
     add("--num-sources", type=int, metavar="N", help="random sources (default 10)")
-    add("--num-targets", type=int, metavar="N", help="random targets (default 10 for flow, 3 for springs)")
+    add(
+        "--num-targets",
+        type=int,
+        metavar="N",
+        help="random targets (default 10 for flow, 3 for springs)",
+    )
     add(
         "--sources",
         nargs="+",
@@ -110,31 +132,77 @@ def _allostery(command: argparse.ArgumentParser) -> None:
         help="your own: a node a, or a pair a:b, as the graph's file writes them",
     )
     add("--targets", nargs="+", metavar="NODE", help="likewise")
-    add("--ground", "--pinned", nargs="+", metavar="NODE", help="nodes held at zero pressure, or in place")
+    add(
+        "--ground",
+        "--pinned",
+        nargs="+",
+        metavar="NODE",
+        help="nodes held at zero pressure, or in place",
+    )
     add("--inputs", **_list_of(numbers, "X"), help="the sources' values (default random)")
     add("--outputs", **_list_of(numbers, "Y"), help="the targets' desired values (default random)")
-    add("--distribution", choices=("narrow", "paper"), help="of random desired pressures (default narrow)")
+    add(
+        "--distribution",
+        choices=("narrow", "paper"),
+        help="of random desired pressures (default narrow)",
+    )
     add("--strain", type=float, help="the largest random strain (default 0.05)")
-    add("--learn", nargs="+", choices=("stiffness", "rest_length"), help="for springs (default stiffness)")
-    add("--freeze-terminals", action="store_true", help="keep the source and target edges from learning")
+    add(
+        "--learn",
+        nargs="+",
+        choices=("stiffness", "rest_length"),
+        help="for springs (default stiffness)",
+    )
+    add(
+        "--freeze-terminals",
+        action="store_true",
+        help="keep the source and target edges from learning",
+    )
     add("--steps", type=int)
     _learning(command)
     add("--noise", type=float, help="of each measurement")
     add("--drift", type=float, help="of each parameter at each step")
-    add("--graph", type=Path, metavar="FILE", help="your own: an edge list, GraphML, GML, a matrix or arrays")
+    add(
+        "--graph",
+        type=Path,
+        metavar="FILE",
+        help="your own: an edge list, GraphML, GML, a matrix or arrays",
+    )
     _reading(command)
 
 
 def _reading(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("reading a graph").add_argument
     add("--format", choices=FORMATS, help="by default, told from the contents")
-    add("--node-table", type=Path, metavar="FILE", help="the nodes' positions, in columns id, x, y and perhaps z")
-    add("--columns", nargs="+", metavar="COLUMN", help="the two that hold the nodes, then any to keep (default all)")
-    add("--merge", action=argparse.BooleanOptionalAction, help="whether an edge that is listed both ways is one")
+    add(
+        "--node-table",
+        type=Path,
+        metavar="FILE",
+        help="the nodes' positions, in columns id, x, y and perhaps z",
+    )
+    add(
+        "--columns",
+        nargs="+",
+        metavar="COLUMN",
+        help="the two that hold the nodes, then any to keep (default all)",
+    )
+    add(
+        "--merge",
+        action=argparse.BooleanOptionalAction,
+        help="whether an edge that is listed both ways is one",
+    )
     add("--encoding", help="if the file is neither UTF-8 nor UTF-16")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
-    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row names the columns")
-    add("--named", action=argparse.BooleanOptionalAction, help="whether nodes are labels, not numbers")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first row names the columns",
+    )
+    add(
+        "--named",
+        action=argparse.BooleanOptionalAction,
+        help="whether nodes are labels, not numbers",
+    )
     add("--first-node", type=int, choices=(0, 1), help="where the file's node numbers start")
 
 
@@ -143,43 +211,90 @@ def _mnist(command: argparse.ArgumentParser) -> None:
     _data(command)
     add("--dataset", choices=("mnist", "fashion"))
     add("--digits", **_list_of(digits, "D"), help="two or more, or all (default 0,1)")
-    add("--model", choices=("flow", "layered", "convolutional"), help="default layered for all digits, else flow")
     add(
-        "--preset", choices=("best", "quick"), help="on all digits: a larger network; or, if convolutional, a short run"
+        "--model",
+        choices=("flow", "layered", "convolutional"),
+        help="default layered for all digits, else flow",
     )
-    add("--resume", nargs="?", const=True, type=Path, metavar="DIR", help="go on with the run in DIR, or in --out")
+    add(
+        "--preset",
+        choices=("best", "quick"),
+        help="on all digits: a larger network; or, if convolutional, a short run",
+    )
+    add(
+        "--resume",
+        nargs="?",
+        const=True,
+        type=Path,
+        metavar="DIR",
+        help="go on with the run in DIR, or in --out",
+    )
     add("--epochs", type=int)
     add("--batch-size", type=int)
     add("--train-size", type=int, metavar="N", help="training images of each digit; 0 for all")
-    add("--validation", type=int, metavar="N", help="training images held out to watch (default 2000)")
+    add(
+        "--validation",
+        type=int,
+        metavar="N",
+        help="training images held out to watch (default 2000)",
+    )
     add("--augment", action="store_true", help="warp each training image at random")
     _learning(command)
-    add("--loss", choices=("squared", "hinge", "cross_entropy"), help="sets the direction of the nudge")
+    add(
+        "--loss",
+        choices=("squared", "hinge", "cross_entropy"),
+        help="sets the direction of the nudge",
+    )
     add("--gain", type=float, help="amplifies the inputs")
     add("--hidden", **_list_of(widths, "WIDTH"), help="the fully joined hidden layers; 0 for none")
-    add("--convolutions", **_list_of(convolution, "C:K:S:P"), help="the channels, kernel, stride and padding of each")
-    add("--unshared", action="store_true", help="give each place its own kernels, so that learning is strictly local")
+    add(
+        "--convolutions",
+        **_list_of(convolution, "C:K:S:P"),
+        help="the channels, kernel, stride and padding of each",
+    )
+    add(
+        "--unshared",
+        action="store_true",
+        help="give each place its own kernels, so that learning is strictly local",
+    )
     add("--nodes", type=int, help="of the flow network")
     add("--components", type=int, help="principal components fed to the flow network")
 
 
 def _predict(command: argparse.ArgumentParser) -> None:
-    command.add_argument("run", type=Path, metavar="RUN", help="the folder of physnet mnist, demo or circuit digits")
-    command.add_argument("images", type=Path, nargs="+", metavar="IMAGE", help="one digit, of any size and colour")
+    command.add_argument(
+        "run", type=Path, metavar="RUN", help="the folder of physnet mnist, demo or circuit digits"
+    )
+    command.add_argument(
+        "images", type=Path, nargs="+", metavar="IMAGE", help="one digit, of any size and colour"
+    )
     command.add_argument("--device", help="cpu (the default) or cuda")
 
 
 def _show(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("file", type=Path, metavar="FILE", help="a run's folder, a saved network, or a graph's file")
-    add("--out", type=Path, metavar="PAGE", help="by default FILE.html here, or network.html in the run's folder")
+    add(
+        "file", type=Path, metavar="FILE", help="a run's folder, a saved network, or a graph's file"
+    )
+    add(
+        "--out",
+        type=Path,
+        metavar="PAGE",
+        help="by default FILE.html here, or network.html in the run's folder",
+    )
     add("--inputs", **_list_of(numbers, "X"), help="the sources' values (default the run's)")
     add("--slider", choices=("training", "input"), help="default training, if the run recorded it")
     _reading(command)
 
 
 def _circuit(command: argparse.ArgumentParser) -> None:
-    command.add_argument("task", nargs="?", default="xor", choices=("xor", "regression", "digits"), help="default xor")
+    command.add_argument(
+        "task",
+        nargs="?",
+        default="xor",
+        choices=("xor", "regression", "digits"),
+        help="default xor",
+    )
     command.add_argument("--steps", type=int)
     _learning(command)
 
@@ -193,9 +308,15 @@ def _material(command: argparse.ArgumentParser) -> None:
 
 
 def _reproduce(command: argparse.ArgumentParser) -> None:
-    command.add_argument("name", metavar="NAME", help="an experiment, all (of the paper's), or list")
     command.add_argument(
-        "--quick", action="store_true", help="a small version, which tests the code and not the claims"
+        "name", metavar="NAME", help="an experiment, all (of the paper's), or list"
+    )
+    command.add_argument(
+        "--quick",
+        action="store_true",
+        help="a small version, which tests the code and not the claims",
     )
     command.add_argument("--jobs", type=int, metavar="N", help="workers (default all cores)")
-    command.add_argument("--data", type=Path, metavar="DIR", help="MNIST's IDX files, or for twin the recordings")
+    command.add_argument(
+        "--data", type=Path, metavar="DIR", help="MNIST's IDX files, or for twin the recordings"
+    )

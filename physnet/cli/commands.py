@@ -63,7 +63,11 @@ def allostery(device: str = "cpu", out: Path | None = None, **options: Any) -> N
 
 
 def mnist(
-    device: str = "cpu", out: Path | None = None, data: Path | None = None, resume: Path | bool = False, **options: Any
+    device: str = "cpu",
+    out: Path | None = None,
+    data: Path | None = None,
+    resume: Path | bool = False,
+    **options: Any,
 ) -> None:
     where, checkpoint = as_device(device), None
     if resume:
@@ -86,7 +90,9 @@ def mnist(
     folder = make_folder(out, "mnist")
     with _resumable(f"physnet mnist --resume {shlex.quote(str(folder))}"):
         _report_accuracy(
-            classification.classify(learner, folder, str(Path(data).resolve()) if data else None, checkpoint)
+            classification.classify(
+                learner, folder, str(Path(data).resolve()) if data else None, checkpoint
+            )
         )
     _report_folder(folder)
 
@@ -97,7 +103,11 @@ def predict(run: Path, images: list[Path], device: str = "cpu") -> None:
 
 
 def show(
-    file: Path, out: Path | None = None, inputs: Sequence[float] | None = None, slider: str | None = None, **flags: Any
+    file: Path,
+    out: Path | None = None,
+    inputs: Sequence[float] | None = None,
+    slider: str | None = None,
+    **flags: Any,
 ) -> None:
     page = explore.page_of(file, inputs, slider, _reading(flags))
     if out is None:
@@ -135,7 +145,9 @@ def material(device: str = "cpu", out: Path | None = None, **options: Any) -> No
         f"{summary['steps']:,} steps. Directed aging under compression takes it to {summary['aged_ratio']:.3f}."
     )
     if not summary["reached"]:
-        print(f"It did not reach {experiment.options.poisson:g}. Try more --steps, or another --lr.")
+        print(
+            f"It did not reach {experiment.options.poisson:g}. Try more --steps, or another --lr."
+        )
     _report_folder(folder)
 
 
@@ -155,7 +167,11 @@ def reproduce(
         print(runner.listing())
         return
     study = Study(
-        as_count(seed, "--seed", 0), quick, as_device(device), jobs if jobs == -1 else as_count(jobs, "--jobs"), data
+        as_count(seed, "--seed", 0),
+        quick,
+        as_device(device),
+        jobs if jobs == -1 else as_count(jobs, "--jobs"),
+        data,
     )
     names = runner.check(name, study, out)
     folder = make_folder(out, "reproduce")
@@ -166,13 +182,30 @@ def reproduce(
 
 def _reading(options: dict[str, Any]) -> dict[str, Any]:
     """Take the flags that are for `load_graph` out of `options`."""
-    flags = ("format", "node_table", "columns", "merge", "encoding", "decimal", "header", "named", "first_node")
-    return {"nodes" if name == "node_table" else name: options.pop(name) for name in flags if name in options}
+    flags = (
+        "format",
+        "node_table",
+        "columns",
+        "merge",
+        "encoding",
+        "decimal",
+        "header",
+        "named",
+        "first_node",
+    )
+    return {
+        "nodes" if name == "node_table" else name: options.pop(name)
+        for name in flags
+        if name in options
+    }
 
 
 def _require_same(settings: Settings, options: dict[str, Any]) -> None:
     saved = dataclasses.asdict(settings)
-    for name, value in {**preset_of(settings.model, settings.dataset, options.pop("preset", None)), **options}.items():
+    for name, value in {
+        **preset_of(settings.model, settings.dataset, options.pop("preset", None)),
+        **options,
+    }.items():
         if value != saved[name]:
             raise InputError(
                 f"{flag(name)} is {value}, but the run began with {saved[name]}. Drop it, or start a new run."
@@ -204,4 +237,6 @@ def _report_accuracy(summary: dict[str, Any]) -> None:
 
 
 def _report_folder(folder: Path) -> None:
-    print(f"Pictures and summary.json are in {folder}. See more with: tensorboard --logdir {shlex.quote(str(folder))}")
+    print(
+        f"Pictures and summary.json are in {folder}. See more with: tensorboard --logdir {shlex.quote(str(folder))}"
+    )

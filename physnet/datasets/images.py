@@ -16,7 +16,12 @@ from torch import Tensor
 from physnet._checks import require_choice
 from physnet.errors import FileError, MissingFileError
 
-FILES = ("train-images-idx3-ubyte", "train-labels-idx1-ubyte", "t10k-images-idx3-ubyte", "t10k-labels-idx1-ubyte")
+FILES = (
+    "train-images-idx3-ubyte",
+    "train-labels-idx1-ubyte",
+    "t10k-images-idx3-ubyte",
+    "t10k-labels-idx1-ubyte",
+)
 FULL_COUNTS = (60_000, 10_000)
 # torchvision's name for each set, and the MD5 sums of its unpacked FILES.
 SETS = {
@@ -65,7 +70,9 @@ def mnist(data: str | os.PathLike[str] | None = None, *, dataset: str = "mnist")
     try:
         return _load(root, name, sums)
     except FileError:
-        for file in FILES:  # torchvision would take a file that was only half unpacked for a whole one.
+        for (
+            file
+        ) in FILES:  # torchvision would take a file that was only half unpacked for a whole one.
             with contextlib.suppress(OSError):
                 (root / name / "raw" / file).unlink()
     _download(root, name)
@@ -74,7 +81,9 @@ def mnist(data: str | os.PathLike[str] | None = None, *, dataset: str = "mnist")
 
 def _load(root: Path, name: str, sums: tuple[str, ...]) -> Images:
     paths = [_find(root, name, file) for file in FILES]
-    images = Images(*(_read(path, name, md5, "images" in file) for path, md5, file in zip(paths, sums, FILES)))
+    images = Images(
+        *(_read(path, name, md5, "images" in file) for path, md5, file in zip(paths, sums, FILES))
+    )
     for path, pictures, labels in zip(paths[1::2], images[::2], images[1::2]):
         if len(pictures) != len(labels) or labels.max() > 9:
             raise FileError(f"{path} does not hold a label from 0 to 9 for each image. Replace it.")
@@ -122,8 +131,12 @@ def _read(path: Path, name: str, md5: str, pictures: bool) -> Tensor:
         raise damaged(f"{len(raw):,} bytes, not {size:,}")
     # A smaller file is someone's own subset, which has no published sum.
     if shape[0] in FULL_COUNTS and hashlib.md5(raw, usedforsecurity=False).hexdigest() != md5:
-        raise FileError(f"{path} is corrupt, or is not {name}: its MD5 sum differs. Replace it, or check --dataset.")
-    with tempfile.TemporaryDirectory() as folder:  # torchvision reads only plain files, and `path` may be read-only.
+        raise FileError(
+            f"{path} is corrupt, or is not {name}: its MD5 sum differs. Replace it, or check --dataset."
+        )
+    with (
+        tempfile.TemporaryDirectory() as folder
+    ):  # torchvision reads only plain files, and `path` may be read-only.
         plain = Path(folder, "plain")
         plain.write_bytes(raw)
         return (read_image_file if pictures else read_label_file)(str(plain))

@@ -25,7 +25,12 @@ class Task(NamedTuple):
 
 
 def flow_task(
-    graph: Graph, sources: int = 10, targets: int = 10, *, seed: int | None = 0, distribution: str = "narrow"
+    graph: Graph,
+    sources: int = 10,
+    targets: int = 10,
+    *,
+    seed: int | None = 0,
+    distribution: str = "narrow",
 ) -> Task:
     """Random nodes of the largest connected piece, with source pressures from `N(0, 1)`.
 
@@ -35,9 +40,16 @@ def flow_task(
     """
     require_choice(distribution, "distribution", ("narrow", "paper"))
     rng = np.random.default_rng(as_seed(seed))
-    nodes = _choose(np.flatnonzero(mainland(graph)), sources, targets, "connected nodes", rng).tolist()
+    nodes = _choose(
+        np.flatnonzero(mainland(graph)), sources, targets, "connected nodes", rng
+    ).tolist()
     x = rng.normal(size=sources)
-    return Task(nodes[:sources], nodes[sources:], torch.from_numpy(x), desired_pressures(x, targets, distribution, rng))
+    return Task(
+        nodes[:sources],
+        nodes[sources:],
+        torch.from_numpy(x),
+        desired_pressures(x, targets, distribution, rng),
+    )
 
 
 def desired_pressures(x: Any, count: int, distribution: str, rng: np.random.Generator) -> Tensor:
@@ -66,13 +78,21 @@ def spring_task(
     pool = graph.edges.numpy() if joined else _near_pairs(graph)
     pool = np.unique(np.sort(pool[mainland(graph)[pool].all(1)], 1), axis=0)
     pairs = list(
-        map(tuple, _choose(pool, sources, targets, "connected edges" if joined else "near pairs", rng).tolist())
+        map(
+            tuple,
+            _choose(
+                pool, sources, targets, "connected edges" if joined else "near pairs", rng
+            ).tolist(),
+        )
     )
     sizes = (
         as_number(strain, "strain", high=0.99),
         as_number(strain if target_strain is None else target_strain, "target_strain", high=0.99),
     )
-    x, y = (torch.from_numpy(rng.uniform(-size, size, count)) for size, count in zip(sizes, (sources, targets)))
+    x, y = (
+        torch.from_numpy(rng.uniform(-size, size, count))
+        for size, count in zip(sizes, (sources, targets))
+    )
     return Task(pairs[:sources], pairs[sources:], x, y)
 
 
@@ -91,5 +111,7 @@ def mainland(graph: Graph) -> Any:
 def _choose(pool: Ints, sources: int, targets: int, what: str, rng: np.random.Generator) -> Ints:
     count = as_count(sources, "sources") + as_count(targets, "targets")
     if count > len(pool):
-        raise InputError(f"{count} terminals need as many {what}, but the graph has {len(pool)}. Ask for fewer.")
+        raise InputError(
+            f"{count} terminals need as many {what}, but the graph has {len(pool)}. Ask for fewer."
+        )
     return rng.choice(pool, count, replace=False)

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from physnet.dynamics.field import Field
-from physnet.kernels.bundle import Bundle, method
+from physnet.kernels.jitstruct import JitStruct, method
 from physnet.kernels.lanes import Floats, aligned_zeros, padded
 from physnet.networks.gauges import Motion
 from physnet.networks.weights import Weight
+from physnet.solvers.batch.assembly import Assembly, run, trace_terms
 from physnet.solvers.linear.base import with_int32_indices
-from physnet.solvers.nonlinear.assembly import Assembly, run, trace_terms
 
 
 class Copy(NamedTuple):
@@ -48,13 +48,22 @@ class Equations:
             self.arrays[name][: weight.size] = weight.values.detach().numpy()
         learning = [weight for weight in weights.values() if weight.learns]
         ends = np.cumsum([weight.size for weight in learning])
-        self.spans = {weight.name: slice(end - weight.size, end) for weight, end in zip(learning, ends)}
-        self.start = np.concatenate([self.arrays[weight.name][: weight.size] for weight in learning])
+        self.spans = {
+            weight.name: slice(end - weight.size, end) for weight, end in zip(learning, ends)
+        }
+        self.start = np.concatenate(
+            [self.arrays[weight.name][: weight.size] for weight in learning]
+        )
         self.learns = np.concatenate([~weight.frozen.numpy() for weight in learning])
         limits = np.repeat([weight.limits for weight in learning], np.diff(ends, prepend=0), 0).T
-        self.floor, self.ceiling = np.minimum(limits[0], self.start), np.maximum(limits[1], self.start)
+        self.floor, self.ceiling = (
+            np.minimum(limits[0], self.start),
+            np.maximum(limits[1], self.start),
+        )
         firsts = {name: self.size + span.start for name, span in self.spans.items()}
-        self.field = Field(motion.terms, dim, self.size, self.arrays, firsts, self.size + len(self.start))
+        self.field = Field(
+            motion.terms, dim, self.size, self.arrays, firsts, self.size + len(self.start)
+        )
         self.gauges = Gauging(motion)
 
         self.free, self.clamped, zero, unit = (
@@ -71,16 +80,22 @@ class Equations:
     def parameters(self, state: Floats) -> Floats:
         return state[-len(self.start) :]
 
-    def _copy(self, u: Floats, held: Floats, goal: Floats, drive: Floats | float, kick: Floats | float) -> Copy:
+    def _copy(
+        self, u: Floats, held: Floats, goal: Floats, drive: Floats | float, kick: Floats | float
+    ) -> Copy:
         sums = self.field(u)
         readings, rows, inverse = self.gauges.read(u, held)
         touched = self.gauges.touched
         velocity = (kick - sums[: self.size]) * self.movable
         near = velocity[touched] - (goal * (1 - held)) @ rows
-        velocity[touched] = near + inverse @ (drive + self.firmness * (goal - readings) - rows @ near)
+        velocity[touched] = near + inverse @ (
+            drive + self.firmness * (goal - readings) - rows @ near
+        )
         return Copy(velocity, sums[self.size :], readings, rows, inverse)
 
-    def _copies(self, state: Floats, kicks: Floats | None = None) -> list[tuple[Floats, Floats, Copy, Copy]]:
+    def _copies(
+        self, state: Floats, kicks: Floats | None = None
+    ) -> list[tuple[Floats, Floats, Copy, Copy]]:
         now = np.minimum(np.maximum(self.parameters(state), self.floor), self.ceiling)
         for name, span in self.spans.items():
             self.arrays[name][: span.stop - span.start] = now[span]
@@ -127,8 +142,12 @@ class Equations:
         copies, size, count = self._copies(state), self.size, len(self.start)
         everything, blocks, learning = sp.eye_array(len(state), format="csr"), [], 0
         for sample, (u, twin, free, clamped) in enumerate(copies):
-            own, gap = (everything[(2 * sample + i) * size : (2 * sample + i + 1) * size] for i in (0, 1))
-            to_free, to_twin = (sp.vstack([each, everything[-count:]]) for each in (own, own + self.eta * gap))
+            own, gap = (
+                everything[(2 * sample + i) * size : (2 * sample + i + 1) * size] for i in (0, 1)
+            )
+            to_free, to_twin = (
+                sp.vstack([each, everything[-count:]]) for each in (own, own + self.eta * gap)
+            )
             velocity, slopes, rows, _ = self._response(u, free)
             twin_velocity, twin_slopes, _, inverse = self._response(twin, clamped)
             velocity = velocity @ to_free
@@ -145,22 +164,30 @@ class Equations:
         return float(abs(self.field.jacobian(u)[: self.size, : self.size]).sum(1).max()) or 1.0
 
 
-class Gauging(Bundle):
+class Gauging(JitStruct):
     """The gauges' readings and Jacobian. `spread` takes what is on the unknowns that they touch to all."""
 
     def __init__(self, motion: Motion) -> None:
-        gauges, (_, dim), size = motion.gauges, motion.gauges.pinned.shape, motion.gauges.pinned.size
+        gauges, (_, dim), size = (
+            motion.gauges,
+            motion.gauges.pinned.shape,
+            motion.gauges.pinned.size,
+        )
         index = gauges.terms.unknowns(dim)
         self.touched, columns = np.unique(index, return_inverse=True)
-        self.places = (np.arange(len(index))[:, None] * len(self.touched) + columns.reshape(index.shape)).T.ravel()
+        self.places = (
+            np.arange(len(index))[:, None] * len(self.touched) + columns.reshape(index.shape)
+        ).T.ravel()
         self.movable = 1.0 - gauges.pinned.ravel()[self.touched]
         self.spread = sp.eye_array(size, format="csr")[self.touched]
         wanted = [(0,), *((0, i) for i in range(index.shape[1]))]
-        self.kernels = Assembly([trace_terms(gauges.terms.function, index, dim, 0)], [index], [[]], [wanted], ())
+        self.kernels = Assembly(
+            [trace_terms(gauges.terms.function, index, dim, 0)], [index], [[]], [wanted], ()
+        )
         self.state, self.table = aligned_zeros(size), [self.kernels.outputs[0][:, : len(index)]]
         self.constant = gauges.frame.linear or not gauges.frame.length
         self._known: dict[int, tuple[Any, Any]] = {}
-        self.seal()
+        self.compile()
 
     @method
     def _read(self) -> None:
@@ -172,9 +199,14 @@ class Gauging(Bundle):
         (table,) = self.table
         if not (self.constant and id(held) in self._known):
             rows = (
-                np.bincount(self.places, table[1:].ravel(), len(held) * len(self.touched)).reshape(len(held), -1)
+                np.bincount(self.places, table[1:].ravel(), len(held) * len(self.touched)).reshape(
+                    len(held), -1
+                )
                 * self.movable
             )
             fixed = rows * held[:, None]
-            self._known[id(held)] = rows, np.linalg.solve(fixed @ fixed.T + np.diag(1 - held + 1e-15), fixed).T
+            self._known[id(held)] = (
+                rows,
+                np.linalg.solve(fixed @ fixed.T + np.diag(1 - held + 1e-15), fixed).T,
+            )
         return table[0].copy(), *self._known[id(held)]

@@ -8,16 +8,16 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from physnet.errors import UnsupportedError
-from physnet.kernels.bundle import Bundle, method
+from physnet.kernels.jitstruct import JitStruct, method
 from physnet.kernels.lanes import Floats, Ints, aligned_zeros
-from physnet.solvers.nonlinear.assembly import Assembly, Route, add_along, run, trace_terms
-from physnet.solvers.nonlinear.layout import Terms
+from physnet.solvers.batch.assembly import Assembly, Scatter, run, scatter_add, trace_terms
+from physnet.solvers.batch.terms import Terms
 from physnet.tracing.audit import Audit
 from physnet.tracing.check import Checks
 from physnet.tracing.program import UntraceableError
 
 
-class Field(Bundle):
+class Field(JitStruct):
     """Some terms' derivatives by `size` unknowns, and then by the parameters that learn.
 
     Args:
@@ -39,7 +39,9 @@ class Field(Bundle):
             index = term.unknowns(dim)
             width, groups = index.shape[1], np.arange(len(index))[:, None]
             learning = [i for i, name in enumerate(term.parameters) if name in firsts]
-            places = np.concatenate([index, *(firsts[term.parameters[i]] + groups for i in learning)], 1)
+            places = np.concatenate(
+                [index, *(firsts[term.parameters[i]] + groups for i in learning)], 1
+            )
             by = [*range(width), *(2 * width + i for i in learning)]
             # The second set of unknowns, which stays at zero, is where a force is read.
             outputs = [(0, width + i) for i in range(width)] + [(1, i) for i in by[width:]]
@@ -49,21 +51,27 @@ class Field(Bundle):
             first.append(outputs)
             second.append([(*output, variable) for output in outputs for variable in by])
             rows.append(places)
-        self.first, self.second = (Assembly(traces, unknowns, own, wanted, ()) for wanted in (first, second))
-        self.route = Route(rows, [np.arange(places.shape[1]) for places in rows], list(map(len, first)), -1)
+        self.first, self.second = (
+            Assembly(traces, unknowns, own, wanted, ()) for wanted in (first, second)
+        )
+        self.route = Scatter(
+            rows, [np.arange(places.shape[1]) for places in rows], list(map(len, first)), -1
+        )
         self.state, self.sums = aligned_zeros(size + 1), aligned_zeros(total)
         pairs = [np.broadcast_arrays(places.T[:, None], places.T[None]) for places in rows]
-        self.places = tuple(np.concatenate([pair[side].ravel() for pair in pairs]) for side in (0, 1))
+        self.places = tuple(
+            np.concatenate([pair[side].ravel() for pair in pairs]) for side in (0, 1)
+        )
         self.counts = [len(places) for places in rows]
         self._calls = 0
         self._first_checks, self._second_checks = Checks(self.first), Checks(self.second)
-        self.seal()
+        self.compile()
 
     @method
     def _sum(self) -> None:
         run(self.first, self.state)
         self.sums[:] = 0.0
-        add_along(self.route, self.first.values, self.sums)
+        scatter_add(self.route, self.first.values, self.sums)
 
     @method
     def _differentiate(self) -> None:
@@ -74,7 +82,9 @@ class Field(Bundle):
         self.state[:-1] = u
         self._sum()
         self._calls += 1
-        if self._calls.bit_count() == 1:  # Even a look at the schedule would cost more than the kernel.
+        if (
+            self._calls.bit_count() == 1
+        ):  # Even a look at the schedule would cost more than the kernel.
             self._first_checks.run()
         return self.sums.copy()
 
@@ -82,7 +92,9 @@ class Field(Bundle):
         self.state[:-1] = u
         self._differentiate()
         self._second_checks.run()
-        values = np.concatenate([block[:, :count].ravel() for block, count in zip(self.second.outputs, self.counts)])
+        values = np.concatenate(
+            [block[:, :count].ravel() for block, count in zip(self.second.outputs, self.counts)]
+        )
         return sp.csr_array((values, self.places), (len(self.sums),) * 2)
 
 
@@ -93,10 +105,15 @@ def _trace(term: Terms, unknowns: Ints, dim: int) -> Any:
         u, test = local.chunk(2, 1)
         if term.content is None:
             return [term.function(u + test, *parameters)] * 2
-        return [term.function(u, *parameters) * (test[:, 0, 0] - test[:, 1, 0]), term.content(u, *parameters)]
+        return [
+            term.function(u, *parameters) * (test[:, 0, 0] - test[:, 1, 0]),
+            term.content(u, *parameters),
+        ]
 
     try:
         audit = Audit(term.label, needed_by="simulate") if term.label else None
         return trace_terms(both, unknowns, dim, len(term.parameters), audit=audit)
     except UntraceableError as cause:
-        raise UnsupportedError(f"{term.label} cannot be compiled, which simulate needs. The cause: {cause}.") from None
+        raise UnsupportedError(
+            f"{term.label} cannot be compiled, which simulate needs. The cause: {cause}."
+        ) from None

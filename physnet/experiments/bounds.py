@@ -7,7 +7,9 @@ from physnet._checks import require_choice
 from physnet.errors import InputError
 from physnet.networks.base import Network
 
-Bounds = Sequence[tuple[str, float]]  # Each names a kind of parameter, or "" for all that learn and have a floor.
+Bounds = Sequence[
+    tuple[str, float]
+]  # Each names a kind of parameter, or "" for all that learn and have a floor.
 
 
 def set_bounds(net: Network, floor: Bounds, ceiling: Bounds) -> None:
@@ -22,4 +24,6 @@ def set_bounds(net: Network, floor: Bounds, ceiling: Bounds) -> None:
                 net.bounds[kind] = (value, high) if flag == "--floor" else (low, value)
     for kind, (low, high) in net.bounds.items():
         if not low <= high:
-            raise InputError(f"The floor of {kind}, {low:g}, is not below its ceiling, {high:g}; check the flags.")
+            raise InputError(
+                f"The floor of {kind}, {low:g}, is not below its ceiling, {high:g}; check the flags."
+            )

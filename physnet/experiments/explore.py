@@ -22,7 +22,9 @@ def write_course(folder: Path, x: Any, snapshots: dict[int, dict[str, Any]]) -> 
     write_record(folder / COURSE, FORMAT, VERSION, {"x": x.cpu(), "snapshots": snapshots})
 
 
-def page_of(path: Path, inputs: Sequence[float] | None, slider: str | None, reading: dict[str, Any]) -> plot.Page:
+def page_of(
+    path: Path, inputs: Sequence[float] | None, slider: str | None, reading: dict[str, Any]
+) -> plot.Page:
     title, course, sample = path.resolve().name, None, None
     if path.is_dir():
         path = path / "allostery" if (path / "allostery").is_dir() else path  # The demo's.
@@ -30,10 +32,14 @@ def page_of(path: Path, inputs: Sequence[float] | None, slider: str | None, read
         sample, path = course["x"] if course else _recorded_inputs(path), path / "network.pt"
     snapshots = course["snapshots"] if course and len(course["snapshots"]) > 1 else None
     if slider == "training" and snapshots is None:
-        raise InputError("--slider training needs the folder of a run that recorded its course, as allostery does.")
+        raise InputError(
+            "--slider training needs the folder of a run that recorded its course, as allostery does."
+        )
     if not _is_saved_network(path):
         if inputs or slider:
-            raise InputError(f"{path} is a graph, with no sources to set. Train on it with physnet allostery --graph.")
+            raise InputError(
+                f"{path} is a graph, with no sources to set. Train on it with physnet allostery --graph."
+            )
         return plot.show(load_graph(path, **reading), title=title)
     if reading:
         raise InputError(f"{path} is a saved network; drop the flags that are for reading a graph.")
@@ -49,7 +55,9 @@ def _recorded_inputs(folder: Path) -> Any:
         return np.array(json.loads((folder / "summary.json").read_bytes())["inputs"], float)
     except (OSError, ValueError, KeyError, TypeError):
         if not (folder / "network.pt").is_file():
-            raise FileError(f"{folder} holds no network.pt. Give a run's folder, a saved network or a graph.") from None
+            raise FileError(
+                f"{folder} holds no network.pt. Give a run's folder, a saved network or a graph."
+            ) from None
         return None
 
 

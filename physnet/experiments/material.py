@@ -57,15 +57,20 @@ class Experiment:
         seed = as_count(options.seed, "--seed", 0)
         graph = graphs.jammed(as_count(options.nodes, "--nodes", 8), seed=seed)
         self.net, self.aged = (
-            SpringNetwork(graph, [BoxStrain(0)], [BoxStrain(1)], linear=True, device=device) for _ in range(2)
+            SpringNetwork(graph, [BoxStrain(0)], [BoxStrain(1)], linear=True, device=device)
+            for _ in range(2)
         )
         for net in self.net, self.aged:
             net.bounds["stiffness"] = (FLOOR, float("inf"))
         set_bounds(self.net, options.floor, options.ceiling)
-        self.x, self.y = torch.tensor([[STRAIN], [-ratio * STRAIN]], dtype=torch.float64, device=device)
+        self.x, self.y = torch.tensor(
+            [[STRAIN], [-ratio * STRAIN]], dtype=torch.float64, device=device
+        )
         self.lr = RATES[options.optimizer] if options.lr is None else options.lr
         adam: Any = {"base": torch.optim.Adam, "eps": 1e-14} if options.optimizer == "adam" else {}
-        self.optimizer = CoupledLearningOptimizer(self.net, self.lr, options.eta, rule=options.rule, seed=seed, **adam)
+        self.optimizer = CoupledLearningOptimizer(
+            self.net, self.lr, options.eta, rule=options.rule, seed=seed, **adam
+        )
 
     def learn(self) -> Iterator[float]:
         """The ratio before each step, and after the last, as the network itself reads it."""
@@ -89,22 +94,35 @@ class Experiment:
         started, net, ratios = time.perf_counter(), self.net, []
         with Monitor(net, folder) as monitor:
             monitor.snapshot(0)
-            for step, ratio in enumerate(tqdm(self.learn(), total=self.steps, unit="step", desc="material")):
+            for step, ratio in enumerate(
+                tqdm(self.learn(), total=self.steps, unit="step", desc="material")
+            ):
                 ratios.append(ratio)
                 if step % SPELL == 0:
                     monitor.log(step, x=self.x, poisson_ratio=ratio)
             monitor.snapshot(step)
             aged, moduli = list(self.age()), elastic_moduli(net)
-            results = {"initial_ratio": ratios[0], "final_ratio": poisson_ratio(net), "aged_ratio": aged[-1]}
+            results = {
+                "initial_ratio": ratios[0],
+                "final_ratio": poisson_ratio(net),
+                "aged_ratio": aged[-1],
+            }
             results |= {"bulk_modulus": moduli.bulk, "shear_modulus": moduli.shear, "steps": step}
-            monitor.hyperparameters(settings := {**dataclasses.asdict(self.options), "lr": self.lr}, results)
+            monitor.hyperparameters(
+                settings := {**dataclasses.asdict(self.options), "lr": self.lr}, results
+            )
         save(net, folder / "network.pt")
         plot.network(net).savefig(folder / "network.png")
         write_course(folder, self.x, {})
         plot.animate(net, self.x, folder / "squeeze.gif")
         self._draw(ratios, aged).savefig(folder / "ratio.png")
         reached = abs(ratios[-1] - self.options.poisson) < CLOSE
-        summary = {**results, "reached": reached, "seconds": time.perf_counter() - started, "settings": settings}
+        summary = {
+            **results,
+            "reached": reached,
+            "seconds": time.perf_counter() - started,
+            "settings": settings,
+        }
         write_json(folder / "summary.json", summary)
         return summary
 

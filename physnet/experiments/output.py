@@ -10,7 +10,14 @@ from typing import Any
 from physnet.errors import FileError
 from physnet.io.files import replacing
 
-_TRACES = ("*.json", "*.pt", "*.png", "events.out.tfevents.*", "*/summary.json", "*/events.out.tfevents.*")
+_TRACES = (
+    "*.json",
+    "*.pt",
+    "*.png",
+    "events.out.tfevents.*",
+    "*/summary.json",
+    "*/events.out.tfevents.*",
+)
 
 
 def require_unused(folder: Path | None, remedy: str = "Choose another --out.") -> None:
@@ -34,7 +41,9 @@ def make_folder(folder: Path | None, command: str) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        raise FileError(f"Cannot write to {folder or 'runs'} ({error.strerror}). Choose another --out.") from None
+        raise FileError(
+            f"Cannot write to {folder or 'runs'} ({error.strerror}). Choose another --out."
+        ) from None
     return folder
 
 

@@ -21,23 +21,38 @@ def arguments_of(graph: nx.Graph) -> dict[str, Any]:
     if "index" in shared:  # `as_networkx` records what networkx forgets.
         edges.sort(key=lambda edge: edge[2]["index"])
     return {
-        "edges": [(number[j], number[i]) if d.get("tail") == j else (number[i], number[j]) for i, j, d in edges],
+        "edges": [
+            (number[j], number[i]) if d.get("tail") == j else (number[i], number[j])
+            for i, j, d in edges
+        ],
         "num_nodes": len(labels),
         "positions": _positions(graph, labels),
         "box": graph.graph.get("box"),
         "names": None if numbered else labels,
-        "data": {str(key): [edge[2][key] for edge in edges] for key in shared if key not in ("index", "tail")},
+        "data": {
+            str(key): [edge[2][key] for edge in edges]
+            for key in shared
+            if key not in ("index", "tail")
+        },
     }
 
 
 def _shared_numbers(edges: list[tuple[Any, Any, dict[Any, Any]]]) -> list[Any]:
     """The keys under which every edge has a number."""
     shared = []
-    for key in {key: None for *_, edge in edges for key, value in edge.items() if isinstance(value, numbers.Real)}:
-        if lacking := next((edge for edge in edges if not isinstance(edge[2].get(key), numbers.Real)), None):
+    for key in {
+        key: None
+        for *_, edge in edges
+        for key, value in edge.items()
+        if isinstance(value, numbers.Real)
+    }:
+        if lacking := next(
+            (edge for edge in edges if not isinstance(edge[2].get(key), numbers.Real)), None
+        ):
             i, j, _ = lacking
             warnings.warn(
-                f"Left out {key!r}, since the edge between {i!r} and {j!r} has no number for it.", stacklevel=4
+                f"Left out {key!r}, since the edge between {i!r} and {j!r} has no number for it.",
+                stacklevel=4,
             )
         else:
             shared.append(key)
@@ -49,7 +64,9 @@ def _positions(graph: nx.Graph, labels: list[Any]) -> list[Any] | None:
     positions = [node.get("pos", [node[axis] for axis in "xyz" if axis in node]) for node in nodes]
     placed = [np.size(position) > 1 for position in positions]
     if any(placed) and not all(placed):
-        raise InputError(f"Node {labels[placed.index(False)]!r} has no position; give one to all nodes or to none.")
+        raise InputError(
+            f"Node {labels[placed.index(False)]!r} has no position; give one to all nodes or to none."
+        )
     return positions if all(placed) else None
 
 
@@ -67,7 +84,11 @@ def as_networkx(graph: Graph) -> nx.Graph:
         result.graph["box"] = tuple(graph.box.tolist())
     columns = {key: values.tolist() for key, values in graph.edge_data().items()}
     result.add_edges_from(
-        (labels[i], labels[j], {key: column[e] for key, column in columns.items()} | {"index": e, "tail": labels[i]})
+        (
+            labels[i],
+            labels[j],
+            {key: column[e] for key, column in columns.items()} | {"index": e, "tail": labels[i]},
+        )
         for e, (i, j) in enumerate(graph.edges.tolist())
     )
     return result
@@ -83,7 +104,10 @@ class Writable(dict[str, Any]):
         asker = sys._getframe(1).f_globals.get("__name__", "")  # noqa: SLF001
         if not asker.startswith("networkx.readwrite"):
             return super().items()
-        return {key: str(value) if isinstance(value, tuple | list) else value for key, value in super().items()}.items()
+        return {
+            key: str(value) if isinstance(value, tuple | list) else value
+            for key, value in super().items()
+        }.items()
 
     def copy(self) -> Self:
         return type(self)(self)

@@ -45,12 +45,20 @@ class Graph:
         self.positions = None if positions is None else _positions(positions)
         self.box = None if box is None else _box(box, self.positions)
         self.names = None if names is None else tuple(map(str, names))
-        counts = {what: len(v) for what, v in [("positions", self.positions), ("names", self.names)] if v is not None}
+        counts = {
+            what: len(v)
+            for what, v in [("positions", self.positions), ("names", self.names)]
+            if v is not None
+        }
         if num_nodes is not None:
             counts["num_nodes"] = as_count(num_nodes, "num_nodes")
         if len(set(counts.values())) > 1:
             raise InputError(f"These disagree about the number of nodes: {counts}.")
-        if self.names is not None and not isinstance(names, range) and len(set(self.names)) < len(self.names):
+        if (
+            self.names is not None
+            and not isinstance(names, range)
+            and len(set(self.names)) < len(self.names)
+        ):
             raise InputError("Two nodes have the same name; make names unique.")
         count = next(iter(counts.values()), None)
         self.edges = as_indices(edges, "edges", count)
@@ -64,9 +72,12 @@ class Graph:
         if count is None and not len(self.edges):
             raise InputError("edges is empty; give some edges, or num_nodes.")
         self.num_nodes = int(self.edges.max()) + 1 if count is None else count
-        require_memory(100 * self.num_nodes, f"A graph of {self.num_nodes:,} nodes", "Number the nodes from 0.")
+        require_memory(
+            100 * self.num_nodes, f"A graph of {self.num_nodes:,} nodes", "Number the nodes from 0."
+        )
         self.data = {
-            key: as_tensor(value, f"data[{key!r}]").detach().cpu().clone() for key, value in (data or {}).items()
+            key: as_tensor(value, f"data[{key!r}]").detach().cpu().clone()
+            for key, value in (data or {}).items()
         }
 
     @property
@@ -76,16 +87,28 @@ class Graph:
     def vectors(self, pairs: Any = None) -> Tensor:
         """From the first node of each pair (by default, of each edge) to the nearest image of the second."""
         if self.positions is None:
-            raise InputError("The graph has no positions; build it with Graph(edges, positions=...).")
-        pairs = self.edges if pairs is None else as_indices(pairs, "pairs", self.num_nodes).reshape(-1, 2)
+            raise InputError(
+                "The graph has no positions; build it with Graph(edges, positions=...)."
+            )
+        pairs = (
+            self.edges
+            if pairs is None
+            else as_indices(pairs, "pairs", self.num_nodes).reshape(-1, 2)
+        )
         spans = self.positions[pairs[:, 1]] - self.positions[pairs[:, 0]]
         # Torch's `round` starts threads even for small arrays, and they hang in a forked worker.
-        return spans if self.box is None else spans - self.box * (spans / self.box + _ROUNDER - _ROUNDER)
+        return (
+            spans
+            if self.box is None
+            else spans - self.box * (spans / self.box + _ROUNDER - _ROUNDER)
+        )
 
     def find_edges(self, pairs: Any) -> Tensor:
         """The numbers of all edges that join any of `pairs`, either way round."""
         pairs = as_indices(pairs, "pairs", self.num_nodes).reshape(-1, 2)
-        wanted, present = (ends.amin(1) * self.num_nodes + ends.amax(1) for ends in (pairs, self.edges))
+        wanted, present = (
+            ends.amin(1) * self.num_nodes + ends.amax(1) for ends in (pairs, self.edges)
+        )
         return torch.isin(present, wanted).nonzero()[:, 0]
 
     def without_edges(self, edges: Any) -> "Graph":
@@ -93,18 +116,30 @@ class Graph:
         kept = torch.ones(self.num_edges, dtype=torch.bool, device="cpu")
         chosen = as_tensor(edges, "edges").cpu()
         if chosen.dim() > 1 or (chosen.dtype == torch.bool and chosen.shape != kept.shape):
-            raise InputError("edges must be edge numbers, or a mask of all edges; graph.find_edges numbers node pairs.")
-        kept[chosen if chosen.dtype == torch.bool else as_indices(chosen, "edges", self.num_edges, "edge")] = False
-        return self._rewired(self.edges[kept], {key: values[kept] for key, values in self.edge_data().items()})
+            raise InputError(
+                "edges must be edge numbers, or a mask of all edges; graph.find_edges numbers node pairs."
+            )
+        kept[
+            chosen
+            if chosen.dtype == torch.bool
+            else as_indices(chosen, "edges", self.num_edges, "edge")
+        ] = False
+        return self._rewired(
+            self.edges[kept], {key: values[kept] for key, values in self.edge_data().items()}
+        )
 
     def with_edges(self, pairs: Any, **data: Any) -> "Graph":
         """A copy with `pairs` joined, after the present edges. `data` has their values, for each column."""
         added, columns = Graph(pairs, num_nodes=self.num_nodes).edges, self.edge_data()
         if data.keys() != columns.keys():
-            raise InputError(f"The graph's edges have {sorted(columns)}; give just those for the new ones, by keyword.")
+            raise InputError(
+                f"The graph's edges have {sorted(columns)}; give just those for the new ones, by keyword."
+            )
         for key, value in data.items():
             if (values := as_tensor(value, key).cpu()).shape not in ((), (len(added),)):
-                raise InputError(f"{key} has shape {tuple(values.shape)}; give one number, or one for each new edge.")
+                raise InputError(
+                    f"{key} has shape {tuple(values.shape)}; give one number, or one for each new edge."
+                )
             columns[key] = torch.cat([columns[key], values.expand(len(added))])
         return self._rewired(torch.cat([self.edges, added]), columns)
 
@@ -112,7 +147,9 @@ class Graph:
         """The part of `data` that has a value for each edge."""
         per_node = {"radius"} if self.num_nodes == self.num_edges else set()
         return {
-            k: v for k, v in self.data.items() if v.shape == (self.num_edges,) and k not in {*_NOT_PER_EDGE, *per_node}
+            k: v
+            for k, v in self.data.items()
+            if v.shape == (self.num_edges,) and k not in {*_NOT_PER_EDGE, *per_node}
         }
 
     def _rewired(self, edges: Tensor, columns: dict[str, Tensor]) -> "Graph":
@@ -139,11 +176,15 @@ class Graph:
         """From an adjacency matrix, symmetric or triangular. Its entries become `data["weight"]`."""
         matrix = sp.csr_array(adjacency).astype(float)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-            raise InputError(f"The adjacency matrix has shape {matrix.shape}, but it must be square.")
+            raise InputError(
+                f"The adjacency matrix has shape {matrix.shape}, but it must be square."
+            )
         matrix.eliminate_zeros()
         upper, lower = sp.triu(matrix, 1).tocsr(), sp.triu(matrix.T, 1).tocsr()
         if upper.nnz and lower.nnz and abs(upper - lower).max() > 1e-12 * abs(upper).max():
-            raise InputError("The adjacency matrix is not symmetric, but edges have no direction; pass (A + A.T) / 2.")
+            raise InputError(
+                "The adjacency matrix is not symmetric, but edges have no direction; pass (A + A.T) / 2."
+            )
         entries = (upper if upper.nnz else lower).tocoo()
         edges = np.stack([entries.row, entries.col], 1)
         return cls(edges, num_nodes=matrix.shape[0], data={"weight": entries.data}, **options)
@@ -208,9 +249,13 @@ def require_graph(graph: Any) -> Graph:
 
 
 def _positions(value: Any) -> Tensor:
-    positions = as_tensor(value, "positions").detach().to("cpu", torch.float64, copy=True).contiguous()
+    positions = (
+        as_tensor(value, "positions").detach().to("cpu", torch.float64, copy=True).contiguous()
+    )
     if positions.dim() != 2 or positions.shape[1] not in (2, 3):
-        raise InputError(f"positions has shape {tuple(positions.shape)}, but it must be (num_nodes, 2 or 3).")
+        raise InputError(
+            f"positions has shape {tuple(positions.shape)}, but it must be (num_nodes, 2 or 3)."
+        )
     require_finite(positions, "positions")
     return positions
 

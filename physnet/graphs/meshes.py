@@ -26,7 +26,9 @@ def lattice(shape: int | Sequence[int], *, kind: str = "square", periodic: bool 
     if len(sides) not in ((2,) if triangular else (2, 3)):
         raise InputError(f"shape is {shape}; give 2 sides, or 3 for a cubic lattice.")
     if triangular and periodic and sides[1] % 2:
-        raise InputError(f"shape is {shape}; a periodic triangular lattice needs an even number of rows.")
+        raise InputError(
+            f"shape is {shape}; a periodic triangular lattice needs an even number of rows."
+        )
     require_memory(400 * math.prod(sides), f"A lattice of shape {shape}", "Make it smaller.")
     cells = np.indices(sides).reshape(len(sides), -1).T
     positions, box = cells.astype(float), np.array(sides, float)
@@ -40,7 +42,9 @@ def lattice(shape: int | Sequence[int], *, kind: str = "square", periodic: bool 
     edges = []
     for other in neighbours:
         inside = np.flatnonzero(periodic | ((other >= 0) & (other < sides)).all(1))
-        edges.append(np.stack([inside, np.ravel_multi_index(tuple(other[inside].T), sides, mode="wrap")], 1))
+        edges.append(
+            np.stack([inside, np.ravel_multi_index(tuple(other[inside].T), sides, mode="wrap")], 1)
+        )
     return Graph(np.concatenate(edges), positions=positions, box=box if periodic else None)
 
 
@@ -56,7 +60,12 @@ def delaunay(n: int, *, dim: int = 2, seed: int | None = 0) -> Graph:
     points = points[np.lexsort((points[:, -1], *np.floor(points[:, :-1]).T[::-1]))]
     corners = np.sort(Delaunay(points).simplices.astype(np.int64), 1)
     keys = np.sort(
-        np.concatenate([corners[:, a] * n + corners[:, b] for a, b in itertools.combinations(range(dim + 1), 2)])
+        np.concatenate(
+            [
+                corners[:, a] * n + corners[:, b]
+                for a, b in itertools.combinations(range(dim + 1), 2)
+            ]
+        )
     )
     return Graph(np.stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], n), 1), positions=points)
 
@@ -74,9 +83,13 @@ def within(points: Any, cutoff: float, *, box: Any = None) -> Graph:
     places, sides = bare.positions.numpy(), None if bare.box is None else bare.box.numpy()
     if sides is not None:
         if cutoff >= sides.min() / 2:
-            raise InputError(f"cutoff is {cutoff:g}, but it must be under half of the box, {sides.min() / 2:g}.")
+            raise InputError(
+                f"cutoff is {cutoff:g}, but it must be under half of the box, {sides.min() / 2:g}."
+            )
         places = places % sides % sides  # A tiny negative coordinate first rounds up to the side.
     tree = KDTree(places, boxsize=sides)
-    require_memory(50.0 * tree.count_neighbors(tree, cutoff), f"A cutoff of {cutoff:g}", "Check its units.")
+    require_memory(
+        50.0 * tree.count_neighbors(tree, cutoff), f"A cutoff of {cutoff:g}", "Check its units."
+    )
     pairs = tree.query_pairs(cutoff, output_type="ndarray")
     return Graph(pairs[np.lexsort(pairs.T[::-1])], positions=bare.positions, box=bare.box)

@@ -44,11 +44,17 @@ def jammed(
     radii = np.resize(RADII, n)
     scaled = np.random.default_rng(as_seed(seed)).random((n, dim))
     if coordination is not None:
-        return _with_coordination(scaled, radii, as_number(coordination, "coordination", 2 * dim, 6 * dim - 5.5))
+        return _with_coordination(
+            scaled, radii, as_number(coordination, "coordination", 2 * dim, 6 * dim - 5.5)
+        )
     fraction = DEFAULT_FRACTION[dim] if packing_fraction is None else packing_fraction
-    graph = _contact_network(scaled, radii, as_number(fraction, "packing_fraction", high=2.0, above=True))
+    graph = _contact_network(
+        scaled, radii, as_number(fraction, "packing_fraction", high=2.0, above=True)
+    )
     if graph is None:
-        raise InputError(f"The spheres do not jam at packing_fraction={fraction}; go above {JAMMING_POINT[dim]}.")
+        raise InputError(
+            f"The spheres do not jam at packing_fraction={fraction}; go above {JAMMING_POINT[dim]}."
+        )
     return graph
 
 
@@ -67,7 +73,9 @@ def _with_coordination(scaled: Floats, radii: Floats, wanted: float) -> Graph:
         low, high = (fraction, high) if found < wanted else (low, fraction)
         if high - low < 1e-6:  # A rearrangement has moved the answer out of the bracket.
             low, high = low - 0.01, high + 0.01
-    raise SolveError(f"No packing had coordination {wanted}; the nearest was {nearest:.2f}. Try another seed.")
+    raise SolveError(
+        f"No packing had coordination {wanted}; the nearest was {nearest:.2f}. Try another seed."
+    )
 
 
 def _contact_network(scaled: Floats, radii: Floats, fraction: float) -> Graph | None:
@@ -77,7 +85,9 @@ def _contact_network(scaled: Floats, radii: Floats, fraction: float) -> Graph | 
     n, dim = scaled.shape
     side = ((math.pi if dim == 2 else 4 * math.pi / 3) * (radii**dim).sum() / fraction) ** (1 / dim)
     if side < 4 * max(RADII):
-        raise InputError(f"{n} spheres at packing fraction {fraction:.2f} touch their own images; raise n.")
+        raise InputError(
+            f"{n} spheres at packing fraction {fraction:.2f} touch their own images; raise n."
+        )
     x, velocity, dynamics = scaled * side, np.zeros_like(scaled), np.array([0.1, 0.1, 0.0, 0.0])
     while True:
         x %= side
@@ -95,19 +105,28 @@ def _contact_network(scaled: Floats, radii: Floats, fraction: float) -> Graph | 
         ):
             break
         if dynamics[3] > MAX_STEPS:
-            raise SolveError(f"The packing did not relax at fraction {fraction:.4f}; move away from the jamming point.")
+            raise SolveError(
+                f"The packing did not relax at fraction {fraction:.4f}; move away from the jamming point."
+            )
     scaled[:] = x / side
 
     contacts = pairs[near[overlap[near] > 1e-10]]
-    while len(contacts) and not (held := np.bincount(contacts.ravel(), minlength=n) > dim)[contacts].all():
+    while (
+        len(contacts)
+        and not (held := np.bincount(contacts.ravel(), minlength=n) > dim)[contacts].all()
+    ):
         contacts = contacts[held[contacts].all(1)]
     if not len(contacts) or overlap.max() < 1e-7:
         return None
-    return Graph((np.cumsum(held) - 1)[contacts], positions=x[held], box=side, data={"radius": radii[held]})
+    return Graph(
+        (np.cumsum(held) - 1)[contacts], positions=x[held], box=side, data={"radius": radii[held]}
+    )
 
 
 @kernel
-def _fire(x: Floats, velocity: Floats, pairs: Ints, images: Floats, reach: Floats, dynamics: Floats) -> bool:
+def _fire(
+    x: Floats, velocity: Floats, pairs: Ints, images: Floats, reach: Floats, dynamics: Floats
+) -> bool:
     """FIRE (Bitzek et al., 2006), until forces vanish (True) or the neighbour list may be stale (False).
 
     `dynamics` carries the time step, the steering, the run of downhill steps and the step count.

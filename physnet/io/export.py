@@ -23,7 +23,9 @@ def to_spice(net: Network, x: Any) -> str:
     cards, targets = net.spice_cards(net.checked_sample(x, "a netlist"))
     lines = [f"physnet {type(net).__name__}", *cards]
     prints = [f"print {target}" for target in targets]
-    return "\n".join([*lines, ".op", ".control", "set numdgt=15", "op", *prints, ".endc", ".end", ""])
+    return "\n".join(
+        [*lines, ".op", ".control", "set numdgt=15", "op", *prints, ".endc", ".end", ""]
+    )
 
 
 def to_networkx(net: Network) -> "nx.Graph":
@@ -40,12 +42,19 @@ def to_csv(net: Network, path: PathLike) -> None:
     """Write a row for each edge: its two nodes, then its parameters. `load_graph` reads it back."""
     graph = _labelled(net)
     # A spreadsheet would run a name such as "=1+1"; the apostrophe keeps it text.
-    names = graph.names and ["'" + name if name.startswith(FORMULA_STARTS) else name for name in graph.names]
+    names = graph.names and [
+        "'" + name if name.startswith(FORMULA_STARTS) else name for name in graph.names
+    ]
     labels, text = names or range(graph.num_nodes), io.StringIO()
     csv.writer(text).writerow(["source", "target", *graph.data])
-    columns = (["" if math.isnan(value) else value for value in values.tolist()] for values in graph.data.values())
+    columns = (
+        ["" if math.isnan(value) else value for value in values.tolist()]
+        for values in graph.data.values()
+    )
     rows = zip(graph.edges.tolist(), *columns)
-    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([labels[i], labels[j], *rest] for (i, j), *rest in rows)
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(
+        [labels[i], labels[j], *rest] for (i, j), *rest in rows
+    )
     with replacing(path) as file:
         file.write(text.getvalue().encode())
 

@@ -37,8 +37,22 @@ _ANALYSES = {
     ".nodeset",
     ".ic",
 }
-_SCALES = {"t": 12, "g": 9, "meg": 6, "k": 3, "m": -3, "u": -6, "µ": -6, "μ": -6, "n": -9, "p": -12, "f": -15}
-_NUMBER = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:e([+-]?[0-9]{1,3}))?(meg|mil|[tgkmuµμnpf])?[a-zω]*")
+_SCALES = {
+    "t": 12,
+    "g": 9,
+    "meg": 6,
+    "k": 3,
+    "m": -3,
+    "u": -6,
+    "µ": -6,
+    "μ": -6,
+    "n": -9,
+    "p": -12,
+    "f": -15,
+}
+_NUMBER = re.compile(
+    r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:e([+-]?[0-9]{1,3}))?(meg|mil|[tgkmuµμnpf])?[a-zω]*"
+)
 _WORD = re.compile(r"\{[^}]*\}|'[^']*'|=|[^\s(),=]+")
 _COMMENT = re.compile(r";.*|(?:^|\s)(?:\$\s|\$$|//).*|^\s*\*.*")
 
@@ -70,9 +84,14 @@ class Netlist:
                 self._obey(card)
             elif card.letter not in _NODES:
                 what = _OTHERS.get(card.letter, "of an unknown kind")
-                raise self.refuse(card, f"is {what}, but only R, V, I, D and M cards are read. Remove it")
+                raise self.refuse(
+                    card, f"is {what}, but only R, V, I, D and M cards are read. Remove it"
+                )
             elif card.name in names or len(card.nodes) < _NODES[card.letter]:
-                raise self.refuse(card, "appears twice" if card.name in names else f"needs {_NODES[card.letter]} nodes")
+                raise self.refuse(
+                    card,
+                    "appears twice" if card.name in names else f"needs {_NODES[card.letter]} nodes",
+                )
             else:
                 names.add(card.name)
                 self.cards.append(card)
@@ -80,14 +99,19 @@ class Netlist:
             raise FileError(f"{path} has no R, D or M card. Is it a SPICE netlist?")
 
     def refuse(self, card: Card, fault: str) -> FileError:
-        name = f".model {card.words[0]}" if card.name == ".model" and card.words else card.name.upper()
+        name = (
+            f".model {card.words[0]}" if card.name == ".model" and card.words else card.name.upper()
+        )
         return FileError(f"{self.path}, line {card.line}: {name} {fault}.")
 
     def _statements(self, text: str) -> Iterator[tuple[int, str]]:
         """Each with its first line's number, and joined to the lines that continue it."""
         title, *lines = re.split(r"\r\n|\r|\n", text.lower())
         if re.match(r"\s*([rvidm]\w*(\s+\w+){2}\s+(dc\s+)?[-+.\d{]|\.(model|param))", title):
-            warnings.warn(f"{self.path}, line 1: as in SPICE, {title!r} is the title, and not a card.", stacklevel=4)
+            warnings.warn(
+                f"{self.path}, line 1: as in SPICE, {title!r} is the title, and not a card.",
+                stacklevel=4,
+            )
         found, scripted = list[list](), 0
         for line, raw in enumerate(lines, 2):
             statement = _COMMENT.sub("", raw).strip(" \t\xa0\x1a")
@@ -96,10 +120,14 @@ class Netlist:
                 scripted = line * (first == ".control")
             elif first == ".end":
                 if any(_COMMENT.sub("", rest).strip(" \t\x1a") for rest in lines[line - 1 :]):
-                    warnings.warn(f"{self.path}: what follows .end on line {line} is left out.", stacklevel=4)
+                    warnings.warn(
+                        f"{self.path}: what follows .end on line {line} is left out.", stacklevel=4
+                    )
                 break
             elif UNDECODED.search(statement):
-                raise FileError(f"{self.path}, line {line}: this is not UTF-8. Pass encoding=, such as 'cp1252'.")
+                raise FileError(
+                    f"{self.path}, line {line}: this is not UTF-8. Pass encoding=, such as 'cp1252'."
+                )
             elif statement.startswith("+") and found and not scripted:
                 found[-1][1] += " " + statement[1:]
             elif first and not scripted:
@@ -113,8 +141,13 @@ class Netlist:
         equals = [i for i, word in enumerate(words) if word == "=" and 0 < i < len(words) - 1]
         settings = tuple((words[i - 1], words[i + 1]) for i in equals)
         taken = {i + d for i in equals for d in (-1, 0, 1)}
-        words, count = [word for i, word in enumerate(words) if i not in taken], _NODES.get(name[0], 0)
-        return Card(line, name, tuple(map(self.node, words[:count])), tuple(words[count:]), settings)
+        words, count = (
+            [word for i, word in enumerate(words) if i not in taken],
+            _NODES.get(name[0], 0),
+        )
+        return Card(
+            line, name, tuple(map(self.node, words[:count])), tuple(words[count:]), settings
+        )
 
     def _obey(self, card: Card) -> None:
         settings = dict(card.settings)
@@ -146,7 +179,9 @@ class Netlist:
         for _ in range(len(self.parameters) + 1):
             text = self.parameters.get(text := text.strip("{}' "), text)
         if not (found := _NUMBER.fullmatch(text.strip("{}' "))):
-            raise self.refuse(card, f"has {word!r}, which is neither a plain number nor a .param of one")
+            raise self.refuse(
+                card, f"has {word!r}, which is neither a plain number nor a .param of one"
+            )
         value = float(f"{found[1]}e{int(found[2] or 0) + _SCALES.get(found[3], 0)}")
         value *= 25.4e-6 if found[3] == "mil" else 1
         if not math.isfinite(value):
@@ -158,10 +193,15 @@ class Netlist:
         words = [*card.words, *(word for setting in card.settings for word in setting)]
         if "ac" in words:  # Its size and phase belong to another analysis.
             at = words.index("ac")
-            del words[at : at + 1 + sum(1 for _ in itertools.takewhile(_NUMBER.fullmatch, words[at + 1 : at + 3]))]
+            del words[
+                at : at
+                + 1
+                + sum(1 for _ in itertools.takewhile(_NUMBER.fullmatch, words[at + 1 : at + 3]))
+            ]
         words = words[words[:1] == ["dc"] :]
         if len(words) > 1:
             raise self.refuse(
-                card, f"is not constant ({words[0].upper()}); name it in sources, or give it a DC value alone"
+                card,
+                f"is not constant ({words[0].upper()}); name it in sources, or give it a DC value alone",
             )
         return self.number(card, words[0]) if words else 0.0

@@ -31,7 +31,9 @@ def save(net: Network, path: PathLike) -> None:
         "functions": net.saved_functions(),
         "state": {name: values.detach().cpu().clone() for name, values in net.state_dict().items()},
         "bounds": {weight.kind: weight.limits for weight in weights.values()},
-        "default_floors": sorted({weight.kind for weight in weights.values() if weight.floor_yields}),
+        "default_floors": sorted(
+            {weight.kind for weight in weights.values() if weight.floor_yields}
+        ),
         "learn": net.learned_kinds(),
         "requires_grad": {name: weight.learns for name, weight in weights.items()},
     }
@@ -41,7 +43,10 @@ def save(net: Network, path: PathLike) -> None:
 
 
 def load(
-    path: PathLike, *, device: Any = None, energies: Callable[..., Any] | Sequence[Callable[..., Any]] = ()
+    path: PathLike,
+    *,
+    device: Any = None,
+    energies: Callable[..., Any] | Sequence[Callable[..., Any]] = (),
 ) -> Network:
     """Read a network that `save` wrote. No code from the file runs.
 
@@ -51,14 +56,18 @@ def load(
     record, device = read_record(path, FORMAT, VERSION), as_device(device)
     functions = [energies] if callable(energies) else list(energies)
     if isinstance(kind := record.get("kind"), str) and kind not in SAVED_KINDS:
-        raise FileError(f"{path} holds a network of the kind {kind!r}. Import the code that defines it, then load it.")
+        raise FileError(
+            f"{path} holds a network of the kind {kind!r}. Import the code that defines it, then load it."
+        )
     try:
         record = _from_version_1(record) if record["version"] == 1 else record
         needed = record["functions"]
         if len(functions) == len(needed):
             return _rebuild(record, functions).to(device)
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError, StopIteration) as error:
-        raise FileError(f"{path} is damaged ({type(error).__name__}: {error}). Restore it from a copy.") from error
+        raise FileError(
+            f"{path} is damaged ({type(error).__name__}: {error}). Restore it from a copy."
+        ) from error
     raise InputError(
         f"Files hold no code, and {path} has {len(needed)} terms: call load(path, energies=[{', '.join(needed)}])."
     )
@@ -67,7 +76,11 @@ def load(
 def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
     terms = record.get("terms", [])
     options = record["options"] | ({"terms": [term[1:] for term in terms]} if terms else {})
-    return record | {"options": options, "functions": [term[0] for term in terms], "default_floors": []}
+    return record | {
+        "options": options,
+        "functions": [term[0] for term in terms],
+        "default_floors": [],
+    }
 
 
 def _rebuild(record: dict[str, Any], functions: list[Callable[..., Any]]) -> Network:

@@ -13,7 +13,9 @@ from physnet.io.files import PathLike, existing_file
 
 MAX_BYTES = 10**9
 MAX_COUNT = 20_000_000  # Of nodes, and of edges.
-UNDECODED = re.compile("[\udc80-\udcff]")  # Bytes that are not UTF-8 survive as these, since comments may hold them.
+UNDECODED = re.compile(
+    "[\udc80-\udcff]"
+)  # Bytes that are not UTF-8 survive as these, since comments may hold them.
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -42,15 +44,22 @@ class Source:
                 self._require_size(size := self.path.stat().st_size)
                 file.seek(max(0, size - 4))
                 # An archive ends with its size, which saves unpacking a gigabyte to learn it.
-                if zipped and MAX_BYTES < int.from_bytes(file.read(), "little") <= _BEST_RATIO * size:
-                    raise self.error(f"it unpacks to over {MAX_BYTES:,} bytes, the limit, or else it is truncated.")
+                if (
+                    zipped
+                    and MAX_BYTES < int.from_bytes(file.read(), "little") <= _BEST_RATIO * size
+                ):
+                    raise self.error(
+                        f"it unpacks to over {MAX_BYTES:,} bytes, the limit, or else it is truncated."
+                    )
             if zipped or size > MAX_COUNT:
                 self._survey(zipped)
             self.raw = gzip.decompress(self.path.read_bytes()) if zipped else self.path.read_bytes()
         except FileError:
             raise
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise self.error(f"the gzip archive is truncated or damaged ({error}). Get a fresh copy.") from None
+            raise self.error(
+                f"the gzip archive is truncated or damaged ({error}). Get a fresh copy."
+            ) from None
         except OSError as error:
             raise FileError(f"Cannot read {self.path} ({error.strerror}).") from error
 
@@ -64,13 +73,23 @@ class Source:
         size = lines = 0
         for piece in self._pieces(zipped):
             self._require_size(size := size + len(piece))
-            lines += piece.count(b"\n") if b"\n" in piece else piece.count(b"\r") if b"\r" in piece else 0
+            lines += (
+                piece.count(b"\n")
+                if b"\n" in piece
+                else piece.count(b"\r")
+                if b"\r" in piece
+                else 0
+            )
             if lines > MAX_COUNT + _SPARE_LINES:
-                raise self.error(f"it has over {MAX_COUNT:,} lines, the limit. Build the Graph from arrays.")
+                raise self.error(
+                    f"it has over {MAX_COUNT:,} lines, the limit. Build the Graph from arrays."
+                )
 
     def _require_size(self, size: int) -> None:
         if size > MAX_BYTES:
-            raise self.error(f"it holds over {MAX_BYTES:,} bytes, the limit. Build the Graph from arrays.")
+            raise self.error(
+                f"it holds over {MAX_BYTES:,} bytes, the limit. Build the Graph from arrays."
+            )
 
     @functools.cached_property
     def utf8(self) -> bytes:
@@ -83,9 +102,13 @@ class Source:
                 f"encoding is {encoding!r}, which Python does not know; try 'utf-8' or 'cp1252'."
             ) from None
         except UnicodeError as error:
-            raise self.error(f"it is truncated, or is not {encoding} ({error}). Pass the right encoding=.") from None
+            raise self.error(
+                f"it is truncated, or is not {encoding} ({error}). Pass the right encoding=."
+            ) from None
         if b"\0" in text:
-            raise self.error("it is not text. Export it as plain text; for a saved network, use physnet.load.")
+            raise self.error(
+                "it is not text. Export it as plain text; for a saved network, use physnet.load."
+            )
         self.raw = b""
         while text.startswith(codecs.BOM_UTF8):
             text = text[len(codecs.BOM_UTF8) :]
@@ -97,7 +120,9 @@ class Source:
         text = decoded(self.utf8)
         if strict and (stray := UNDECODED.search(text)):
             line = text.count("\n", 0, stray.start()) + 1
-            raise self.error("this is not UTF-8. Pass its code page, such as encoding='cp1252'.", line)
+            raise self.error(
+                "this is not UTF-8. Pass its code page, such as encoding='cp1252'.", line
+            )
         return text
 
     def release(self) -> None:
@@ -125,7 +150,9 @@ def decoded(text: bytes) -> str:
 
 
 def listed(names: Sequence[Any], most: int = 12) -> str:
-    return ", ".join(repr(name)[:80] for name in names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+    return ", ".join(
+        repr(name)[:80] for name in names[:most]
+    ) + f" and {len(names) - most} more" * (len(names) > most)
 
 
 def _marked_encoding(start: bytes) -> str | None:

@@ -31,15 +31,53 @@ _TRANSISTOR = {
 }
 # These change no steady state at 27 °C, but for the leaks to a transistor's bulk, which are left out.
 _IDLE = {
-    "d": {"cjo", "cj0", "cj", "vj", "m", "mj", "tt", "fc", "kf", "af", "eg", "xti", "mfg", "type", "iave", "vpk"},
-    "nmos": {"cbd", "cbs", "cgso", "cgdo", "cgbo", "cj", "mj", "cjsw", "mjsw", "pb", "fc", "kf", "af", "is", "js"},
+    "d": {
+        "cjo",
+        "cj0",
+        "cj",
+        "vj",
+        "m",
+        "mj",
+        "tt",
+        "fc",
+        "kf",
+        "af",
+        "eg",
+        "xti",
+        "mfg",
+        "type",
+        "iave",
+        "vpk",
+    },
+    "nmos": {
+        "cbd",
+        "cbs",
+        "cgso",
+        "cgdo",
+        "cgbo",
+        "cj",
+        "mj",
+        "cjsw",
+        "mjsw",
+        "pb",
+        "fc",
+        "kf",
+        "af",
+        "is",
+        "js",
+    },
     "m": {"ad", "as", "pd", "ps", "nrd", "nrs"},
 }
 _NEUTRAL = {"rs": 0.0, "rd": 0.0, "rsh": 0.0, "ld": 0.0, "tnom": 27.0, "temp": 27.0}
 
 
 def load_spice(
-    path: PathLike, sources: Sequence[str], targets: Sequence[Any], *, encoding: str | None = None, **options: Any
+    path: PathLike,
+    sources: Sequence[str],
+    targets: Sequence[Any],
+    *,
+    encoding: str | None = None,
+    **options: Any,
 ) -> CircuitNetwork:
     """Read the R, V, I, D and level-1 NMOS cards of a netlist. Nothing in it is run, and no other file is read.
 
@@ -57,7 +95,9 @@ def load_spice(
     generators = {card.name: card for card in netlist.cards if card.letter in "vi"}
     inputs = [str(name).lower() for name in sources]
     for name in (name for name in inputs if name not in generators):
-        raise InputError(f"sources names {name!r}, but {path} has only {', '.join(generators).upper() or 'no source'}.")
+        raise InputError(
+            f"sources names {name!r}, but {path} has only {', '.join(generators).upper() or 'no source'}."
+        )
 
     wired = {node for card in netlist.cards if card.letter not in "vi" for node in _channel(card)}
     holders = _gate_holders(netlist, generators, inputs, wired)
@@ -87,7 +127,10 @@ def load_spice(
             raise netlist.refuse(card, "is in parallel with another voltage source")
         supplies[terminal(card)] = supplies.get(terminal(card), 0.0) + netlist.level(card)
     zeros = [held for held, value in supplies.items() if isinstance(held, int) and value == 0]
-    levels = {name: netlist.level(card) * (1 if card.nodes[0] == name else -1) for name, card in holders.items()}
+    levels = {
+        name: netlist.level(card) * (1 if card.nodes[0] == name else -1)
+        for name, card in holders.items()
+    }
     elements = _elements(netlist, number, levels)
     graph = Graph([pair for element in elements for pair in element.edges], names=names)
     fixed: dict[str, Any] = {
@@ -95,7 +138,12 @@ def load_spice(
         "supplies": {k: v for k, v in supplies.items() if k not in zeros},
     }
     return CircuitNetwork(
-        graph, [terminal(generators[name]) for name in inputs], list(map(target, targets)), elements, **fixed, **options
+        graph,
+        [terminal(generators[name]) for name in inputs],
+        list(map(target, targets)),
+        elements,
+        **fixed,
+        **options,
     )
 
 
@@ -107,41 +155,68 @@ def _channel(card: Card) -> tuple[str, ...]:
 def _ordered(names: set[str]) -> list[str]:
     """So that `n0`, `n1` and so on keep their numbers. The ground is last."""
     return sorted(
-        names, key=lambda n: (n == GROUND, [(len(p), p) if p.isdigit() else (0, p) for p in re.split(r"(\d+)", n)])
+        names,
+        key=lambda n: (
+            n == GROUND,
+            [(len(p), p) if p.isdigit() else (0, p) for p in re.split(r"(\d+)", n)],
+        ),
     )
 
 
-def _gate_holders(netlist: Netlist, generators: dict[str, Card], inputs: list[str], wired: set[str]) -> dict[str, Card]:
+def _gate_holders(
+    netlist: Netlist, generators: dict[str, Card], inputs: list[str], wired: set[str]
+) -> dict[str, Card]:
     """By node, the constant sources that hold only gates and bulks."""
     touching: dict[str, list[Card]] = {}
     for card in generators.values():
         for node in card.nodes:
             touching.setdefault(node, []).append(card)
-    gates = {node for card in netlist.cards if card.letter == "m" for node in card.nodes[1::2]} - wired - {GROUND}
+    gates = (
+        {node for card in netlist.cards if card.letter == "m" for node in card.nodes[1::2]}
+        - wired
+        - {GROUND}
+    )
     alone = {node: touching[node][0] for node in gates if len(touching.get(node, ())) == 1}
-    return {node: c for node, c in alone.items() if c.letter == "v" and GROUND in c.nodes and c.name not in inputs}
+    return {
+        node: c
+        for node, c in alone.items()
+        if c.letter == "v" and GROUND in c.nodes and c.name not in inputs
+    }
 
 
 def _elements(netlist: Netlist, number: dict[str, int], levels: dict[str, float]) -> list[Element]:
     rows: dict[Any, list[dict[str, Any]]] = {}
     for card in (card for card in netlist.cards if card.letter not in "vi"):
-        kind, read = {"r": (Resistor, _resistor), "d": (Diode, _diode), "m": (Transistor, _transistor)}[card.letter]
+        kind, read = {
+            "r": (Resistor, _resistor),
+            "d": (Diode, _diode),
+            "m": (Transistor, _transistor),
+        }[card.letter]
         rows.setdefault(kind, []).append(
-            {"edges": [number[n] for n in _channel(card)], **read(netlist, card, {GROUND: 0.0, **levels})}
+            {
+                "edges": [number[n] for n in _channel(card)],
+                **read(netlist, card, {GROUND: 0.0, **levels}),
+            }
         )
     elements = []
     for kind, own in rows.items():
         columns = {name: [row[name] for row in own] for name in own[0]}
-        unused = [name for name in ("body_effect", "modulation") if not np.any(columns.get(name, 1))]
+        unused = [
+            name for name in ("body_effect", "modulation") if not np.any(columns.get(name, 1))
+        ]
         unused += ["surface_potential"] * ("body_effect" in unused)
-        elements.append(kind(**{name: values for name, values in columns.items() if name not in unused}))
+        elements.append(
+            kind(**{name: values for name, values in columns.items() if name not in unused})
+        )
     return elements
 
 
 def _resistor(netlist: Netlist, card: Card, levels: dict[str, float]) -> dict[str, float]:
     settings = _settings(netlist, card, {"r": 0.0, "m": 1.0}, "r")
     if not settings["r"] > 0:
-        raise netlist.refuse(card, "needs a resistance above zero; for a wire, give its two nodes one name")
+        raise netlist.refuse(
+            card, "needs a resistance above zero; for a wire, give its two nodes one name"
+        )
     return {"conductance": settings["m"] / settings["r"]}
 
 
@@ -155,7 +230,8 @@ def _transistor(netlist: Netlist, card: Card, levels: dict[str, float]) -> dict[
     settings, (_, gate, _, bulk) = _settings(netlist, card, _TRANSISTOR, None, "nmos"), card.nodes
     if gate not in levels:
         raise netlist.refuse(
-            card, f"has its gate on node {gate}; give it a constant voltage source of its own, to node 0"
+            card,
+            f"has its gate on node {gate}; give it a constant voltage source of its own, to node 0",
         )
     if bulk not in levels or (settings["gamma"] and levels[bulk]):
         raise netlist.refuse(card, f"has its bulk on node {bulk}; put it on node 0")
@@ -166,7 +242,11 @@ def _transistor(netlist: Netlist, card: Card, levels: dict[str, float]) -> dict[
 
 
 def _settings(
-    netlist: Netlist, card: Card, defaults: dict[str, float], bare: str | None, kind: str | None = None
+    netlist: Netlist,
+    card: Card,
+    defaults: dict[str, float],
+    bare: str | None,
+    kind: str | None = None,
 ) -> dict[str, float]:
     """The numbers of a card and of its model, which is of `kind`. A number that has no key is `bare`."""
     found = dict(defaults)
@@ -176,7 +256,9 @@ def _settings(
         if not words or (model := netlist.models.get(words.pop(0))) is None:
             raise netlist.refuse(card, "names no .model of this file")
         if model.words[1:] != (kind,):
-            raise netlist.refuse(model, f"is not a plain {kind.upper()} model, which {card.name.upper()} needs")
+            raise netlist.refuse(
+                model, f"is not a plain {kind.upper()} model, which {card.name.upper()} needs"
+            )
         holders.insert(0, (model, _IDLE[kind]))
     if bare and words:
         found[bare] = netlist.number(card, words.pop(0))
@@ -187,8 +269,12 @@ def _settings(
             key = "vto" if key == "vt0" else key
             if key in defaults and key not in idle:
                 found[key] = netlist.number(holder, word)
-            elif key not in idle and (key not in _NEUTRAL or netlist.number(holder, word) != _NEUTRAL[key]):
-                raise netlist.refuse(holder, f"sets {key.upper()}, which is not supported; remove it")
+            elif key not in idle and (
+                key not in _NEUTRAL or netlist.number(holder, word) != _NEUTRAL[key]
+            ):
+                raise netlist.refuse(
+                    holder, f"sets {key.upper()}, which is not supported; remove it"
+                )
         if found.get("level", 1) != 1:
             raise netlist.refuse(holder, "is not of level 1")
     return found

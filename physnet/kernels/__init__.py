@@ -1,1 +1,1 @@
-"""How code is compiled: caching, SIMD lanes, and objects that kernels can read. It knows no physics."""
+"""How code is compiled: caching, SIMD lanes, and objects that kernels read. It knows no physics."""

@@ -58,7 +58,10 @@ def source_stamp(file: str) -> str:
 def cache_for(function: Callable[..., Any]) -> Any:
     try:
         return _Cache(function)
-    except (RuntimeError, OSError):  # No folder is writable, or there is no source: compile in each process.
+    except (
+        RuntimeError,
+        OSError,
+    ):  # No folder is writable, or there is no source: compile in each process.
         return NullCache()
 
 
@@ -66,10 +69,14 @@ class _Cache(FunctionCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self.stamp = source_stamp(function.__code__.co_filename)
-        self.stem = re.sub(r"\W", "_", f"{function.__module__.rpartition('.')[2]}_{function.__qualname__}")
+        self.stem = re.sub(
+            r"\W", "_", f"{function.__module__.rpartition('.')[2]}_{function.__qualname__}"
+        )
 
     def _file(self, signature: Any, codegen: Any) -> Path:
-        variant = digest(str(signature), codegen.magic_tuple(), self._impl.filename_base.rpartition(".")[2])
+        variant = digest(
+            str(signature), codegen.magic_tuple(), self._impl.filename_base.rpartition(".")[2]
+        )
         return Path(self.cache_path, f"{self.stem}-{variant}.nbc")
 
     def _seal(self, payload: bytes) -> bytes:
@@ -82,7 +89,11 @@ class _Cache(FunctionCache):
         except OSError:
             return None
         seal, payload = contents[:32], contents[32:]
-        return self._impl.rebuild(context, pickle.loads(payload)) if seal == self._seal(payload) else None
+        return (
+            self._impl.rebuild(context, pickle.loads(payload))
+            if seal == self._seal(payload)
+            else None
+        )
 
     def save_overload(self, signature: Any, result: Any) -> None:
         if not self._impl.check_cachable(result):

@@ -6,14 +6,22 @@ Numba's own thread pool would reset torch's and break forked workers, so callers
 import contextlib
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numba
+from llvmlite import ir
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.caching import FunctionCache, NullCache
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.typing import Signature
+from numba.extending import intrinsic
 
 from physnet.kernels.cache import cache_for
+
+Emit = Callable[[BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], ir.Value]
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _njit: Any = numba.njit  # Its type hints leave out some options.
@@ -38,8 +46,21 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
         return decorate(function)
 
 
-def c_function(function: Callable[..., Any], arguments: tuple[Any, ...], result: Any, cache: Any) -> Any:
-    """Compile `function` now. Others call it by its `address`, and so do not compile it again as part of theirs."""
+def instruction(typer: Callable[..., tuple[Signature, Emit]]) -> Callable[..., Any]:
+    """A function for kernels that is written in LLVM's instructions.
+
+    `typer` takes a context and the arguments' types, and callers pass only the arguments.
+    """
+    return intrinsic(typer)
+
+
+def c_function(
+    function: Callable[..., object],
+    arguments: tuple[types.Type, ...],
+    result: types.Type,
+    cache: FunctionCache | NullCache,
+) -> CFunc:
+    """Compile `function` now. Others call it by its `address`, and so do not compile it again."""
     compiled: Any = CFunc(function, (arguments, result), {}, _OPTIONS)
     compiled._cache = cache  # noqa: SLF001
     with uninterrupted(), _compiler_on():

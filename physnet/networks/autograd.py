@@ -27,7 +27,9 @@ _NO_TRANSFORMS = (
 class AttachedRule(Protocol):
     """What `net.rule` holds while an optimizer supervises the network."""
 
-    def gradients(self, free: FreeState[Any], grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]: ...
+    def gradients(
+        self, free: FreeState[Any], grad: Tensor, names: Sequence[str]
+    ) -> dict[str, Tensor]: ...
 
 
 def eager(function: Function) -> Function:
@@ -96,7 +98,9 @@ class Equilibrate(torch.autograd.Function):
                 "A physical network has no double backward: drop create_graph=True. "
                 "For curvature, see physnet.analysis.cost_hessian."
             )
-        weights = ctx.saved_tensors  # Lets torch refuse parameters that were stepped since the forward pass.
+        weights = (
+            ctx.saved_tensors
+        )  # Lets torch refuse parameters that were stepped since the forward pass.
         net, free, names = ctx.net, ctx.free, [INPUTS, *ctx.net.named_weights()]
         if not torch._C._autograd._get_current_graph_task_keep_graph():
             del ctx.free  # A loss that is kept for its value would otherwise keep the factor too.

@@ -14,12 +14,12 @@ from physnet._checks import as_tensor, require_choice, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.graphs.graph import Graph
 from physnet.kernels.lanes import Floats
+from physnet.loop.protocol import CompiledSpec
 from physnet.networks.autograd import AttachedRule, Equilibrate, eager, refuse_transforms, solving
+from physnet.networks.bounded import BoundedModule
 from physnet.networks.gauges import Motion
-from physnet.networks.holder import Holder
 from physnet.networks.linear.state import LinearState
 from physnet.networks.linearised import Linearised
-from physnet.networks.rig import Recipe
 from physnet.networks.state import Equilibrium, FreeState
 from physnet.networks.terminals import recorded
 from physnet.networks.warm import WarmStarts
@@ -29,7 +29,7 @@ Kind = TypeVar("Kind", bound="Network")
 SAVED_KINDS: dict[str, type["Network"]] = {}
 
 
-class Network(Holder, ABC, Generic[Report]):
+class Network(BoundedModule, ABC, Generic[Report]):
     """A physics with sources and targets, whose forward pass finds the steady state.
 
     A subclass calls `add_weight` for each parameter, and writes `settle`. The methods under "Optional" open up
@@ -41,8 +41,12 @@ class Network(Holder, ABC, Generic[Report]):
         num_sources, num_targets: The last dimension of inputs and of outputs.
     """
 
-    DROP_KINDS: tuple[str, ...] = ()  # The kinds of parameter whose edges feel one drop or extension.
-    SAVED: ClassVar[tuple[str, ...]] = ()  # The attributes that are also the constructor's arguments.
+    DROP_KINDS: tuple[
+        str, ...
+    ] = ()  # The kinds of parameter whose edges feel one drop or extension.
+    SAVED: ClassVar[
+        tuple[str, ...]
+    ] = ()  # The attributes that are also the constructor's arguments.
     TAKES_BATCHES = False  # Whether `settle` can give each sample parameters of its own.
     graph: Graph  # With `sources` and `targets`, if there is one.
     is_linear = False  # Whether the outputs are a matrix times the inputs.
@@ -52,7 +56,9 @@ class Network(Holder, ABC, Generic[Report]):
         if kind is not None:
             SAVED_KINDS[kind] = cls
 
-    def __init__(self, num_sources: int, num_targets: int, dtype: torch.dtype = torch.float64) -> None:
+    def __init__(
+        self, num_sources: int, num_targets: int, dtype: torch.dtype = torch.float64
+    ) -> None:
         super().__init__()
         require_choice(dtype, "dtype", (torch.float64, torch.float32))
         self.num_sources, self.num_targets = num_sources, num_targets
@@ -86,7 +92,7 @@ class Network(Holder, ABC, Generic[Report]):
 
     # Optional.
 
-    def rig_recipe(self) -> Recipe | None:
+    def rig_recipe(self) -> CompiledSpec | None:
         """How to train the network, as it is now, inside a kernel."""
         return None
 
@@ -113,7 +119,9 @@ class Network(Holder, ABC, Generic[Report]):
         """Pairs of the graph's nodes, and each parameter's value on each pair: NaN where it has none."""
         graph, columns = getattr(self, "graph", None), self.weight_values()
         if graph is None or any(values.shape != (graph.num_edges,) for values in columns.values()):
-            raise UnsupportedError(f"A {type(self).__name__} has no list of edges to export. Use physnet.save.")
+            raise UnsupportedError(
+                f"A {type(self).__name__} has no list of edges to export. Use physnet.save."
+            )
         return graph.edges, columns
 
     def weight_image(self) -> tuple[Tensor, str] | None:
@@ -128,15 +136,21 @@ class Network(Holder, ABC, Generic[Report]):
 
     def linearised(self, inputs: Tensor, names: Sequence[str]) -> Linearised:
         """The free states to first order, with the forces of the parameters `names`. For spectra, and `calibrate`."""
-        raise UnsupportedError(f"A {type(self).__name__} does not give its Hessian; write its method linearised.")
+        raise UnsupportedError(
+            f"A {type(self).__name__} does not give its Hessian; write its method linearised."
+        )
 
     def motion(self) -> Motion:
         """For `simulate`."""
-        raise UnsupportedError(f"A {type(self).__name__} has no equations of motion. Use physnet.train.")
+        raise UnsupportedError(
+            f"A {type(self).__name__} has no equations of motion. Use physnet.train."
+        )
 
     def linear_state(self, inputs: Tensor) -> LinearState:
         """For `prune`: the free state, in which the first parameter is the stiffness."""
-        raise UnsupportedError("This needs a linear network: a FlowNetwork, or a SpringNetwork with linear=True.")
+        raise UnsupportedError(
+            "This needs a linear network: a FlowNetwork, or a SpringNetwork with linear=True."
+        )
 
     def out_of_range(self, x: Tensor, y: Tensor) -> Tensor:
         """Which desired values no parameters could give."""
@@ -160,21 +174,28 @@ class Network(Holder, ABC, Generic[Report]):
         """Likewise, for `what` needs just one sample."""
         x = self.checked_inputs(x)
         if x.numel() != self.num_sources:
-            raise InputError(f"x has shape {tuple(x.shape)}, but {what} belongs to one sample; pass x[0].")
+            raise InputError(
+                f"x has shape {tuple(x.shape)}, but {what} belongs to one sample; pass x[0]."
+            )
         return x.detach().flatten()
 
     def checked_examples(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
         """Inputs and desired outputs, checked against the network and each other."""
         x, y = self.checked_inputs(x), self._checked(y, "y", self.num_targets, "target")
         if x.shape[:-1] != y.shape[:-1]:
-            raise InputError(f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}; give one row of y for each of x.")
+            raise InputError(
+                f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}; give one row of y for each of x."
+            )
         if not x.numel():
             raise InputError("x is empty; give at least one sample.")
         return x, y
 
     def checked_rows(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
         """Likewise, but detached, in float64, and with a row for each sample."""
-        x, y = (values.detach().reshape(-1, values.shape[-1]).double() for values in self.checked_examples(x, y))
+        x, y = (
+            values.detach().reshape(-1, values.shape[-1]).double()
+            for values in self.checked_examples(x, y)
+        )
         return x, y
 
     def admits(self, x: Floats, y: Floats) -> bool:
@@ -184,11 +205,19 @@ class Network(Holder, ABC, Generic[Report]):
     def is_unaltered(self) -> bool:
         """Whether nothing would notice if the module's call and autograd were skipped."""
         hooks = nn.modules.module
-        hooked = self._forward_hooks or self._forward_pre_hooks or self._backward_hooks or self._backward_pre_hooks
+        hooked = (
+            self._forward_hooks
+            or self._forward_pre_hooks
+            or self._backward_hooks
+            or self._backward_pre_hooks
+        )
         if hooked or hooks._has_any_global_hook() or type(self).forward is not Network.forward:  # noqa: SLF001
             return False
         return "forward" not in self.__dict__ and not any(
-            values is None or not values.is_leaf or values._backward_hooks or values._post_accumulate_grad_hooks  # noqa: SLF001
+            values is None
+            or not values.is_leaf
+            or values._backward_hooks
+            or values._post_accumulate_grad_hooks  # noqa: SLF001
             for values in (weight.plain for weight in self.named_weights().values())
         )
 
@@ -197,7 +226,9 @@ class Network(Holder, ABC, Generic[Report]):
         if not isinstance(values, Tensor):
             values = as_tensor(values, name).to(first.device)
         elif as_tensor(values, name).device != first.device:
-            raise InputError(f"{name} is on {values.device}, but the network is on {first.device}; use .to().")
+            raise InputError(
+                f"{name} is on {values.device}, but the network is on {first.device}; use .to()."
+            )
         if values.dim() == 0 or values.shape[-1] != width:
             raise InputError(
                 f"{name} has shape {tuple(values.shape)}, but it must be (..., {width}): one value a {terminal}."
@@ -218,7 +249,9 @@ class Network(Holder, ABC, Generic[Report]):
 
 def require_network(net: Any, who: str, remedy: str = "Pass the one inside it.") -> None:
     if not isinstance(net, Network):
-        raise InputTypeError(f"{who} takes one physical network, not a {type(net).__name__}. {remedy}")
+        raise InputTypeError(
+            f"{who} takes one physical network, not a {type(net).__name__}. {remedy}"
+        )
 
 
 def working_copy(net: Kind) -> Kind:

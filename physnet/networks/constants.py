@@ -39,7 +39,9 @@ def require_no_own_parameters(function: Callable[..., Tensor]) -> None:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def warn_of_constants(function: Callable[..., Tensor], label: str, call: Callable[[], Tensor]) -> None:
+def warn_of_constants(
+    function: Callable[..., Tensor], label: str, call: Callable[[], Tensor]
+) -> None:
     """`call` runs `function` on arguments that need no gradient."""
     leaves = _leaves(call())
     again = _leaves(call()) if leaves else {}
@@ -47,7 +49,9 @@ def warn_of_constants(function: Callable[..., Tensor], label: str, call: Callabl
     if not lasting:
         return
     names = {id(value): name for name, value in reversed(list(_reachable(function)))}
-    listed = sorted(names.get(key, f"a tensor of shape {tuple(leaves[key].shape)}") for key in lasting)
+    listed = sorted(
+        names.get(key, f"a tensor of shape {tuple(leaves[key].shape)}") for key in lasting
+    )
     warnings.warn(
         f"{label} uses tensors that require a gradient, but will get none and will not learn: "
         f"{', '.join(listed)}. {_REMEDY}",
@@ -92,7 +96,9 @@ def _members(name: str, value: Any) -> list[tuple[str, Any]]:
         return [(name, value.__self__), (name, value.__func__)]
     if inspect.isfunction(value):
         scope = inspect.getclosurevars(value)
-        defaults = [(key, each.default) for key, each in inspect.signature(value).parameters.items()]
+        defaults = [
+            (key, each.default) for key, each in inspect.signature(value).parameters.items()
+        ]
         return [*scope.nonlocals.items(), *scope.globals.items(), *defaults]
     if isinstance(value, dict | list | tuple):
         entries = value.items() if isinstance(value, dict) else enumerate(value)

@@ -17,7 +17,7 @@ from physnet.networks.gauges import Frame
 from physnet.networks.nonlinear import NonlinearNetwork, NonlinearState
 from physnet.networks.state import Equilibrium
 from physnet.networks.weights import per_edge
-from physnet.solvers.nonlinear.layout import Terms
+from physnet.solvers.batch.terms import Terms
 
 
 class Term:
@@ -79,16 +79,31 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
         require_choice(field, "field", ("scalar", "position"))
         elastic = field == "position"
         super().__init__(
-            graph, sources, targets, pinned, elastic=elastic, solver=solver, warm_start=warm_start, dtype=dtype
+            graph,
+            sources,
+            targets,
+            pinned,
+            elastic=elastic,
+            solver=solver,
+            warm_start=warm_start,
+            dtype=dtype,
         )
         self.field = field
         self._terms: list[tuple[Callable[..., Tensor], Tensor, tuple[str, ...]]] = []
         for term in terms if isinstance(terms, Sequence) else [terms]:
             if not isinstance(term, Term):
-                raise InputTypeError(f"terms holds {term!r}; wrap each energy as physnet.Term(energy, name=value).")
-            nodes = graph.edges if term.nodes is None else as_indices(term.nodes, "A term's nodes", graph.num_nodes)
+                raise InputTypeError(
+                    f"terms holds {term!r}; wrap each energy as physnet.Term(energy, name=value)."
+                )
+            nodes = (
+                graph.edges
+                if term.nodes is None
+                else as_indices(term.nodes, "A term's nodes", graph.num_nodes)
+            )
             if nodes.dim() != 2 or not nodes.numel():
-                raise InputError(f"A term's nodes have shape {tuple(nodes.shape)}; give a row of nodes for each group.")
+                raise InputError(
+                    f"A term's nodes have shape {tuple(nodes.shape)}; give a row of nodes for each group."
+                )
             self._terms.append((term.energy, nodes, tuple(term.parameters)))
             for name, value in term.parameters.items():
                 self.require_unused(name)
@@ -108,10 +123,21 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
         for function, nodes, names in self._terms:
             origin = self._origin(nodes)
             origin = None if origin is None else origin.to(device)
-            energy = functools.partial(_energy, isolated(function, "An energy", "one a group"), frame, origin, names)
+            energy = functools.partial(
+                _energy, isolated(function, "An energy", "one a group"), frame, origin, names
+            )
             dim = 1 if origin is None else origin.shape[2]
-            terms.append(Terms(energy, frame.grouped(nodes), names, f"The energy {_name(function)}"))
-            vet(function, terms[-1], dim, self._length, [weights[name].double() for name in names], device)
+            terms.append(
+                Terms(energy, frame.grouped(nodes), names, f"The energy {_name(function)}")
+            )
+            vet(
+                function,
+                terms[-1],
+                dim,
+                self._length,
+                [weights[name].double() for name in names],
+                device,
+            )
         return terms
 
     def user_functions(self) -> list[Callable[..., Tensor]]:
@@ -124,7 +150,12 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
         """A term of one node ties it to its surroundings."""
         return [
             *self.pinned,
-            *(node for _, nodes, _ in self._terms if nodes.shape[1] == 1 for node in nodes[:, 0].tolist()),
+            *(
+                node
+                for _, nodes, _ in self._terms
+                if nodes.shape[1] == 1
+                for node in nodes[:, 0].tolist()
+            ),
         ]
 
     def _origin(self, nodes: Tensor) -> Tensor | None:
@@ -136,11 +167,18 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
 
     def _describe(self, state: NonlinearState) -> EnergyEquilibrium:
         u, positions = state.minima.u, self.graph.positions
-        nodes = positions.to(u) + self._placed(u)[0] if self._elastic and positions is not None else u
-        return EnergyEquilibrium(nodes, state.outputs, state.energy, state.residual, tuple(state.term_values()))
+        nodes = (
+            positions.to(u) + self._placed(u)[0] if self._elastic and positions is not None else u
+        )
+        return EnergyEquilibrium(
+            nodes, state.outputs, state.energy, state.residual, tuple(state.term_values())
+        )
 
     def saved_arguments(self) -> dict[str, Any]:
-        return {**super().saved_arguments(), "terms": [(nodes, names) for _, nodes, names in self._terms]}
+        return {
+            **super().saved_arguments(),
+            "terms": [(nodes, names) for _, nodes, names in self._terms],
+        }
 
     def saved_functions(self) -> list[str]:
         return [_name(function) for function, _, _ in self._terms]
@@ -148,7 +186,8 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
     @classmethod
     def from_saved(cls, arguments: dict[str, Any], functions: Sequence[Callable[..., Any]]) -> Self:
         terms = [
-            Term(f, nodes, **dict.fromkeys(names, 1.0)) for f, (nodes, names) in zip(functions, arguments["terms"])
+            Term(f, nodes, **dict.fromkeys(names, 1.0))
+            for f, (nodes, names) in zip(functions, arguments["terms"])
         ]
         return cls(**{**arguments, "terms": terms})
 

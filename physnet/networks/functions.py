@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from physnet.errors import InputError
 from physnet.networks.constants import warn_of_constants
-from physnet.solvers.nonlinear.autodiff import require_independent, shaken
-from physnet.solvers.nonlinear.layout import Terms
+from physnet.solvers.batch.autodiff import near_rest, require_independent
+from physnet.solvers.batch.terms import Terms
 
 
 def vet(
@@ -22,7 +22,11 @@ def vet(
 ) -> None:
     """Try the `term` that was made of a user's `function`, before its first solve."""
     require_independent(term, dim, length, parameters, device)
-    warn_of_constants(function, str(term.label), lambda: term.function(shaken(term, dim, length, device), *parameters))
+    warn_of_constants(
+        function,
+        str(term.label),
+        lambda: term.function(near_rest(term, dim, length, device), *parameters),
+    )
 
 
 def isolated(function: Callable[..., Tensor], who: str, each: str) -> Callable[..., Tensor]:
@@ -31,7 +35,9 @@ def isolated(function: Callable[..., Tensor], who: str, each: str) -> Callable[.
     The result is checked, and in float64. `who` begins an error's message, and `each` says what one entry is.
     """
     if isinstance(function, nn.Module) and any(map(Tensor.is_inference, _tensors(function))):
-        with torch.inference_mode(False):  # Autograd refuses tensors that were made in inference mode.
+        with torch.inference_mode(
+            False
+        ):  # Autograd refuses tensors that were made in inference mode.
             function = copy.deepcopy(function)
 
     def call(*nodes: Tensor, **parameters: Tensor) -> Tensor:
@@ -40,7 +46,9 @@ def isolated(function: Callable[..., Tensor], who: str, each: str) -> Callable[.
         if torch.is_grad_enabled():
             return _checked(function(*own_nodes, **own_parameters), len(nodes[0]), who, each)
         with torch.enable_grad():
-            return _checked(function(*own_nodes, **own_parameters), len(nodes[0]), who, each).detach()
+            return _checked(
+                function(*own_nodes, **own_parameters), len(nodes[0]), who, each
+            ).detach()
 
     return call
 
@@ -54,5 +62,7 @@ def _checked(found: object, groups: int, who: str, each: str) -> Tensor:
         what = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else repr(found)
         raise InputError(f"{who} returned {what}; it must return a tensor of {groups}: {each}.")
     if found.is_complex():
-        raise InputError(f"{who} returned complex numbers, but a network's states are real. Return a real tensor.")
+        raise InputError(
+            f"{who} returned complex numbers, but a network's states are real. Return a real tensor."
+        )
     return found if found.dtype == torch.float64 else found.double()

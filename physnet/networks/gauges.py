@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from physnet.graphs.graph import Graph
-from physnet.networks.readout import Readout
-from physnet.networks.terminals import Terminal, ends, probes
-from physnet.solvers.nonlinear.layout import Terms
+from physnet.networks.readout import readout_of
+from physnet.networks.terminals import Terminal, ends, ports
+from physnet.solvers.batch.terms import Terms
 from physnet.terminals import BoxStrain, Current, Displacement, Force
 
 
@@ -74,8 +74,8 @@ class Gauges:
         device: torch.device,
     ) -> None:
         self.frame = frame
-        self.readout = Readout(targets)
-        self.targets = probes(targets)
+        self.readout = readout_of(targets)
+        self.targets = ports(targets)
         self.sources = len(sources)
         terminals = (*sources, *self.targets)
 
@@ -83,18 +83,24 @@ class Gauges:
             return torch.from_numpy(np.array(values, float)).to(device)
 
         # A single node is a pair with itself, whose second half has no weight.
-        pairs = torch.from_numpy(np.array([((ends(terminal) or (0,)) * 2)[:2] for terminal in terminals], np.int64))
+        pairs = torch.from_numpy(
+            np.array([((ends(terminal) or (0,)) * 2)[:2] for terminal in terminals], np.int64)
+        )
         apart = (pairs[:, 0] != pairs[:, 1]).numpy()
         loads = table([isinstance(terminal, Current | Force) for terminal in terminals])
         if graph.positions is None or not frame.length:
-            function = functools.partial(_difference, table(np.c_[np.ones(len(apart)), -1.0 * apart]))
+            function = functools.partial(
+                _difference, table(np.c_[np.ones(len(apart)), -1.0 * apart])
+            )
             dim = 1
             self.zero, unit, self.strain = 0 * loads, 0 * loads + 1, 0 * loads
         else:
             dim = graph.positions.shape[1]
             spans = table(np.where(apart[:, None], graph.vectors(pairs).numpy(), 1.0))
             axes, sides = (
-                table([np.arange(dim) == (t.axis if isinstance(t, kinds) else -1) for t in terminals])
+                table(
+                    [np.arange(dim) == (t.axis if isinstance(t, kinds) else -1) for t in terminals]
+                )
                 for kinds in ((Force, Displacement), BoxStrain)
             )
             moving = axes * graph.positions[pairs[:, 0]].to(device) + sides * frame.side
@@ -106,7 +112,9 @@ class Gauges:
         self.terms, self.unit = Terms(function, frame.grouped(pairs)), unit.where(loads == 0, -1.0)
         self.clamped, self.given = 1 - loads, table(np.arange(len(terminals)) < len(sources))
         self.free = self.clamped * self.given
-        self.is_strain = table([bool(frame.length) and isinstance(t, tuple | BoxStrain) for t in terminals]) > 0
+        self.is_strain = (
+            table([bool(frame.length) and isinstance(t, tuple | BoxStrain) for t in terminals]) > 0
+        )
 
         self.pinned = np.zeros((graph.num_nodes + frame.boxed, dim), bool)
         self.pinned[list(pinned)] = True
@@ -115,14 +123,18 @@ class Gauges:
 
     def goal(self, inputs: Tensor) -> Tensor:
         """What each gauge is held at, or loaded with, in the free state."""
-        return (self.zero + self.unit * torch.nn.functional.pad(inputs, (0, len(self.targets)))) * self.given
+        return (
+            self.zero + self.unit * torch.nn.functional.pad(inputs, (0, len(self.targets)))
+        ) * self.given
 
 
 def _difference(signs: Tensor, local: Tensor) -> Tensor:
     return (local[:, :, 0] * signs).sum(1)
 
 
-def _mixed(frame: Frame, spans: Tensor, paired: Tensor, axes: Tensor, moving: Tensor, local: Tensor) -> Tensor:
+def _mixed(
+    frame: Frame, spans: Tensor, paired: Tensor, axes: Tensor, moving: Tensor, local: Tensor
+) -> Tensor:
     """A pair's length, a node's displacement, or the box's unknown. `moving` is what the box's strain adds."""
     reading = paired * frame.separation(spans, local) + (axes * local[:, 0]).sum(1)
     return reading + (moving * frame.strain(local)).sum(1) if frame.boxed else reading

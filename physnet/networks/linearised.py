@@ -35,7 +35,9 @@ class Linearised(NamedTuple):
 
 def require_room(batch: int, size: int, edges: int, device: torch.device) -> None:
     what = f"A dense Hessian of {size:,} unknowns" + f" for each of {batch:,} samples" * (batch > 1)
-    require_memory(48 * batch * size * (size + edges), what, "Use a smaller network, or fewer samples.", device)
+    require_memory(
+        48 * batch * size * (size + edges), what, "Use a smaller network, or fewer samples.", device
+    )
 
 
 def outflows(pairs: Tensor, currents: Tensor, nodes: int) -> Tensor:
@@ -49,4 +51,8 @@ def conductance_matrix(pairs: Tensor, by_first: Tensor, by_second: Tensor, nodes
     i, j = pairs.to(by_first.device).T
     places = torch.cat([i * nodes + i, i * nodes + j, j * nodes + i, j * nodes + j])
     slopes = torch.cat([by_first, by_second, -by_first, -by_second], 1)
-    return slopes.new_zeros(len(slopes), nodes * nodes).index_add_(1, places, slopes).view(-1, nodes, nodes)
+    return (
+        slopes.new_zeros(len(slopes), nodes * nodes)
+        .index_add_(1, places, slopes)
+        .view(-1, nodes, nodes)
+    )

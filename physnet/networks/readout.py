@@ -8,33 +8,36 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from physnet.loop.protocol import Readout
 from physnet.networks.state import Equilibrium, FreeState
 from physnet.networks.terminals import Terminal
 from physnet.terminals import Differential
 
 
-class Readout:
-    """Probe `p` adds `sign[p]` times its value to target `owner[p]`, and takes `share[p]` of that target's shift."""
-
-    def __init__(self, targets: Sequence[Terminal]) -> None:
-        halves = [(1.0, -1.0) if isinstance(target, Differential) else (1.0,) for target in targets]
-        self.owner = np.repeat(np.arange(len(targets), dtype=np.int64), list(map(len, halves)))
-        self.sign, self.targets = np.concatenate(halves), len(targets)
-        self.share = self.sign / np.bincount(self.owner)[self.owner]
+def readout_of(targets: Sequence[Terminal]) -> Readout:
+    signs = [(1.0, -1.0) if isinstance(target, Differential) else (1.0,) for target in targets]
+    owner = np.repeat(np.arange(len(targets), dtype=np.int64), [len(each) for each in signs])
+    sign = np.concatenate(signs)
+    return Readout(owner, sign, sign / np.bincount(owner)[owner], len(targets))
 
 
 def read_out(state: FreeState[Any], targets: Sequence[Terminal]) -> FreeState[Any]:
     """`state`, whose outputs are the probes of `targets`, as a state whose outputs are the targets."""
-    return _Differenced(state, Readout(targets)) if len(targets) < state.outputs.shape[1] else state
+    return (
+        _Differenced(state, readout_of(targets)) if len(targets) < state.outputs.shape[1] else state
+    )
 
 
 class _Differenced(FreeState[Any]):
     def __init__(self, inner: FreeState[Any], readout: Readout) -> None:
         self.inner, self.unknowns, probes = inner, inner.unknowns, inner.outputs
         self.owner, self.sign, self.share = (
-            torch.from_numpy(values).to(probes.device) for values in (readout.owner, readout.sign, readout.share)
+            torch.from_numpy(values).to(probes.device)
+            for values in (readout.owner, readout.sign, readout.share)
         )
-        self.outputs = probes.new_zeros(len(probes), readout.targets).index_add_(1, self.owner, probes * self.sign)
+        self.outputs = probes.new_zeros(len(probes), readout.targets).index_add_(
+            1, self.owner, probes * self.sign
+        )
 
     def clamp(self, shift: Tensor) -> Any:
         return self.inner.clamp(shift[:, self.owner] * self.share)

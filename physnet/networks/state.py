@@ -73,7 +73,9 @@ class FreeState(ABC, Generic[Response]):
     def slope(self, name: str, at: Response | None, samples: slice) -> Tensor:
         """dE/dw for the parameter `name`, summed over `samples`."""
 
-    def contrast(self, name: str, first: Response | None, second: Response | None, samples: slice) -> Tensor:
+    def contrast(
+        self, name: str, first: Response | None, second: Response | None, samples: slice
+    ) -> Tensor:
         """`slope` in the first state minus `slope` in the second, as a new tensor."""
         return self.slope(name, first, samples) - self.slope(name, second, samples)
 
@@ -110,7 +112,8 @@ class FreeState(ABC, Generic[Response]):
         """The exact gradient of `sum(grad * outputs)`, by implicit differentiation."""
         response = self.respond(-grad)
         return {
-            name: self.reaction(response) if name == INPUTS else self.slope_change(name, response) for name in names
+            name: self.reaction(response) if name == INPUTS else self.slope_change(name, response)
+            for name in names
         }
 
     def unknowns_at(self, shift: Tensor | None) -> Tensor:

@@ -20,7 +20,9 @@ ELASTIC_SOURCES, ELASTIC_TARGETS = (Force, Displacement, BoxStrain), (Displaceme
 _KINDS = {name: getattr(public, name) for name in public.__all__}
 
 
-def as_terminals(given: Any, name: str, graph: Graph, kinds: tuple[type, ...] = ()) -> tuple[Terminal, ...]:
+def as_terminals(
+    given: Any, name: str, graph: Graph, kinds: tuple[type, ...] = ()
+) -> tuple[Terminal, ...]:
     """Nodes, pairs of nodes and terminals of `kinds`, with every node as a number."""
     if isinstance(given, Tensor | np.ndarray):
         given = given.tolist()
@@ -35,10 +37,16 @@ def _as_terminal(item: Any, name: str, graph: Graph, kinds: tuple[type, ...]) ->
     if type(item) in _KINDS.values():
         if type(item) not in kinds:
             others = "".join(f", {kind.__name__}" for kind in kinds)
-            raise InputError(f"{name} cannot hold {item} here; use nodes, pairs{others}, as this network takes them.")
-        fields = {key: value for key, value in vars(item).items() if key != "axis" and value is not None}
+            raise InputError(
+                f"{name} cannot hold {item} here; use nodes, pairs{others}, as this network takes them."
+            )
+        fields = {
+            key: value for key, value in vars(item).items() if key != "axis" and value is not None
+        }
         nodes = _nodes(list(fields.values()), name, graph)
-        axis = {"axis": as_count(item.axis, f"The axis of {item}", 0)} if hasattr(item, "axis") else {}
+        axis = (
+            {"axis": as_count(item.axis, f"The axis of {item}", 0)} if hasattr(item, "axis") else {}
+        )
         return dataclasses.replace(item, **dict(zip(fields, nodes.tolist())), **axis)
     nodes = _nodes(item, name, graph)
     if nodes.shape not in ((), (2,)):
@@ -92,9 +100,13 @@ def recorded(terminal: Any) -> Any:
     return {"terminal": type(terminal).__name__, "fields": dict(vars(terminal))}
 
 
-def probes(targets: Iterable[Terminal]) -> tuple[Terminal, ...]:
+def ports(targets: Iterable[Terminal]) -> tuple[Terminal, ...]:
     """What a physics holds when it clamps `targets`: a differential is two nodes."""
-    return tuple(part for each in targets for part in (ends(each) if isinstance(each, Differential) else [each]))
+    return tuple(
+        part
+        for each in targets
+        for part in (ends(each) if isinstance(each, Differential) else [each])
+    )
 
 
 def require_distinct(**roles: tuple[Terminal, ...]) -> None:
@@ -103,12 +115,16 @@ def require_distinct(**roles: tuple[Terminal, ...]) -> None:
     for role, terminals in roles.items():
         if role in ("sources", "targets") and not terminals:
             raise InputError(f"{role} is empty; give at least one.")
-        for terminal in probes(terminals):
+        for terminal in ports(terminals):
             key = frozenset(ends(terminal)) if isinstance(terminal, int | tuple) else terminal
             if key in seen and not isinstance(terminal, Current | Force):
-                where = f"twice in {role}" if seen[key] == role else f"in both {seen[key]} and {role}"
+                where = (
+                    f"twice in {role}" if seen[key] == role else f"in both {seen[key]} and {role}"
+                )
                 text = describe(terminal)
-                raise InputError(f"{text[0].upper()}{text[1:]} appears {where}; give it one role, once.")
+                raise InputError(
+                    f"{text[0].upper()}{text[1:]} appears {where}; give it one role, once."
+                )
             seen[key] = role
 
 
@@ -116,7 +132,9 @@ def ends(terminal: Terminal) -> tuple[int, ...]:
     """Its nodes. The second, if there is one, counts negatively."""
     if isinstance(terminal, int | tuple):
         return terminal if isinstance(terminal, tuple) else (terminal,)
-    return tuple(value for key, value in vars(terminal).items() if key != "axis" and value is not None)
+    return tuple(
+        value for key, value in vars(terminal).items() if key != "axis" and value is not None
+    )
 
 
 def describe(terminal: Terminal) -> str:
@@ -129,5 +147,7 @@ def _number(node: Any, name: str, graph: Graph) -> Any:
     if not isinstance(node, str):
         return node
     if graph.names is None or node not in graph.names:
-        raise InputError(f"{name} holds {node!r}, but no node has that name; see graph.names, or give numbers.")
+        raise InputError(
+            f"{name} holds {node!r}, but no node has that name; see graph.names, or give numbers."
+        )
     return graph.names.index(node)

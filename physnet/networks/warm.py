@@ -15,7 +15,9 @@ class WarmStarts:
     def __init__(self, saved: dict[str, Any] | None = None) -> None:
         self._states: dict[tuple[float, ...], Tensor] = {}
         if saved:  # Version 0.1 kept a column and a matrix for each sample.
-            rows = [state if isinstance(state, Tensor) else state[0][:, 0] for state in saved["states"]]
+            rows = [
+                state if isinstance(state, Tensor) else state[0][:, 0] for state in saved["states"]
+            ]
             self._states.update(zip(map(tuple, saved["inputs"].tolist()), rows))
 
     def __len__(self) -> int:
@@ -26,7 +28,9 @@ class WarmStarts:
         found = [self._states.get(key) for key in map(tuple, inputs.tolist())]
         known = [state is not None and len(state) == size for state in found]
         cold = inputs.new_zeros(size)
-        rows = [state.to(cold) if ok and state is not None else cold for state, ok in zip(found, known)]
+        rows = [
+            state.to(cold) if ok and state is not None else cold for state, ok in zip(found, known)
+        ]
         return torch.stack(rows), known
 
     def remember(self, inputs: Tensor, states: Tensor) -> None:
@@ -41,4 +45,7 @@ class WarmStarts:
         if not self._states:
             return None
         inputs = torch.tensor(list(self._states), dtype=torch.float64, device="cpu")
-        return {"inputs": inputs, "states": torch.stack([state.cpu() for state in self._states.values()])}
+        return {
+            "inputs": inputs,
+            "states": torch.stack([state.cpu() for state in self._states.values()]),
+        }

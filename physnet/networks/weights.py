@@ -25,7 +25,9 @@ def per_edge(value: Any, name: str, count: int, dtype: torch.dtype, device: Any)
     """One number, or one for each edge, as a fresh tensor of `count` values."""
     values = as_tensor(value, name).detach()
     if values.shape not in ((), (count,)):
-        raise InputError(f"{name} has shape {tuple(values.shape)}; give one number, or {count}: one an edge.")
+        raise InputError(
+            f"{name} has shape {tuple(values.shape)}; give one number, or {count}: one an edge."
+        )
     return values.to(as_device(device), dtype).expand(count).clone()
 
 
@@ -59,11 +61,17 @@ class Weight:
         self._bounds = net.bounds
         self._siblings = home._parameters  # noqa: SLF001
         self.plain: Tensor | None = self._siblings.get(self._attribute)
-        self._home: Any = home if self.plain is None else None  # The network keeps a plain one, so that is no cycle.
+        self._home: Any = (
+            home if self.plain is None else None
+        )  # The network keeps a plain one, so that is no cycle.
 
     def is_current(self, mask: Tensor | None, bounds: Any) -> bool:
         """Whether this is a plain parameter that its network still holds, with the same mask and bounds."""
-        same = self._siblings.get(self._attribute) is self.plain and mask is self._mask and bounds is self._bounds
+        same = (
+            self._siblings.get(self._attribute) is self.plain
+            and mask is self._mask
+            and bounds is self._bounds
+        )
         return same and self.plain is not None
 
     @functools.cached_property
@@ -81,8 +89,13 @@ class Weight:
         if self.plain is not None:
             return self.plain
         for hook in self._home._forward_pre_hooks.values():  # noqa: SLF001
-            if self._attribute in (getattr(hook, "_tensor_name", None), getattr(hook, "name", None)):
-                hook(self._home, None)  # Pruning would otherwise show the values before the last step.
+            if self._attribute in (
+                getattr(hook, "_tensor_name", None),
+                getattr(hook, "name", None),
+            ):
+                hook(
+                    self._home, None
+                )  # Pruning would otherwise show the values before the last step.
         return getattr(self._home, self._attribute)
 
     @property
@@ -92,7 +105,10 @@ class Weight:
             return [self.plain]
         if parametrize.is_parametrized(self._home, self._attribute):
             return list(self._home.parametrizations[self._attribute].parameters())
-        found = (getattr(self._home, f"{self._attribute}_{suffix}", None) for suffix in ("orig", "g", "v"))
+        found = (
+            getattr(self._home, f"{self._attribute}_{suffix}", None)
+            for suffix in ("orig", "g", "v")
+        )
         return [values for values in found if isinstance(values, nn.Parameter)]
 
     @property
@@ -121,7 +137,9 @@ class Weight:
             floor = ceiling = math.nan
         if floor <= ceiling:
             return floor, ceiling
-        raise InputError(f"bounds[{self.kind!r}] is {bounds!r}; set it to (floor, ceiling), in that order.")
+        raise InputError(
+            f"bounds[{self.kind!r}] is {bounds!r}; set it to (floor, ceiling), in that order."
+        )
 
     @property
     def floor_yields(self) -> bool:
@@ -138,7 +156,9 @@ class Weight:
         """
         floor, ceiling = self.limits
         values = self.values if (direct := self.direct) is None else direct
-        if (floor <= 0 and ceiling == math.inf and floor == self._default_floors.get(self.kind)) or not values.numel():
+        if (
+            floor <= 0 and ceiling == math.inf and floor == self._default_floors.get(self.kind)
+        ) or not values.numel():
             return False
         low, high = floor - _ROUNDED * abs(floor), ceiling + _ROUNDED * abs(ceiling)
         if not (values.min().item() < low or (ceiling < math.inf and values.max().item() > high)):
@@ -146,7 +166,9 @@ class Weight:
         if self.floor_yields and (values > 0).any() and values[values > 0].median() < low:
             self.reset_floor(default_floor(values))
         moved = (values > high) | ((values < low) & (not self.floor_yields))
-        if self._default_floors.get(self.kind) == 0:  # Such a network starts with zeros that nobody chose.
+        if (
+            self._default_floors.get(self.kind) == 0
+        ):  # Such a network starts with zeros that nobody chose.
             moved &= values != 0
         if warn and (moved := moved & ~self.frozen).any():
             warnings.warn(

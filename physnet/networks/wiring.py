@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from physnet.errors import InputError
 from physnet.graphs.graph import components
 from physnet.kernels.lanes import Ints
-from physnet.networks.terminals import Terminal, describe, ends, probes
+from physnet.networks.terminals import Terminal, describe, ends, ports
 from physnet.terminals import Current
 
 
@@ -37,7 +37,7 @@ class Wiring:
         ground: Sequence[int],
     ) -> None:
         """`edges` are those that conduct."""
-        earth, targets = nodes, probes(targets)
+        earth, targets = nodes, ports(targets)
         terminals = [*targets, *sources, *ground]
         every = np.array([(*ends(terminal), earth)[:2] for terminal in terminals])
         fed = np.array([isinstance(terminal, Current) for terminal in terminals])
@@ -52,7 +52,9 @@ class Wiring:
 
         root, paths = _walk(pairs, earth)
         hidden = root == np.arange(earth + 1)
-        roots = np.flatnonzero(hidden)[::-1]  # The ground comes first, so it is its island's reference.
+        roots = np.flatnonzero(hidden)[
+            ::-1
+        ]  # The ground comes first, so it is its island's reference.
         hidden[roots[np.unique(island[roots], return_index=True)[1]]] = False
         self.references = [int(node) for node in roots[~hidden[roots]][:0:-1]]
         count = int(hidden.sum())
@@ -101,15 +103,27 @@ def _require_no_loop(terminals: Sequence[Terminal], pairs: Ints) -> None:
         tree[tree == tree[i]] = tree[j]
 
 
-def _require_driven(targets: Sequence[Terminal], pairs: Ints, num_sources: int, island: Ints, piece: Ints) -> None:
+def _require_driven(
+    targets: Sequence[Terminal], pairs: Ints, num_sources: int, island: Ints, piece: Ints
+) -> None:
     """`island` joins nodes through the ground too; `piece` does not."""
-    driven = set(piece[pairs[len(targets) : len(targets) + num_sources]].ravel().tolist()) - {piece[-1]}
+    driven = set(piece[pairs[len(targets) : len(targets) + num_sources]].ravel().tolist()) - {
+        piece[-1]
+    }
     for target, (i, j) in zip(targets, pairs):
         if piece[i] not in driven and piece[j] not in driven:
-            raise InputError(f"Target {describe(target)} is cut off from every source. Connect it, or choose another.")
+            raise InputError(
+                f"Target {describe(target)} is cut off from every source. Connect it, or choose another."
+            )
         if island[i] != island[j]:
-            remedy = "Connect its two nodes" if isinstance(target, tuple) else "Add ground=[node], or make it a pair"
-            raise InputError(f"Nothing fixes the pressure at target {describe(target)}: it floats. {remedy}.")
+            remedy = (
+                "Connect its two nodes"
+                if isinstance(target, tuple)
+                else "Add ground=[node], or make it a pair"
+            )
+            raise InputError(
+                f"Nothing fixes the pressure at target {describe(target)}: it floats. {remedy}."
+            )
 
 
 def _walk(pairs: Ints, earth: int) -> tuple[Ints, dict[int, list[tuple[int, int]]]]:

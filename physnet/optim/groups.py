@@ -39,14 +39,22 @@ def parameter_groups(
         if key is None and values.requires_grad:
             raise missing_rate(name, keys[-1])
         if key is not None and id(values) not in unlearned:
-            group = groups.setdefault(key, {"params": [], "name": key, "lr": as_number(rates[key], "lr")})
+            group = groups.setdefault(
+                key, {"params": [], "name": key, "lr": as_number(rates[key], "lr")}
+            )
             group["params"].append(values)
         elif kind and not isinstance(lr, Mapping):
             waiting[name] = {"params": [values], "name": None}
         elif kind:
-            waiting[name] = {"params": [values], "name": key or kind, "lr": key and as_number(rates[key], "lr")}
+            waiting[name] = {
+                "params": [values],
+                "name": key or kind,
+                "lr": key and as_number(rates[key], "lr"),
+            }
     if isinstance(lr, Mapping) and (unknown := set(lr) - known - {OTHER}):
-        raise InputError(f"lr names {sorted(unknown)}, which the model lacks; choose from {sorted(known)}.")
+        raise InputError(
+            f"lr names {sorted(unknown)}, which the model lacks; choose from {sorted(known)}."
+        )
     if not groups:
         raise InputError("No parameter learns; name at least one in learn=.")
     return list(groups.values()), waiting

@@ -16,13 +16,15 @@ from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.networks.autograd import eager
 from physnet.networks.base import Network, squared_error
 from physnet.networks.constants import require_no_own_parameters
-from physnet.optim.confinement import Confinement, finish
+from physnet.optim.bounds import BoundsProjection, finish
 from physnet.optim.descent import descend
 from physnet.optim.groups import missing_rate, parameter_groups
 from physnet.rules.base import Rule
 from physnet.rules.hardware import Hardware, flaws_of
 from physnet.rules.local import Gradient, as_rule
 from physnet.rules.supervisor import Supervisor, as_eta
+
+MakeOptimizer = Callable[..., torch.optim.Optimizer]
 
 # Our own state goes into the first parameter group, as bytes: torch.distributed.checkpoint keeps nothing else whole.
 STATE = "physnet"
@@ -69,7 +71,9 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
             )
         nets = [module for module in model.modules() if isinstance(module, Network)]
         if not nets:
-            raise InputError(f"{type(model).__name__} holds no physical network; train it with torch.optim.")
+            raise InputError(
+                f"{type(model).__name__} holds no physical network; train it with torch.optim."
+            )
         for function in (function for net in nets for function in net.user_functions()):
             require_no_own_parameters(function)
         rule, seeds = as_rule(rule), np.random.SeedSequence(as_seed(seed)).spawn(len(nets))
@@ -81,7 +85,9 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         groups, self._waiting = parameter_groups(model, nets, lr)
         self._joined: list[str] = []
         self._base = make_base(base, groups, base_options)
-        super().__init__(self._base.param_groups, {**self._base.defaults, "eta": as_eta(eta), STATE: None})
+        super().__init__(
+            self._base.param_groups, {**self._base.defaults, "eta": as_eta(eta), STATE: None}
+        )
         self.state = self._base.state
         self._share()
         self._attach()
@@ -124,10 +130,12 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         net = self._model
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             self._warn_if_unwrapped()
-        if not (isinstance(net, Network) and net.is_unaltered()) or getattr(x, "requires_grad", False):
+        if not (isinstance(net, Network) and net.is_unaltered()) or getattr(
+            x, "requires_grad", False
+        ):
             return self._backward_through_autograd(x, y)
         supervisor, weights = self._supervisors[0], net.named_weights()
-        loss, updates = supervisor.compiled_lesson(x, y) or supervisor.lesson(x, y)
+        loss, updates = supervisor.compiled_update(x, y) or supervisor.plain_update(x, y)
         for name, update in updates.items():
             values = weights[name].values
             if values.grad is None:
@@ -141,7 +149,9 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
             outputs = self._model(x)
             y = as_tensor(y, "y").to(outputs.device)
             if y.shape != outputs.shape or not y.numel():
-                raise InputError(f"y has shape {tuple(y.shape)}, but the outputs have {tuple(outputs.shape)}.")
+                raise InputError(
+                    f"y has shape {tuple(y.shape)}, but the outputs have {tuple(outputs.shape)}."
+                )
             require_finite(y, "y")
             loss = squared_error(outputs, y)
             loss.backward()
@@ -150,7 +160,9 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         if not set_to_none:
             return super().zero_grad(set_to_none)
-        for group in self.param_groups:  # Torch's own does the same, at a tenth of a small network's step.
+        for (
+            group
+        ) in self.param_groups:  # Torch's own does the same, at a tenth of a small network's step.
             for values in group["params"]:
                 values.grad = None
         return None
@@ -158,7 +170,9 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
     @eager
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take the base optimizer's step, then clip to the bounds. Returns what `closure` returns."""
-        watched = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks or steps_are_watched()
+        watched = (
+            self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks or steps_are_watched()
+        )
         if watched and type(self).step is CoupledLearningOptimizer.step:
             return self.profile_hook_step(type(self)._step)(self, closure)  # noqa: SLF001
         return self._step(closure)
@@ -178,7 +192,13 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
             with torch.enable_grad():
                 loss = closure()
         if self._waiting:
-            self._admit([name for name, entry in self._waiting.items() if entry["params"][0].grad is not None])
+            self._admit(
+                [
+                    name
+                    for name, entry in self._waiting.items()
+                    if entry["params"][0].grad is not None
+                ]
+            )
         if self._is_dry_run():
             self._step_base([])
             return loss
@@ -186,14 +206,16 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         if not usual or not descend(self._supervisors[0], self.param_groups):
             self._step_base(self._confinements())
         for supervisor in self._supervisors:
-            supervisor.step, supervisor.taught = supervisor.step + 1, False
+            supervisor.step, supervisor.has_updated = supervisor.step + 1, False
         return loss
 
     def _is_plain_sgd(self) -> bool:
-        return type(self._base) is torch.optim.SGD and not any(any(map(g.get, _SGD_OPTIONS)) for g in self.param_groups)
+        return type(self._base) is torch.optim.SGD and not any(
+            any(map(g.get, _SGD_OPTIONS)) for g in self.param_groups
+        )
 
     @torch.no_grad()
-    def _step_base(self, confinements: list[Confinement]) -> None:
+    def _step_base(self, confinements: list[BoundsProjection]) -> None:
         # Torch wraps each optimizer's step in global hooks and a profiler mark. Ours has them already.
         step: Any = type(self._base).step
         try:
@@ -203,35 +225,59 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
 
     def _is_dry_run(self) -> bool:
         """To make an optimizer build its state, torch.distributed.checkpoint steps it on zeros at a rate of zero."""
-        if any(each.taught for each in self._supervisors) or any(group["lr"] for group in self.param_groups):
+        if any(each.has_updated for each in self._supervisors) or any(
+            group["lr"] for group in self.param_groups
+        ):
             return False
-        grads = [values.grad for group in self.param_groups for values in group["params"] if values.grad is not None]
+        grads = [
+            values.grad
+            for group in self.param_groups
+            for values in group["params"]
+            if values.grad is not None
+        ]
         return bool(grads) and not any(grad.any() for grad in grads)
 
     @torch.no_grad()
-    def _confinements(self) -> list[Confinement]:
+    def _confinements(self) -> list[BoundsProjection]:
         """For the physical parameters that are about to step, once their updates are checked."""
         found = []
         for supervisor in self._supervisors:
             for name, weight in supervisor.net.named_weights().items():
-                grads = [values.grad for values in weight.stored if values.is_leaf and values.grad is not None]
+                grads = [
+                    values.grad
+                    for values in weight.stored
+                    if values.is_leaf and values.grad is not None
+                ]
                 for grad in grads:
-                    require_finite(grad, f"{name}.grad", "Nothing was changed; check the loss and the rule.")
+                    require_finite(
+                        grad, f"{name}.grad", "Nothing was changed; check the loss and the rule."
+                    )
                 if grads:
-                    found.append(Confinement(supervisor, weight))
+                    found.append(BoundsProjection(supervisor, weight))
         return found
 
     def _admit(self, names: list[str]) -> None:
         """Give a group to parameters that have begun to learn since the optimizer was built."""
         for name in names:
             entry = self._waiting[name]
-            if not any(entry["params"][0] is values for group in self.param_groups for values in group["params"]):
+            if not any(
+                entry["params"][0] is values
+                for group in self.param_groups
+                for values in group["params"]
+            ):
                 if entry.get("lr", 0) is None:
                     raise missing_rate(name, entry["name"])
                 for supervisor in self._supervisors:
                     supervisor.check(supervisor.rule)
                 # Under a single rate it joins the first group, so that a scheduler covers it too.
-                group = next((each for each in self.param_groups if entry["name"] in (None, each.get("name"))), None)
+                group = next(
+                    (
+                        each
+                        for each in self.param_groups
+                        if entry["name"] in (None, each.get("name"))
+                    ),
+                    None,
+                )
                 if group is None:
                     self.add_param_group(dict(entry))
                 else:
@@ -241,7 +287,9 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:
-            self.defaults["eta"] = self.param_groups[0]["eta"]  # Loading or a scheduler may have changed it.
+            self.defaults["eta"] = self.param_groups[0][
+                "eta"
+            ]  # Loading or a scheduler may have changed it.
         super().add_param_group(param_group)
 
     @property
@@ -254,13 +302,21 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """The base optimizer's state, with the random streams, the step count and warm starts."""
         state, file = super().state_dict(), io.BytesIO()
-        torch.save({"supervisors": [each.state_dict() for each in self._supervisors], "joined": self._joined}, file)
+        torch.save(
+            {
+                "supervisors": [each.state_dict() for each in self._supervisors],
+                "joined": self._joined,
+            },
+            file,
+        )
         state["param_groups"][0][STATE] = file.getvalue()
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         packed = (state_dict.get("param_groups") or [{}])[0].get(STATE)
-        ours = torch.load(io.BytesIO(packed), weights_only=True) if packed else state_dict  # As version 0.1 had it.
+        ours = (
+            torch.load(io.BytesIO(packed), weights_only=True) if packed else state_dict
+        )  # As version 0.1 had it.
         if len(ours.get("supervisors", ())) != len(self._supervisors):
             raise InputError(
                 f"This state is not from a CoupledLearningOptimizer of {len(self._supervisors)} network(s). "
@@ -301,7 +357,9 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
                 supervisor.net.rule = supervisor
 
     def _warn_if_unwrapped(self) -> None:
-        wrapped = any(isinstance(m, nn.parallel.DistributedDataParallel) for m in self._model.modules())
+        wrapped = any(
+            isinstance(m, nn.parallel.DistributedDataParallel) for m in self._model.modules()
+        )
         if not wrapped and torch.distributed.get_world_size() > 1:
             warnings.warn(
                 "optimizer.backward is not averaging over processes. To average, give the optimizer "
@@ -312,16 +370,23 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
 
 def steps_are_watched() -> bool:
     """Whether a global hook or the profiler expects to hear of every optimizer's steps."""
-    return bool(_global_optimizer_pre_hooks or _global_optimizer_post_hooks) or torch.autograd._profiler_enabled()  # noqa: SLF001
+    return (
+        bool(_global_optimizer_pre_hooks or _global_optimizer_post_hooks)
+        or torch.autograd._profiler_enabled()
+    )  # noqa: SLF001
 
 
 def make_base(
-    base: Callable[..., torch.optim.Optimizer], groups: list[dict[str, Any]], options: dict[str, Any]
+    base: Callable[..., torch.optim.Optimizer],
+    groups: list[dict[str, Any]],
+    options: Mapping[str, Any],
 ) -> torch.optim.Optimizer:
     try:
         made = base(groups, lr=groups[0]["lr"], **options)
     except (TypeError, ValueError) as error:
         raise InputError(f"The base optimizer refused its options {options}: {error}") from error
     if isinstance(made, torch.optim.LBFGS):
-        raise UnsupportedError("LBFGS calls the closure many times and ignores bounds. Use SGD or Adam as base.")
+        raise UnsupportedError(
+            "LBFGS calls the closure many times and ignores bounds. Use SGD or Adam as base."
+        )
     return made

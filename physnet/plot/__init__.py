@@ -4,4 +4,13 @@ from physnet.plot.charts import confusion, learning_curves
 from physnet.plot.networks import animate, displacement, network, strain
 from physnet.plot.page import Page, show
 
-__all__ = ["Page", "animate", "confusion", "displacement", "learning_curves", "network", "show", "strain"]
+__all__ = [
+    "Page",
+    "animate",
+    "confusion",
+    "displacement",
+    "learning_curves",
+    "network",
+    "show",
+    "strain",
+]

@@ -50,14 +50,18 @@ def _legend(ax: Any, handles: list[Any]) -> None:
 def confusion(labels: Any, predictions: Any, names: Sequence[Any], *, ax: Any = None) -> Figure:
     """How often each class, numbered from 0, is taken for each other."""
     ax, size = canvas(ax, 5.6, 5.2), len(names)
-    counts = np.bincount(as_array(labels) * size + as_array(predictions), minlength=size**2).reshape(size, size)
+    counts = np.bincount(
+        as_array(labels) * size + as_array(predictions), minlength=size**2
+    ).reshape(size, size)
     shade = np.log1p(counts) / max(np.log1p(counts.max()), 1e-9)
     ax.imshow(shade, cmap="Blues", vmin=0, vmax=1)
     for (row, column), count in np.ndenumerate(counts):
         colour = "white" if shade[row, column] > 0.6 else "black"
         ax.text(column, row, count or "", ha="center", va="center", fontsize=8, color=colour)
     texts = list(map(str, names))
-    ax.set_xticks(range(size), texts, rotation=60 if max(map(len, texts)) > 2 else 0, parse_math=False)
+    ax.set_xticks(
+        range(size), texts, rotation=60 if max(map(len, texts)) > 2 else 0, parse_math=False
+    )
     ax.set_yticks(range(size), texts, parse_math=False)
     ax.set(xlabel="predicted", ylabel="true")
     return ax.figure

@@ -27,7 +27,11 @@ def edge_columns(net: Network) -> tuple[Any, dict[str, Any]]:
         pairs, columns = net.edge_table()
     except UnsupportedError:
         pairs = net.graph.edges
-        columns = {name: values for name, values in net.weight_values().items() if values.shape == (len(pairs),)}
+        columns = {
+            name: values
+            for name, values in net.weight_values().items()
+            if values.shape == (len(pairs),)
+        }
     return pairs.numpy(), {name: as_array(values) for name, values in columns.items()}
 
 
@@ -57,10 +61,13 @@ def places_of(graph: Graph) -> Any:
     pieces = np.split(np.argsort(piece, kind="stable"), np.cumsum(np.bincount(piece))[:-1])
     places, corner, height = np.zeros((size, 2)), np.zeros(2), 0.0
     layouts = [
-        (nodes, _lay_out(links[nodes][:, nodes]) if len(nodes) > 2 else np.eye(2)[: len(nodes)]) for nodes in pieces
+        (nodes, _lay_out(links[nodes][:, nodes]) if len(nodes) > 2 else np.eye(2)[: len(nodes)])
+        for nodes in pieces
     ]
     width = 1.2 * np.sqrt(sum((np.ptp(own, axis=0) + 1).prod() for _, own in layouts))
-    for nodes, own in sorted(layouts, key=lambda layout: -len(layout[0])):  # On shelves, the largest first.
+    for nodes, own in sorted(
+        layouts, key=lambda layout: -len(layout[0])
+    ):  # On shelves, the largest first.
         extent = np.ptp(own, axis=0) + 1
         if corner[0] and corner[0] + extent[0] > width:
             corner, height = np.array([0, corner[1] + height]), 0.0
@@ -80,7 +87,9 @@ def _lay_out(links: Any) -> Any:
     left, strengths, _ = np.linalg.svd(centred, full_matrices=False)
     places = left[:, :2] * np.sqrt(strengths[:2])
     places *= far.mean() / np.linalg.norm(places[:, None] - places[pivots[:-1]], axis=2).mean()
-    places += np.random.default_rng(0).normal(0, 0.1, places.shape)  # Parts nodes that have the same neighbours.
+    places += np.random.default_rng(0).normal(
+        0, 0.1, places.shape
+    )  # Parts nodes that have the same neighbours.
     near = links.tocoo()
     i = np.r_[near.row, np.arange(size).repeat(far.shape[1])]
     j = np.r_[near.col, np.tile(pivots[:-1], size)]
@@ -88,9 +97,13 @@ def _lay_out(links: Any) -> Any:
     pull = np.r_[np.ones(near.nnz), (far.ravel() > 0) / far.ravel().clip(min=1) ** 2]
     for _ in range(ROUNDS):
         spans = places[i] - places[j]
-        wanted = places[j] + spans * (length / np.linalg.norm(spans, axis=1).clip(min=1e-9))[:, None]
+        wanted = (
+            places[j] + spans * (length / np.linalg.norm(spans, axis=1).clip(min=1e-9))[:, None]
+        )
         places = (
-            places + np.stack([np.bincount(i, pull * axis) for axis in wanted.T], 1) / np.bincount(i, pull)[:, None]
+            places
+            + np.stack([np.bincount(i, pull * axis) for axis in wanted.T], 1)
+            / np.bincount(i, pull)[:, None]
         ) / 2
     return places
 
@@ -98,8 +111,15 @@ def _lay_out(links: Any) -> Any:
 def segments(graph: Graph, places: Any, moves: Any, pairs: Any) -> tuple[Any, Any]:
     """Lines for `pairs`, and the pair of each. One that crosses the cell's wall is drawn from both ends."""
     (i, j), index = pairs.T, np.arange(len(pairs))
-    spans = places[j] - places[i] if graph.positions is None else as_array(graph.vectors(pairs))[:, : places.shape[1]]
+    spans = (
+        places[j] - places[i]
+        if graph.positions is None
+        else as_array(graph.vectors(pairs))[:, : places.shape[1]]
+    )
     wraps = index[np.abs(places[i] + spans - places[j]).max(1) > 1e-6 * np.ptp(places)]
     places, spans = places + moves, spans + moves[j] - moves[i]
-    lines = np.r_[np.stack([places[i], places[i] + spans], 1), np.stack([places[j] - spans, places[j]], 1)[wraps]]
+    lines = np.r_[
+        np.stack([places[i], places[i] + spans], 1),
+        np.stack([places[j] - spans, places[j]], 1)[wraps],
+    ]
     return lines, np.r_[index, wraps]

@@ -21,7 +21,9 @@ from physnet.plot.geometry import ROLES, deformed, edge_columns, edge_sizes, pla
 from physnet.plot.labels import caption
 
 
-def network(net: Network, *, color: Any = None, label: str = "", x: Any = None, ax: Any = None) -> Figure:
+def network(
+    net: Network, *, color: Any = None, label: str = "", x: Any = None, ax: Any = None
+) -> Figure:
     """Edges as wide as their conductance or stiffness, with the terminals marked.
 
     A layered network is shown as the input weights of its first hidden nodes, or as its first kernels.
@@ -53,7 +55,9 @@ def displacement(net: Network, x: Any, *, ax: Any = None) -> Figure:
     places = _draw(ax, net, faint=True)
     length = net.graph.vectors().norm(dim=1).median().item()
     gain = 1.2 * length / (np.linalg.norm(moves, axis=1).max() or length)
-    ax.quiver(*places.T, *(gain * moves).T, angles="xy", scale_units="xy", scale=1, width=0.003, zorder=4)
+    ax.quiver(
+        *places.T, *(gain * moves).T, angles="xy", scale_units="xy", scale=1, width=0.003, zorder=4
+    )
     ax.set_title(f"displacement, magnified {gain:.3g} times", fontsize=10)
     return ax.figure
 
@@ -65,7 +69,9 @@ def animate(net: Network, x: Any, path: str | os.PathLike[str], *, frames: int =
 
     last, pictures = _deformed(net, x), []
     limit, view = last.strain.abs().max().item(), None
-    if last.box_strain is not None:  # All springs are strained, and the few softest would pale the rest.
+    if (
+        last.box_strain is not None
+    ):  # All springs are strained, and the few softest would pale the rest.
         limit = last.strain.abs().quantile(0.8).item()
         view = 1.02 + last.box_strain.clamp(min=0).max().item()
     for share in (0.5 - 0.5 * np.cos(np.linspace(0, np.pi, max(frames, 2)))).tolist():
@@ -77,13 +83,22 @@ def animate(net: Network, x: Any, path: str | os.PathLike[str], *, frames: int =
         ax.set_title(f"sources at {share:4.0%}; targets at {shown}", fontsize=9)
         pixels, size = FigureCanvasAgg(figure).print_to_buffer()
         pictures.append(Image.frombytes("RGBA", size, pixels).convert("RGB"))
-    pictures[0].save(path, "GIF", save_all=True, append_images=pictures[1:] + pictures[-2:0:-1], duration=110, loop=0)
+    pictures[0].save(
+        path,
+        "GIF",
+        save_all=True,
+        append_images=pictures[1:] + pictures[-2:0:-1],
+        duration=110,
+        loop=0,
+    )
 
 
 def _deformed(net: Network, x: Any) -> Any:
     state = net.solve(x)
     if not hasattr(state, "displacement"):
-        raise UnsupportedError(f"A {type(net).__name__} has no springs that deform; draw it with plot.network.")
+        raise UnsupportedError(
+            f"A {type(net).__name__} has no springs that deform; draw it with plot.network."
+        )
     if state.energy.dim():
         raise InputError("A picture shows one sample; pass x[0].")
     return state
@@ -107,14 +122,20 @@ def _draw(
     lines, edge = segments(graph, places, moves, pairs)
     scale = float(np.clip(45 / np.sqrt(len(pairs) + 1), 0.2, 2.5))
     # The weakest edges often carry the most strain, so a coloured one stays wide enough to see.
-    widths = scale * np.clip(weights / max(weights.mean(), 1e-300), 0.05 if color is None else 0.5, 4)
-    edges = LineCollection(list(lines), linewidths=widths[edge], colors="0.7" if faint else "#3b6e5a", capstyle="round")
+    widths = scale * np.clip(
+        weights / max(weights.mean(), 1e-300), 0.05 if color is None else 0.5, 4
+    )
+    edges = LineCollection(
+        list(lines), linewidths=widths[edge], colors="0.7" if faint else "#3b6e5a", capstyle="round"
+    )
     if color is not None:
         _colour_edges(ax, edges, _one_an_edge(color, len(pairs))[edge], label, limit)
     ax.add_collection(edges)
     _mark_terminals(ax, net, graph, places, moves, 22 + 14 * scale)
     if view is not None:
-        low, high = _outline_box(ax, edges, as_array(graph.box)[:2], as_array(net.graph.box)[:2], view)
+        low, high = _outline_box(
+            ax, edges, as_array(graph.box)[:2], as_array(net.graph.box)[:2], view
+        )
     elif graph.box is not None:
         low, high = (0, 0), as_array(graph.box)
     else:
@@ -131,14 +152,22 @@ def _one_an_edge(color: Any, count: int) -> Any:
     return color
 
 
-def _colour_edges(ax: Any, edges: LineCollection, values: Any, label: str, limit: float | None) -> None:
+def _colour_edges(
+    ax: Any, edges: LineCollection, values: Any, label: str, limit: float | None
+) -> None:
     signed = limit is not None or np.nanmin(values) < 0
-    norm = CenteredNorm(halfrange=limit or np.nanmax(np.abs(values)) or 1.0) if signed else PowerNorm(0.4)
+    norm = (
+        CenteredNorm(halfrange=limit or np.nanmax(np.abs(values)) or 1.0)
+        if signed
+        else PowerNorm(0.4)
+    )
     edges.set(array=values, color=None, cmap="coolwarm" if signed else "magma_r", norm=norm)
     ax.figure.colorbar(edges, ax=ax, label=caption(label), shrink=0.8)
 
 
-def _mark_terminals(ax: Any, net: Network, graph: Graph, places: Any, moves: Any, size: float) -> None:
+def _mark_terminals(
+    ax: Any, net: Network, graph: Graph, places: Any, moves: Any, size: float
+) -> None:
     legend = []
     style = {"s": size, "edgecolors": "white", "linewidths": 0.6, "zorder": 3, "clip_on": False}
     for role, (colour, marker, _) in ROLES.items():
@@ -148,12 +177,18 @@ def _mark_terminals(ax: Any, net: Network, graph: Graph, places: Any, moves: Any
             legend.append(Line2D([], [], color=colour, marker=marker, linestyle="", label=role))
         if pairs := [terminal for terminal in terminals if len(terminal) == 2]:
             links = segments(graph, places, moves, np.array(pairs))[0]
-            ax.add_collection(LineCollection(list(links), colors=colour, linewidths=1, linestyles="dotted"))
+            ax.add_collection(
+                LineCollection(list(links), colors=colour, linewidths=1, linestyles="dotted")
+            )
     if legend:
-        ax.legend(handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False)
+        ax.legend(
+            handles=legend, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, frameon=False
+        )
 
 
-def _outline_box(ax: Any, edges: LineCollection, box: Any, rest: Any, view: float) -> tuple[Any, Any]:
+def _outline_box(
+    ax: Any, edges: LineCollection, box: Any, rest: Any, view: float
+) -> tuple[Any, Any]:
     """The box keeps its centre, inside the outline that it had at rest. Returns the corners of the view."""
     edges.set_clip_path(ax.add_patch(Rectangle((0, 0), *box, fill=False, zorder=2)))
     ax.add_patch(Rectangle((box - rest) / 2, *rest, fill=False, linestyle="dashed", color="0.5"))
@@ -166,7 +201,11 @@ def _colour_nodes(ax: Any, places: Any, values: Any) -> None:
             "These nodes have positions, not values to colour; use plot.strain or plot.displacement."
         )
     dots = ax.scatter(
-        *places.T, c=as_array(values), s=np.clip(250 / np.sqrt(len(places)), 2, 36), linewidths=0, zorder=2.5
+        *places.T,
+        c=as_array(values),
+        s=np.clip(250 / np.sqrt(len(places)), 2, 36),
+        linewidths=0,
+        zorder=2.5,
     )
     ax.figure.colorbar(dots, ax=ax, label="node", shrink=0.8)
 
@@ -175,7 +214,9 @@ def _tiles(ax: Any, tiles: Any, title: str) -> None:
     columns = math.ceil(math.sqrt(len(tiles)))
     gaps = [(0, -len(tiles) % columns), *[(0, int(len(tiles) > 1))] * 2]
     tiles = as_array(tiles)
-    tiles = tiles / np.abs(tiles).max((1, 2) if len(tiles) > 1 else 2, keepdims=True).clip(min=1e-30)
+    tiles = tiles / np.abs(tiles).max((1, 2) if len(tiles) > 1 else 2, keepdims=True).clip(
+        min=1e-30
+    )
     tiles = np.pad(tiles, gaps, constant_values=np.nan)
     sheet = np.block([list(row) for row in tiles.reshape(-1, columns, *tiles.shape[1:])])
     ax.imshow(sheet, cmap="coolwarm", vmin=-1, vmax=1, aspect="auto")

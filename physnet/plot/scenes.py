@@ -64,7 +64,9 @@ def over_training(net: Network, x: Any, training: Mapping[Any, Mapping[str, Any]
     for step, snapshot in (list(training.items())[at] for at in _evenly(len(training), _room(net))):
         then = {name: as_tensor(snapshot[name], name).detach() for name in now if name in snapshot}
         if not then or any(values.shape != now[name].shape for name, values in then.items()):
-            raise InputError(f"training[{step!r}] does not hold this network's {' or '.join(now)}. Use its state_dict.")
+            raise InputError(
+                f"training[{step!r}] does not hold this network's {' or '.join(now)}. Use its state_dict."
+            )
         with net.assuming(then):
             scenes.append(_scene(net, str(step), None if sample is None else net.solve(sample)))
     return scenes
@@ -79,7 +81,9 @@ def _evenly(count: int, most: int) -> list[int]:
 
 
 def _row(states: Any, at: int) -> Any:
-    return dataclasses.replace(states, **{k: v[at] for k, v in vars(states).items() if isinstance(v, Tensor)})
+    return dataclasses.replace(
+        states, **{k: v[at] for k, v in vars(states).items() if isinstance(v, Tensor)}
+    )
 
 
 def _scene(net: Network, label: str, state: Any) -> Scene:

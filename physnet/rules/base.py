@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from physnet.errors import InputError, UnsupportedError
+from physnet.loop.protocol import CONTRAST, DROP, SLOPE
 from physnet.networks.base import Network
-from physnet.networks.rig import CONTRAST, DROP, SLOPE
 from physnet.networks.state import FreeState
 from physnet.networks.warm import WarmStarts
 from physnet.networks.weights import kind_of
@@ -21,13 +21,26 @@ from physnet.rules.step import Step
 Rail = tuple[float, float] | None
 
 
-class Trial:
+class NudgedStates:
     """One batch: its free state, the way its targets should move, and each nudged state once solved."""
 
     def __init__(
-        self, net: Network, free: FreeState[Any], direction: Tensor, eta: float, step: int, flaws: Flaws
+        self,
+        net: Network,
+        free: FreeState[Any],
+        direction: Tensor,
+        eta: float,
+        step: int,
+        flaws: Flaws,
     ) -> None:
-        self.net, self.free, self.direction, self.eta, self.step, self.flaws = net, free, direction, eta, step, flaws
+        self.net, self.free, self.direction, self.eta, self.step, self.flaws = (
+            net,
+            free,
+            direction,
+            eta,
+            step,
+            flaws,
+        )
         self._states: dict[tuple[float, bool, Rail], Any] = {}
 
     @functools.cached_property
@@ -39,13 +52,18 @@ class Trial:
         if self.free.unknowns is not None:
             starts.remember(self.free.inputs.double(), self.free.unknowns)
         weights = self.net.weight_values()
-        unlike = {name: weights[name] + more.to(weights[name]) for name, more in self.flaws.mismatch.items()}
+        unlike = {
+            name: weights[name] + more.to(weights[name])
+            for name, more in self.flaws.mismatch.items()
+        }
         try:
             with self.net.assuming(unlike):
                 return self.net.settle(self.free.inputs, starts)
         except InputError as error:
             cause = str(error).partition(". ")[0]
-            raise InputError(f"In the nudged twin, {cause}. Raise the floor above the hardware's mismatch.") from None
+            raise InputError(
+                f"In the nudged twin, {cause}. Raise the floor above the hardware's mismatch."
+            ) from None
 
     def state(self, nudge: float, force: bool, rail: Rail) -> tuple[FreeState[Any], Any]:
         """A copy, and its response."""
@@ -62,8 +80,16 @@ class Trial:
         if rail is not None:
             low, high = (side - self.free.outputs for side in rail)
             direction = (direction > 0) * high + (direction < 0) * low
-        shift = nudge * direction if self.flaws.offset is None else nudge * direction + self.flaws.offset.to(direction)
-        return self.free.clamp(shift) if self.twin is self.free else self.twin.clamp_like(self.free, shift)
+        shift = (
+            nudge * direction
+            if self.flaws.offset is None
+            else nudge * direction + self.flaws.offset.to(direction)
+        )
+        return (
+            self.free.clamp(shift)
+            if self.twin is self.free
+            else self.twin.clamp_like(self.free, shift)
+        )
 
 
 class Probe:
@@ -77,7 +103,9 @@ class Probe:
         parameter: The kind of parameter being updated, such as `"conductance"`.
     """
 
-    def __init__(self, trial: Trial, name: str, samples: slice, noise: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, trial: NudgedStates, name: str, samples: slice, noise: float, rng: np.random.Generator
+    ) -> None:
         self.eta = trial.eta
         self.parameter = kind_of(name)
         self._trial, self._net, self._name, self._samples = trial, trial.net, name, samples
@@ -108,7 +136,12 @@ class Probe:
         return self.measure(self._read(SLOPE, force, nudge))
 
     def contrast(
-        self, first: float | Tensor, second: float | Tensor, *, force: bool = False, rail: Rail = None
+        self,
+        first: float | Tensor,
+        second: float | Tensor,
+        *,
+        force: bool = False,
+        rail: Rail = None,
     ) -> Tensor:
         """`slope(first) - slope(second)`, taken as one reading and without cancellation.
 
@@ -116,7 +149,11 @@ class Probe:
         """
         if force and rail is not None:
             raise InputError("A rail is for a clamp; drop force=True.")
-        return self.measure(self._read(CONTRAST, force, first, second, rail=rail and (float(rail[0]), float(rail[1]))))
+        return self.measure(
+            self._read(
+                CONTRAST, force, first, second, rail=rail and (float(rail[0]), float(rail[1]))
+            )
+        )
 
     def drop(self, nudge: float | Tensor, *, force: bool = False) -> Tensor:
         """A pipe's pressure drop or a spring's extension, without noise."""
@@ -126,8 +163,12 @@ class Probe:
     def measure(self, reading: Tensor) -> Tensor:
         """Add measurement noise, and round to the hardware's resolution. `slope` and `contrast` already do."""
         if self._noise:  # The paper adds its noise to `drop**2`, which is twice the slope.
-            reading = reading + self._draw("standard_normal", reading) * (0.5 * self._noise / math.sqrt(self._count))
-        return (reading / self._resolution).round() * self._resolution if self._resolution else reading
+            reading = reading + self._draw("standard_normal", reading) * (
+                0.5 * self._noise / math.sqrt(self._count)
+            )
+        return (
+            (reading / self._resolution).round() * self._resolution if self._resolution else reading
+        )
 
     def chance(self, like: Tensor) -> Tensor:
         """A random number from 0 to 1 for each edge, from the optimizer's seeded stream."""
@@ -189,7 +230,11 @@ class Rule(ABC):
 def checked_rate(rule: Rule, probe: Probe, shape: tuple[int, ...]) -> Tensor:
     rate = rule.rate(probe)
     if not isinstance(rate, Tensor) or rate.shape != shape:
-        raise InputError(f"{type(rule).__name__}.rate must return a tensor of shape {tuple(shape)}.")
+        raise InputError(
+            f"{type(rule).__name__}.rate must return a tensor of shape {tuple(shape)}."
+        )
     if rate.is_complex():
-        raise InputError(f"{type(rule).__name__}.rate returned complex numbers; it must return real ones.")
+        raise InputError(
+            f"{type(rule).__name__}.rate returned complex numbers; it must return real ones."
+        )
     return rate

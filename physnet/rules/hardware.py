@@ -31,13 +31,21 @@ class Hardware:
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
-            "clamp_offset": _values(0.0 if self.clamp_offset is None else self.clamp_offset, "clamp_offset"),
+            "clamp_offset": _values(
+                0.0 if self.clamp_offset is None else self.clamp_offset, "clamp_offset"
+            ),
             "resolution": as_number(self.resolution or 0.0, "resolution"),
         }
         for flaw in ("bias", "mismatch"):
-            if not isinstance(given := {} if getattr(self, flaw) is None else getattr(self, flaw), Mapping):
-                raise InputTypeError(f"{flaw} must name its parameters, as in {flaw}={{'gate': values}}.")
-            checked[flaw] = {name: _values(values, f"{flaw}[{name!r}]") for name, values in given.items()}
+            if not isinstance(
+                given := {} if getattr(self, flaw) is None else getattr(self, flaw), Mapping
+            ):
+                raise InputTypeError(
+                    f"{flaw} must name its parameters, as in {flaw}={{'gate': values}}."
+                )
+            checked[flaw] = {
+                name: _values(values, f"{flaw}[{name!r}]") for name, values in given.items()
+            }
         vars(self).update(checked)
 
     @classmethod
@@ -53,7 +61,12 @@ class Hardware:
         seed: int | None = 0,
     ) -> list["Hardware"]:
         """`count` random machines for `net`. Each flaw but `resolution` is normal, of the given deviation."""
-        spreads = cls(bias=bias or {}, mismatch=mismatch or {}, clamp_offset=clamp_offset, resolution=resolution)
+        spreads = cls(
+            bias=bias or {},
+            mismatch=mismatch or {},
+            clamp_offset=clamp_offset,
+            resolution=resolution,
+        )
         ((biases, mismatches, offset, _),) = flaws_of(spreads, [net])
         rng = np.random.default_rng(as_seed(seed))
 
@@ -88,25 +101,41 @@ def flaws_of(hardware: Hardware | None, nets: Sequence[Network]) -> list[Flaws]:
         return [Flaws()] * len(nets)
     if not isinstance(hardware, Hardware):
         raise InputTypeError(f"hardware is a {type(hardware).__name__}; give a physnet.Hardware.")
-    known = {key for net in nets for weight in net.named_weights().values() for key in (weight.name, weight.kind)}
+    known = {
+        key
+        for net in nets
+        for weight in net.named_weights().values()
+        for key in (weight.name, weight.kind)
+    }
     for flaw, given in {"bias": hardware.bias, "mismatch": hardware.mismatch}.items():
         if unknown := given.keys() - known:
-            raise InputError(f"{flaw} names {min(unknown)!r}, which is no parameter; choose from {sorted(known)}.")
+            raise InputError(
+                f"{flaw} names {min(unknown)!r}, which is no parameter; choose from {sorted(known)}."
+            )
     return [_on(hardware, net) for net in nets]
 
 
 def _on(hardware: Hardware, net: Network) -> Flaws:
     def spread(values: Tensor, shape: tuple[int, ...], name: str) -> Tensor:
         if values.shape not in ((), shape):
-            raise InputError(f"{name} has shape {tuple(values.shape)}; give one number, or the shape {tuple(shape)}.")
+            raise InputError(
+                f"{name} has shape {tuple(values.shape)}; give one number, or the shape {tuple(shape)}."
+            )
         return values.expand(shape)
 
     weights, found = net.named_weights(), []
     for flaw, given in {"bias": hardware.bias, "mismatch": hardware.mismatch}.items():
         keys = {name: key for name, w in weights.items() for key in (w.kind, name) if key in given}
-        found.append({n: spread(given[key], weights[n].frozen.shape, f"{flaw}[{key!r}]") for n, key in keys.items()})
+        found.append(
+            {
+                n: spread(given[key], weights[n].frozen.shape, f"{flaw}[{key!r}]")
+                for n, key in keys.items()
+            }
+        )
     if still := [name for name in found[0] if not weights[name].learns]:
-        raise InputError(f"bias names {still[0]}, which does not learn, and so takes no steps. Name it in learn=.")
+        raise InputError(
+            f"bias names {still[0]}, which does not learn, and so takes no steps. Name it in learn=."
+        )
     offset = spread(hardware.clamp_offset, (net.num_targets,), "clamp_offset")
     return Flaws(found[0], found[1], offset if offset.any() else None, hardware.resolution)
 

@@ -69,21 +69,33 @@ class Overclamp(Rule):
         scale: The error at which the step is unscaled. By default, half the span of the rails.
     """
 
-    def __init__(self, *, rail: float | tuple[float, float] = 1.0, scale: float | None = None) -> None:
-        low, high = rail if isinstance(rail, tuple | list) else (-as_number(rail, "rail", above=True), rail)
+    def __init__(
+        self, *, rail: float | tuple[float, float] = 1.0, scale: float | None = None
+    ) -> None:
+        low, high = (
+            rail if isinstance(rail, tuple | list) else (-as_number(rail, "rail", above=True), rail)
+        )
         self.low = as_number(low, "The low rail", -math.inf)
         self.high = as_number(high, "The high rail", self.low, above=True)
-        self.scale = (self.high - self.low) / 2 if scale is None else as_number(scale, "scale", above=True)
+        self.scale = (
+            (self.high - self.low) / 2 if scale is None else as_number(scale, "scale", above=True)
+        )
 
     def rate(self, probe: Probe) -> Tensor:
-        return probe.contrast(0, probe.eta, rail=(self.low, self.high)) / probe.eta * (probe.error / self.scale)
+        return (
+            probe.contrast(0, probe.eta, rail=(self.low, self.high))
+            / probe.eta
+            * (probe.error / self.scale)
+        )
 
 
 class Gradient(Rule):
     """The exact gradient, which the paper calls tuning. It is the one rule that is not local."""
 
     def rate(self, probe: Probe) -> Tensor:
-        raise UnsupportedError("The exact gradient is not local, so it cannot be part of another rule.")
+        raise UnsupportedError(
+            "The exact gradient is not local, so it cannot be part of another rule."
+        )
 
 
 class SignOfFlow(Rule):
@@ -117,7 +129,9 @@ class Sign(Rule):
     def check(self, net: Network, parameter: str) -> None:
         floor, ceiling = net.bounds[parameter]
         if self.levels and not 0 < ceiling - floor < math.inf:
-            raise InputError(f"Levels need a range: first set net.bounds[{parameter!r}] = (floor, ceiling).")
+            raise InputError(
+                f"Levels need a range: first set net.bounds[{parameter!r}] = (floor, ceiling)."
+            )
 
     def rate(self, probe: Probe) -> Tensor:
         signal = probe.contrast(0, probe.eta)
@@ -140,7 +154,9 @@ class Potentiometer(Sign):
     def check(self, net: Network, parameter: str) -> None:
         super().check(net, parameter)
         if net.bounds[parameter][0] <= 0:
-            raise InputError(f"Levels of resistance need a positive floor; set net.bounds[{parameter!r}].")
+            raise InputError(
+                f"Levels of resistance need a positive floor; set net.bounds[{parameter!r}]."
+            )
 
     def rate(self, probe: Probe) -> Tensor:
         return self._level(probe.value, *probe.bounds, super().rate(probe)) - probe.value
@@ -190,7 +206,9 @@ class Intermittent(Rule):
         self.rule = as_rule(rule)
         self.probability = as_number(probability, "probability", high=1.0)
         if isinstance(self.rule, Gradient):
-            raise UnsupportedError("Intermittent takes a local rule; use 'equilibrium_propagation'.")
+            raise UnsupportedError(
+                "Intermittent takes a local rule; use 'equilibrium_propagation'."
+            )
 
     def check(self, net: Network, parameter: str) -> None:
         self.rule.check(net, parameter)
@@ -235,7 +253,11 @@ def as_rule(rule: str | Rule) -> Rule:
     if isinstance(rule, Rule):
         return rule
     if not isinstance(rule, str):
-        raise InputTypeError(f"rule is {rule!r}; give a name, or an instance of a physnet.rules.Rule subclass.")
+        raise InputTypeError(
+            f"rule is {rule!r}; give a name, or an instance of a physnet.rules.Rule subclass."
+        )
     if rule not in RULES:
-        raise InputError(f"rule is {rule!r}; choose from {', '.join(map(repr, RULES))}, or pass a Rule.")
+        raise InputError(
+            f"rule is {rule!r}; choose from {', '.join(map(repr, RULES))}, or pass a Rule."
+        )
     return RULES[rule]()

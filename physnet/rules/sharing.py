@@ -7,10 +7,12 @@ import numpy as np
 from torch import Tensor
 
 from physnet.networks.state import FreeState, Sharing
-from physnet.rules.base import Probe, Rail, Trial
+from physnet.rules.base import NudgedStates, Probe, Rail
 
 
-def probe_for(trial: Trial, name: str, samples: slice, noise: float, rng: np.random.Generator) -> Probe:
+def probe_for(
+    trial: NudgedStates, name: str, samples: slice, noise: float, rng: np.random.Generator
+) -> Probe:
     imperfect = noise or trial.flaws.resolution
     if imperfect and trial.free.sharing(name) != Sharing():
         return SharedProbe(trial, name, samples, noise, rng)
@@ -23,7 +25,9 @@ class SharedProbe(Probe):
     Independent noise can be drawn for the sum at once. Rounding needs each edge's own reading.
     """
 
-    def __init__(self, trial: Trial, name: str, samples: slice, noise: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, trial: NudgedStates, name: str, samples: slice, noise: float, rng: np.random.Generator
+    ) -> None:
         unit, copies = trial.free.sharing(name)
         summed = 1 if trial.flaws.resolution else copies
         super().__init__(trial, name, samples, noise * unit * math.sqrt(summed), rng)
@@ -34,7 +38,12 @@ class SharedProbe(Probe):
         return self._sum(super().slope(nudge, force=force))
 
     def contrast(
-        self, first: float | Tensor, second: float | Tensor, *, force: bool = False, rail: Rail = None
+        self,
+        first: float | Tensor,
+        second: float | Tensor,
+        *,
+        force: bool = False,
+        rail: Rail = None,
     ) -> Tensor:
         return self._sum(super().contrast(first, second, force=force, rail=rail))
 

@@ -9,7 +9,11 @@ from torch import Tensor
 _ON_INTEGERS = {
     "__getitem__",
     "__setitem__",
-    *(f"__{side}{name}__" for side in ("", "r") for name in ("and", "or", "xor", "lshift", "rshift")),
+    *(
+        f"__{side}{name}__"
+        for side in ("", "r")
+        for name in ("and", "or", "xor", "lshift", "rshift")
+    ),
 }
 
 
@@ -27,7 +31,9 @@ class Step(Tensor):
         return cast(Step, count)
 
     @classmethod
-    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         alone = all(isinstance(value, cls) for value in args if isinstance(value, Tensor))
         with torch._C.DisableTorchFunctionSubclass():  # noqa: SLF001
             if getattr(function, "__name__", "") in _ON_INTEGERS:

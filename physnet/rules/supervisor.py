@@ -1,52 +1,73 @@
-"""The paper's supervisor: it nudges one network's targets, and lets the rule and its imperfections act."""
+"""The paper's supervisor. It nudges one network's targets, and lets a rule and its flaws act."""
 
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from physnet._checks import as_number
+from physnet._checks import Values, as_number
 from physnet.errors import InputError, UnsupportedError
+from physnet.loop.protocol import NotCompiledError
+from physnet.loop.spec import DataShape, LoopSpec
+from physnet.loop.workspace import Workspace
 from physnet.networks.autograd import gradients, solving
 from physnet.networks.base import Network
 from physnet.networks.state import INPUTS, FreeState
 from physnet.networks.warm import WarmStarts
-from physnet.rules.base import Rule, Trial, checked_rate
-from physnet.rules.course import Course, Syllabus
+from physnet.rules.base import NudgedStates, Rule, checked_rate
 from physnet.rules.hardware import Flaws
-from physnet.rules.lesson import NoRigError
 from physnet.rules.local import Contrastive, Gradient
-from physnet.rules.script import Conditions, write_script
 from physnet.rules.sharing import probe_for
+from physnet.rules.traced import Conditions, trace_rule
 from physnet.tracing.derived import report_untraceable
 from physnet.tracing.program import UntraceableError
 
-Lesson = tuple[Tensor, dict[str, Tensor]]  # The squared error of a batch, and the update of each parameter that learns.
-_PLAIN_DTYPES = (torch.float64, torch.float32)
 IDEAL = Flaws()
-_COURSES_KEPT = 3  # For batches of different sizes.
+_KERNEL_DTYPES = (torch.float64, torch.float32)
+_WORKSPACES_KEPT = 3  # For batches of different sizes.
 
 
-def is_plain(values: Any) -> bool:
-    return isinstance(values, Tensor) and values.is_cpu and values.dtype in _PLAIN_DTYPES
+class Update(NamedTuple):
+    """What a batch gives."""
+
+    loss: Tensor
+    grads: dict[str, Tensor]  # For each parameter that learns.
+
+
+def suits_kernels(values: object) -> TypeGuard[Tensor]:
+    return isinstance(values, Tensor) and values.is_cpu and values.dtype in _KERNEL_DTYPES
 
 
 @functools.cache
-def _has_own_rig(kind: type) -> bool:
-    """A subclass that settles in its own way must bring its own rig."""
-    return issubclass(*(next(c for c in kind.__mro__ if name in vars(c)) for name in ("rig_recipe", "settle")))
+def _compiles_its_physics(kind: type) -> bool:
+    """A subclass that settles in its own way must also say how to compile that."""
+
+    def defining(name: str) -> type:
+        return next(base for base in kind.__mro__ if name in vars(base))
+
+    return issubclass(defining("rig_recipe"), defining("settle"))
 
 
-def as_eta(eta: Any) -> float:
-    return eta if type(eta) is float and 0 < eta <= 1 else as_number(eta, "The nudge eta", high=1.0, above=True)
+def as_eta(eta: object) -> float:
+    if type(eta) is float and 0 < eta <= 1:  # This is asked at every step.
+        return eta
+    return as_number(eta, "The nudge eta", high=1.0, above=True)
 
 
 class Supervisor:
-    """Trains one network by one rule. This is what an optimizer puts in `net.rule`."""
+    """Trains one network by one rule. This is what an optimizer puts in `net.rule`.
+
+    Attributes:
+        groups: They hold `eta`. The optimizer swaps in its parameter groups, where PyTorch users
+            expect such settings to live.
+        step: The number of optimizer steps so far.
+        has_updated: Whether it has made an update since the last step.
+        warned: What the user has been told cannot be compiled.
+    """
 
     def __init__(
         self,
@@ -58,25 +79,34 @@ class Supervisor:
         seed: np.random.SeedSequence,
         flaws: Flaws = IDEAL,
     ) -> None:
-        self.net, self.flaws = net, flaws
-        self.noise, self.drift = as_number(noise, "noise"), as_number(drift, "drift")
-        # The optimizer swaps in its parameter groups, where PyTorch users expect such settings to live.
+        self.net = net
+        self.flaws = flaws
+        self.noise = as_number(noise, "noise")
+        self.drift = as_number(drift, "drift")
         self.groups: list[dict[str, Any]] = [{"eta": as_eta(eta)}]
-        # Apart, so that the compiled loop can draw each stream in bulk and still get the same numbers.
+        # Two streams, so that the compiled loop can draw each in bulk and get the same numbers.
         self.noise_rng, self.drift_rng = map(np.random.default_rng, seed.spawn(2))
-        self.step, self.warm, self.taught = 0, WarmStarts(), False
-        self.said: set[str] = set()
-        self._courses: dict[int, Course | None] = {}
+        self.step = 0
+        self.warm = WarmStarts()
+        self.has_updated = False
+        self.warned: set[str] = set()
+        self._workspaces: dict[int, Workspace] = {}
         self.check(rule)
         self.rule = rule
 
     def check(self, rule: Rule) -> None:
-        if self.noise and isinstance(rule, Gradient):
-            raise UnsupportedError("The exact gradient measures nothing, so it has no noise. Use a local rule.")
+        """Raise if `rule` cannot train this network under these flaws."""
+        if isinstance(rule, Gradient) and self.noise:
+            raise UnsupportedError(
+                "The exact gradient measures nothing, so it has no noise. Use a local rule."
+            )
         if isinstance(rule, Gradient) and (self._flawed or self.flaws.resolution):
-            raise UnsupportedError("The exact gradient has no twin, clamp or readings to be flawed. Use a local rule.")
+            raise UnsupportedError(
+                "The exact gradient has no nudged copy, clamp or readings to be flawed. "
+                "Use a local rule."
+            )
         for weight in self.net.named_weights().values():
-            if weight.limits and weight.learns:
+            if weight.limits and weight.learns:  # Reading the limits checks them.
                 rule.check(self.net, weight.kind)
 
     @property
@@ -87,11 +117,19 @@ class Supervisor:
     def eta(self) -> float:
         eta = self.groups[0]["eta"]
         if any(group["eta"] != eta for group in self.groups):
-            raise InputError("The parameter groups differ in eta, but one nudge serves all. Set optimizer.eta.")
+            raise InputError(
+                "The parameter groups differ in eta, but one nudge serves all. Set optimizer.eta."
+            )
         return as_eta(eta)
 
-    def lesson(self, x: Any, y: Any) -> Lesson:
-        """By the plain path."""
+    def draw_drift(self, like: Tensor) -> Tensor:
+        """That of one step."""
+        return torch.from_numpy(self.drift * self.drift_rng.standard_normal(like.shape)).to(like)
+
+    # The plain path.
+
+    def plain_update(self, x: Values, y: Values) -> Update:
+        """The update for the squared error of a batch."""
         net = self.net
         x, y = net.checked_examples(x, y)
         names = [name for name, weight in net.named_weights().items() if weight.learns]
@@ -100,117 +138,157 @@ class Supervisor:
             free = net.free_state(inputs, self.warm)
             error = free.outputs - y.reshape(-1, net.num_targets)
             grad = error / len(error)
-            updates = gradients(net, self, free, grad, names)
+            grads = gradients(net, self, free, grad, names)
             if free.unknowns is not None:
                 self.warm.remember(inputs, free.unknowns)
-            return (0.5 * (error * grad).sum()).to(x.dtype), updates
+            return Update((0.5 * (error * grad).sum()).to(x.dtype), grads)
 
-    def gradients(self, free: FreeState[Any], grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
+    def gradients(self, free: FreeState, grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
         """Minus the batch mean of the rule's rate, for each of `names`.
 
-        The inputs are no part of the network, and their layers need the loss's gradient. They get the sources'
-        reaction to a vanishing push at the targets, which is that. No edge sees it.
+        The inputs are no part of the network, and their layers need the loss's gradient. That is
+        the sources' reaction to a vanishing push at the targets. No edge sees it.
         """
-        self.taught = True
+        self.has_updated = True
         if isinstance(self.rule, Gradient):
             return free.gradients(grad, names)
-        trial = Trial(self.net, free, -len(grad) * grad, self.eta, self.step, self.flaws)
-        return {n: free.reaction(free.respond(-grad)) if n == INPUTS else self._local(trial, n) for n in names}
+        states = NudgedStates(self.net, free, -len(grad) * grad, self.eta, self.step, self.flaws)
+        found = {}
+        for name in names:
+            if name == INPUTS:
+                found[name] = free.reaction(free.respond(-grad))
+            else:
+                found[name] = self._local_grad(states, name)
+        return found
 
-    def _local(self, trial: Trial, name: str) -> Tensor:
-        batch, shape = len(trial.direction), self.net.frozen(name).shape
-        total, linear = None, self.rule.linear and not self.flaws.resolution
-        for samples in [slice(0, batch)] if linear else [slice(i, i + 1) for i in range(batch)]:
-            probe = probe_for(trial, name, samples, self.noise, self.noise_rng)
-            rate = checked_rate(self.rule, probe, shape)
-            total = rate if total is None else total + rate
-        assert total is not None
-        # A built-in rule's tensor is ours to overwrite; a user's rule might keep the one that it returns.
-        if linear and type(self.rule).rate is Contrastive.rate:
-            return total.neg_()
-        return total / -(1 if linear else batch)
+    def _local_grad(self, states: NudgedStates, name: str) -> Tensor:
+        batch = len(states.direction)
+        shape = self.net.frozen(name).shape
 
-    def syllabus(self, batch: int) -> Syllabus | None:
+        def rate(samples: slice) -> Tensor:
+            probe = probe_for(states, name, samples, self.noise, self.noise_rng)
+            return checked_rate(self.rule, probe, shape)
+
+        if self.rule.linear and not self.flaws.resolution:
+            mean = rate(slice(0, batch))
+            # Our rule's tensor is ours to overwrite. A user's might keep the one that it returns.
+            return mean.neg_() if type(self.rule).rate is Contrastive.rate else mean / -1
+        total = rate(slice(0, 1))
+        for sample in range(1, batch):
+            total = total + rate(slice(sample, sample + 1))
+        return total / -batch
+
+    # The compiled path.
+
+    def loop_spec(self, batch: int) -> LoopSpec | None:
         """`None` says that the network or the rule needs the plain path."""
-        net, weights = self.net, self.net.named_weights()
-        if not all(is_plain(w.plain) and w.values.shape == w.frozen.shape for w in weights.values()):
+        net = self.net
+        weights = net.named_weights()
+        for weight in weights.values():
+            if not suits_kernels(weight.plain) or weight.plain.shape != weight.frozen.shape:
+                return None
+        learning = [weight for weight in weights.values() if weight.values.requires_grad]
+        if not learning or not _compiles_its_physics(type(net)):
             return None
-        learning = {name: weight for name, weight in weights.items() if weight.values.requires_grad}
-        if not (learning and _has_own_rig(type(net))) or (recipe := net.rig_recipe()) is None:
+        physics = net.rig_recipe()
+        if physics is None:
             return None
+
         conditions = Conditions(self.eta, self.noise, batch, self.flaws.resolution, self._flawed)
         try:
-            script = write_script(self.rule, net, list(learning.values()), conditions)
+            rule = trace_rule(self.rule, net, learning, conditions)
         except UntraceableError as cause:
-            report_untraceable(f"The rule {type(self.rule).__name__}", cause, self.said)
+            report_untraceable(f"The rule {type(self.rule).__name__}", cause, self.warned)
             return None
-        return Syllabus(recipe, script, learning | weights, self.flaws)
+        values = {weight.name: weight.values for weight in (*learning, *weights.values())}
+        return LoopSpec(physics, rule, values, self.flaws.mismatch, self.flaws.offset)
 
-    def compiled_lesson(self, x: Any, y: Any) -> Lesson | None:
-        """`lesson` in kernels. `None` leaves anything unusual to the plain path, which can name it."""
+    def compiled_update(self, x: Values, y: Values) -> Update | None:
+        """`plain_update`, in kernels. `None` leaves anything unusual to that, which can name it."""
         net = self.net
-        if not (is_plain(x) and is_plain(y) and x.dim() and x.numel()) or torch.is_inference_mode_enabled():
+        if not (suits_kernels(x) and suits_kernels(y)) or torch.is_inference_mode_enabled():
             return None
-        if x.shape[-1] != net.num_sources or y.shape != (*x.shape[:-1], net.num_targets):
+        if not (x.dim() and x.numel()) or x.shape[-1] != net.num_sources:
+            return None
+        if y.shape != (*x.shape[:-1], net.num_targets):
             return None
         batch = x.numel() // net.num_sources
-        if (syllabus := self.syllabus(batch)) is None or (course := self._course(syllabus, batch)) is None:
+        spec = self.loop_spec(batch)
+        workspace = None if spec is None else self._workspace(spec, batch)
+        if spec is None or workspace is None:
             return None
+
         inputs = x.numpy(force=True)
-        course.x.flat[:], course.y.flat[:], course.clock[:] = inputs, y.numpy(force=True), self.step
-        if not net.admits(course.x, course.y):
+        workspace.x.flat[:] = inputs
+        workspace.y.flat[:] = y.numpy(force=True)
+        if not (net.admits(workspace.x, workspace.y) and self._run_warm(workspace)):
             return None
-        if course.warm.size:
-            states, known = self.warm.recall(rows := torch.from_numpy(course.x[0]), course.warm.shape[1])
-            course.warm[:], course.warm[np.logical_not(known), 0] = states.numpy(), math.nan
-        stream = self.noise_rng.bit_generator.state if course.tosses else None
-        course.draw(self.noise_rng, 1)
-        course.teach(0)
-        if not math.isfinite(course.loss[0]):
-            self.noise_rng.bit_generator.state = stream or self.noise_rng.bit_generator.state
-            return None
-        if course.warm.size:
-            self.warm.remember(rows, torch.from_numpy(course.warm))
-        self.taught, updates = True, {}
-        for weight, block in zip(syllabus.weights.values(), course.grads):
-            update = block[: weight.size].copy()
-            update[weight.frozen.numpy()] = 0.0
-            updates[weight.name] = torch.from_numpy(update)
-        return torch.from_numpy(np.array(course.loss[0], inputs.dtype)), updates
+        self.has_updated = True
+        weights = net.named_weights()
+        grads = {}
+        for name, block in zip(spec.learning, workspace.grad_blocks):
+            grad = block[: weights[name].size].copy()
+            grad[weights[name].frozen.numpy()] = 0.0
+            grads[name] = torch.from_numpy(grad)
+        return Update(torch.from_numpy(np.array(workspace.loss[0], inputs.dtype)), grads)
 
-    def _course(self, syllabus: Syllabus, batch: int) -> Course | None:
-        course = self._courses.get(batch)
-        if course is None or course.key != syllabus.key:
-            if len(self._courses) >= _COURSES_KEPT:
-                self._courses.clear()
-            shape = batch, self.net.num_sources, self.net.num_targets
+    def _run_warm(self, workspace: Workspace) -> bool:
+        """Run from the warm starts, and renew them. A failure leaves no trace, and gives False."""
+        if workspace.warm.size:
+            inputs = torch.from_numpy(workspace.x[0])
+            states, known = self.warm.recall(inputs, workspace.warm.shape[1])
+            workspace.warm[:] = states.numpy()
+            workspace.warm[np.logical_not(known), 0] = math.nan
+        stream = self.noise_rng.bit_generator.state if workspace.draw_plan else None
+        workspace.clock[:] = self.step
+        workspace.draw(self.noise_rng, 1)
+        workspace.run(0)
+
+        if not math.isfinite(workspace.loss[0]):
+            if stream is not None:
+                self.noise_rng.bit_generator.state = stream
+            return False
+        if workspace.warm.size:
+            self.warm.remember(inputs, torch.from_numpy(workspace.warm))
+        return True
+
+    def _workspace(self, spec: LoopSpec, batch: int) -> Workspace | None:
+        workspace = self._workspaces.get(batch)
+        if workspace is None or workspace.key != spec.key:
+            if len(self._workspaces) >= _WORKSPACES_KEPT:
+                self._workspaces.clear()
+            shape = DataShape(batch, self.net.num_sources, self.net.num_targets)
             try:
-                course = self._courses[batch] = Course(syllabus, shape, batch)
-            except NoRigError:
+                workspace = self._workspaces[batch] = Workspace(spec, shape, batch)
+            except NotCompiledError:
                 return None
-        course.load(syllabus)
-        return course
+        workspace.load(spec)
+        return workspace
 
-    def kick(self, like: Tensor) -> Tensor:
-        """One step's drift."""
-        return torch.from_numpy(self.drift * self.drift_rng.standard_normal(like.shape)).to(like)
+    # Saving.
 
     def state_dict(self) -> dict[str, Any]:
         streams = [rng.bit_generator.state for rng in (self.noise_rng, self.drift_rng)]
         return {"step": self.step, "warm": self.warm.saved(), "streams": streams}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self.step, self.warm = state["step"], WarmStarts(state["warm"])
+        self.step = state["step"]
+        self.warm = WarmStarts(state["warm"])
         self.noise_rng.bit_generator.state, self.drift_rng.bit_generator.state = state["streams"]
 
     def __getstate__(self) -> dict[str, Any]:
-        # The groups hold the optimizer's whole model. An optimizer that is copied too hands them back.
-        return {**vars(self), "groups": [{"eta": self.groups[0]["eta"]}], "warm": self.warm.saved(), "_courses": {}}
+        # The groups hold the optimizer's whole model. An optimizer that is copied hands them back.
+        groups = [{"eta": self.groups[0]["eta"]}]
+        return {**vars(self), "groups": groups, "warm": self.warm.saved(), "_workspaces": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {"flaws": IDEAL, "taught": False, "said": set(), "_courses": {}, **state, "warm": WarmStarts(state["warm"])}
-        )
+        # Version 0.1 lacks these, and 0.2 has other names for the last three.
+        state = dict(state)
+        state.setdefault("flaws", IDEAL)
+        state.setdefault("has_updated", state.pop("taught", False))
+        state.setdefault("warned", state.pop("said", set()))
+        state.setdefault("_workspaces", state.pop("_courses", {}))
+        vars(self).update(state, warm=WarmStarts(state["warm"]))
 
     def __repr__(self) -> str:
         return f"{self.rule!r} at eta={self.groups[0]['eta']}"

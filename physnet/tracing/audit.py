@@ -12,7 +12,9 @@ from physnet.kernels.lanes import Floats
 from physnet.tracing.program import UntraceableError
 
 FIRST_CHECKS = 16  # A new kernel is checked in this many states, whatever they are.
-LONGEST_GAP = 255  # Then the gaps double, up to this many uses. It is odd, so that the lanes take turns.
+LONGEST_GAP = (
+    255  # Then the gaps double, up to this many uses. It is odd, so that the lanes take turns.
+)
 MARGIN = 0.5  # A number is new if it is beyond all that were checked, by this share of the nearest.
 _WARNING = threading.Lock()
 

@@ -74,7 +74,9 @@ _NAMES: dict[str, Any] = {
     "erf_slope": sympy.Rational(2 / math.sqrt(math.pi)),
 }
 _WHERE = _NAMES["where"]
-_TIMES = _NAMES["times"]  # `times(a, b)` is `a * b`, but zero wherever `b` is, even if `a` is not finite.
+_TIMES = _NAMES[
+    "times"
+]  # `times(a, b)` is `a * b`, but zero wherever `b` is, even if `a` is not finite.
 
 
 @functools.cache
@@ -113,7 +115,9 @@ class Formulas:
             else:
                 value = _operation(kind)(*(values[i] for i in rest))
                 # As a number, `a - a` would lead SymPy on to such things as a complex infinity.
-                values.append(self._named(_NAMES["detach"](value) if value.is_Number else value, exact=True))
+                values.append(
+                    self._named(_NAMES["detach"](value) if value.is_Number else value, exact=True)
+                )
         self.results = [values[i] for i in program.results]
         self.exact = set(self.definitions)
 
@@ -156,11 +160,16 @@ class Formulas:
 
     def ordered_inputs(self) -> list[Symbol]:
         """The variables, and then the captured numbers and tables."""
-        return sorted(self.inputs, key=lambda symbol: (self.inputs[symbol][0] != "variable", self.inputs[symbol][1]))
+        return sorted(
+            self.inputs,
+            key=lambda symbol: (self.inputs[symbol][0] != "variable", self.inputs[symbol][1]),
+        )
 
     def outputs(self, wanted: Iterable[tuple[int, ...]]) -> list[Expr]:
         """Each of `wanted` is a result's number, then the variables to differentiate it by."""
-        return [functools.reduce(self.derivative, by, self.results[result]) for result, *by in wanted]
+        return [
+            functools.reduce(self.derivative, by, self.results[result]) for result, *by in wanted
+        ]
 
     def derivative(self, expression: Expr, variable: int) -> Expr:
         by = Symbol(f"variable{variable}")
@@ -187,7 +196,9 @@ class Formulas:
             terms = [self._product(inner[0], second), self._product(first, inner[1])]
         else:
             pairs = zip(_partials(expression), inner)
-            terms = [self._product(self._named(partial), slope) for partial, slope in pairs if slope != 0]
+            terms = [
+                self._product(self._named(partial), slope) for partial, slope in pairs if slope != 0
+            ]
         return self._named(sympy.Add(*terms))
 
     def _product(self, partial: Expr, slope: Expr) -> Expr:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from physnet.errors import PhysnetError
-from physnet.kernels.bundle import Bundle
+from physnet.kernels.jitstruct import JitStruct
 from physnet.kernels.lanes import Floats
 from physnet.tracing.audit import FIRST_CHECKS, Audit
 from physnet.tracing.derived import Derived
@@ -22,7 +22,9 @@ class Checks:
     """The kernels of users' formulas among some bundles and kernels, at any depth. It is false if there are none."""
 
     def __init__(self, *holders: object) -> None:
-        self._kernels = [each for each in _kernels_in(holders, set()) if each.loaded[0].audit is not None]
+        self._kernels = [
+            each for each in _kernels_in(holders, set()) if each.loaded[0].audit is not None
+        ]
 
     def __bool__(self) -> bool:
         return bool(self._kernels)
@@ -31,7 +33,9 @@ class Checks:
     def are_new(self) -> bool:
         """Whether some kernel has yet to pass its first checks."""
         return any(
-            audit.schedule(derived.key).checks < FIRST_CHECKS for derived in self._kernels for audit in _lanes(derived)
+            audit.schedule(derived.key).checks < FIRST_CHECKS
+            for derived in self._kernels
+            for audit in _lanes(derived)
         )
 
     @property
@@ -47,12 +51,14 @@ class Checks:
 
 def _kernels_in(values: Iterable[object], seen: set[int]) -> Iterator[Derived]:
     for value in values:
-        if isinstance(value, Derived | Bundle | list) and id(value) not in seen:
+        if isinstance(value, Derived | JitStruct | list) and id(value) not in seen:
             seen.add(id(value))
             if isinstance(value, Derived):
                 yield value
             else:
-                yield from _kernels_in(value if isinstance(value, list) else vars(value).values(), seen)
+                yield from _kernels_in(
+                    value if isinstance(value, list) else vars(value).values(), seen
+                )
 
 
 def _lanes(derived: Derived) -> dict[Audit, list[int]]:
@@ -95,6 +101,10 @@ def _difference(derived: Derived, lane: int, variables: Floats, found: Floats) -
     except PhysnetError:
         raise
     except Exception as error:  # Beyond the end of a table, say, where the kernel must fail too.
-        return f"torch raises {type(error).__name__} where its kernel does not" if np.isfinite(found).all() else None
+        return (
+            f"torch raises {type(error).__name__} where its kernel does not"
+            if np.isfinite(found).all()
+            else None
+        )
     orders = [len(which) - 1 for which, row in zip(derived.wanted, differs) if row.any()]
     return f"its kernel's {_ORDERS[min(orders)]} differs from torch's" if orders else None

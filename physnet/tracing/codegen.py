@@ -16,9 +16,21 @@ from physnet.tracing.program import Program
 _WORD, _INDEX, _REAL = ir.IntType(64), ir.IntType(32), ir.DoubleType()
 _STRIP = ir.VectorType(_REAL, WIDTH)
 _COMPARISONS = {"lt": "<", "le": "<=", "eq": "=="}
-_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil", "trunc": "trunc", "round": "rint"}
-_INTEGER_LIMITS = {"int": 2.0**31, "long": 2.0**53}  # Beyond these an integer wraps, or a double loses it.
-_UNFUSED = ("afn",)  # Numba lets an instruction fuse with a product unless it has a flag. This one means nothing.
+_INTRINSICS = {
+    "sqrt": "sqrt",
+    "abs": "fabs",
+    "floor": "floor",
+    "ceil": "ceil",
+    "trunc": "trunc",
+    "round": "rint",
+}
+_INTEGER_LIMITS = {
+    "int": 2.0**31,
+    "long": 2.0**53,
+}  # Beyond these an integer wraps, or a double loses it.
+_UNFUSED = (
+    "afn",
+)  # Numba lets an instruction fuse with a product unless it has a flag. This one means nothing.
 HEADER = 3  # A table is the kernel's address, the number of values, whether they are in lanes, and then the arrays.
 
 
@@ -43,7 +55,9 @@ class _Emitter:
         inputs = formulas.ordered_inputs()
         arrays = {symbol: self._word(HEADER + i) for i, symbol in enumerate(inputs)}
         self.columns: dict[Any, Any] = {}
-        self.values: dict[Any, Any] = {}  # What is the same for every group is computed once, outside the loops.
+        self.values: dict[
+            Any, Any
+        ] = {}  # What is the same for every group is computed once, outside the loops.
         for symbol, array in arrays.items():
             kind, _, extent = formulas.inputs[symbol]
             if kind == "table":
@@ -78,12 +92,20 @@ class _Emitter:
         """A loop in which `expressions` have values. It gives the first index, and the mask of what is not padding."""
         builder, outside = self.builder, dict(self.values)
         with cgutils.for_range_slice(builder, _WORD(0), self.count, _WORD(WIDTH)) as (index, _):
-            self.values |= {s: builder.load(self._at(array, index), align=8) for s, array in self.columns.items()}
+            self.values |= {
+                s: builder.load(self._at(array, index), align=8)
+                for s, array in self.columns.items()
+            }
             for symbol in self.formulas.needed(expressions):
                 if symbol not in self.values:
                     self._define(symbol)
             left = self._spread(builder.sitofp(builder.sub(self.count, index), _REAL))
-            yield index, builder.fcmp_ordered("<", ir.Constant(_STRIP, list(map(float, range(WIDTH)))), left)
+            yield (
+                index,
+                builder.fcmp_ordered(
+                    "<", ir.Constant(_STRIP, list(map(float, range(WIDTH)))), left
+                ),
+            )
         self.values = outside
 
     def _reduce(self, expression: Any) -> Any:
@@ -101,16 +123,22 @@ class _Emitter:
             term = builder.select(real, self._value(expression.args[0]), nothing)
             builder.store(combine(builder.load(running), term), running)
         each = builder.load(running)
-        whole = functools.reduce(combine, (builder.extract_element(each, _INDEX(m)) for m in range(WIDTH)))
+        whole = functools.reduce(
+            combine, (builder.extract_element(each, _INDEX(m)) for m in range(WIDTH))
+        )
         return builder.select(self.in_lanes, each, self._spread(whole))
 
     def _spread(self, number: Any) -> Any:
         first = self.builder.insert_element(_strip(0.0), number, _INDEX(0))
-        return self.builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, WIDTH), None))
+        return self.builder.shuffle_vector(
+            first, first, ir.Constant(ir.VectorType(_INDEX, WIDTH), None)
+        )
 
     def _define(self, symbol: Any) -> None:
         expression = self.formulas.definitions[symbol]
-        if expression.is_Add and symbol in self.formulas.exact:  # Fused, `a * b - c * d` would miss a tie.
+        if (
+            expression.is_Add and symbol in self.formulas.exact
+        ):  # Fused, `a * b - c * d` would miss a tie.
             add = functools.partial(self.builder.fadd, flags=_UNFUSED)
             self.values[symbol] = functools.reduce(add, map(self._value, expression.args))
         else:
@@ -122,7 +150,9 @@ class _Emitter:
             return self.values[expression]
         if expression.is_Number:
             return _strip(float(expression))
-        if expression.is_Pow or (expression.func.__name__ == "pow" and expression.args[1].is_Number):
+        if expression.is_Pow or (
+            expression.func.__name__ == "pow" and expression.args[1].is_Number
+        ):
             base, exponent = expression.args
             return self._power(self._value(base), float(exponent))
         parts = [self._value(part) for part in expression.args]
@@ -137,7 +167,9 @@ class _Emitter:
         if exponent % 1:  # Only whole and half exponents are part of a formula.
             factors.append(self._function("sqrt", base))
         product = functools.reduce(self.builder.fmul, factors)
-        return self._function("abs", product) if exponent > 1 and exponent % 1 else product  # As `pow` is, at -0.
+        return (
+            self._function("abs", product) if exponent > 1 and exponent % 1 else product
+        )  # As `pow` is, at -0.
 
     def _function(self, name: str, *parts: Any) -> Any:
         builder = self.builder
@@ -151,7 +183,9 @@ class _Emitter:
             case "truth":
                 return self._function("where", first, one, zero)
             case "sign":
-                return builder.fsub(self._function("lt", zero, first), self._function("lt", first, zero))
+                return builder.fsub(
+                    self._function("lt", zero, first), self._function("lt", first, zero)
+                )
             case "times":
                 return self._function("where", parts[1], builder.fmul(*parts), zero)
             case "div":
@@ -159,13 +193,19 @@ class _Emitter:
             case "detach" | "sloped":
                 return first
             case "single":
-                return builder.fpext(builder.fptrunc(first, ir.VectorType(ir.FloatType(), WIDTH)), _STRIP)
+                return builder.fpext(
+                    builder.fptrunc(first, ir.VectorType(ir.FloatType(), WIDTH)), _STRIP
+                )
             case "int" | "long":
-                fits = builder.fcmp_ordered("<", self._function("abs", first), _strip(_INTEGER_LIMITS[name]))
+                fits = builder.fcmp_ordered(
+                    "<", self._function("abs", first), _strip(_INTEGER_LIMITS[name])
+                )
                 whole = builder.fadd(self._function("trunc", first), zero)  # An integer has no -0.
                 return builder.select(fits, whole, _strip(math.nan))
             case "sigmoid":
-                return builder.fdiv(one, builder.fadd(one, self._function("exp", builder.fsub(zero, first))))
+                return builder.fdiv(
+                    one, builder.fadd(one, self._function("exp", builder.fsub(zero, first)))
+                )
             case "softplus":
                 return self._softplus(*parts)
             case "tanh":
@@ -195,12 +235,16 @@ class _Emitter:
         """As in Python and torch, both come from the exact `fmod`. So `1 // 0.1` is 9, though `1 / 0.1` is 10."""
         builder, zero = self.builder, _strip(0.0)
         rest = self._function("fmod", a, b)
-        opposed = builder.xor(builder.fcmp_ordered("<", rest, zero), builder.fcmp_ordered("<", b, zero))
+        opposed = builder.xor(
+            builder.fcmp_ordered("<", rest, zero), builder.fcmp_ordered("<", b, zero)
+        )
         wraps = builder.and_(opposed, builder.fcmp_ordered("!=", rest, zero))
         quotient = self._function("round", builder.fdiv(builder.fsub(a, rest), b))
         quotient = builder.select(wraps, builder.fsub(quotient, _strip(1.0)), quotient)
         plain = builder.fdiv(a, b)
-        quotient = self._function("where", b, self._call(f"llvm.copysign.v{WIDTH}f64", [quotient, plain]), plain)
+        quotient = self._function(
+            "where", b, self._call(f"llvm.copysign.v{WIDTH}f64", [quotient, plain]), plain
+        )
         return quotient, builder.select(wraps, builder.fadd(rest, b), rest)
 
     def _lookup(self, table: _Table, index: Any) -> Any:
@@ -214,7 +258,9 @@ class _Emitter:
         for lane in range(WIDTH):
             row = builder.fptosi(builder.extract_element(safe, _INDEX(lane)), _WORD)
             place = builder.add(builder.mul(row, _WORD(WIDTH)), _WORD(lane))
-            result = builder.insert_element(result, builder.load(builder.gep(entries, [place])), _INDEX(lane))
+            result = builder.insert_element(
+                result, builder.load(builder.gep(entries, [place])), _INDEX(lane)
+            )
         return builder.select(inside, result, _strip(math.nan))
 
     def _search(self, table: _Table, value: Any, comparison: str) -> Any:
@@ -237,8 +283,12 @@ class _Emitter:
             fraction = builder.fadd(_strip(float(odd)), builder.fdiv(square, fraction))
         rise = builder.fadd(self._function("exp", builder.fadd(x, x)), _strip(1.0))
         far = builder.fsub(_strip(1.0), builder.fdiv(_strip(2.0), rise))
-        return builder.select(builder.fcmp_ordered("<", square, _strip(0.4)), builder.fdiv(x, fraction), far)
+        return builder.select(
+            builder.fcmp_ordered("<", square, _strip(0.4)), builder.fdiv(x, fraction), far
+        )
 
     def _call(self, name: str, arguments: Sequence[Any]) -> Any:
         prototype = ir.FunctionType(arguments[0].type, [argument.type for argument in arguments])
-        return self.builder.call(cgutils.insert_pure_function(self.builder.module, prototype, name), arguments)
+        return self.builder.call(
+            cgutils.insert_pure_function(self.builder.module, prototype, name), arguments
+        )

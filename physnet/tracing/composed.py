@@ -16,13 +16,17 @@ LARGEST_DETERMINANT = 4  # Rows. Expansion by minors takes factorial time.
 Axes = int | list[int] | None
 
 
-def _norm(x: Tensor, order: float = 2, dim: Axes = None, keepdim: bool = False, dtype: Any = None) -> Any:
+def _norm(
+    x: Tensor, order: float = 2, dim: Axes = None, keepdim: bool = False, dtype: Any = None
+) -> Any:
     if order == math.inf:
         return x.abs().amax(dim or (), keepdim)
     if order <= 0 or dtype not in (None, x.dtype):
         return NotImplemented
     total = (x * x if order == 2 else x.abs() ** order).sum(dim, keepdim)
-    return torch.where(total == 0, 0.0, total ** (1 / order))  # Autograd takes the slope at zero to be zero.
+    return torch.where(
+        total == 0, 0.0, total ** (1 / order)
+    )  # Autograd takes the slope at zero to be zero.
 
 
 def _mean(x: Tensor, dim: Axes = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
@@ -36,7 +40,9 @@ def _clamp(x: Tensor, low: Any = None, high: Any = None) -> Tensor:
     if not (isinstance(low, Tensor) and isinstance(high, Tensor)):
         return clamped
     # Between equal bounds, autograd shares no slope.
-    return torch.where(low == high, torch.where(x < low, low, torch.where(x > high, high, x)), clamped)
+    return torch.where(
+        low == high, torch.where(x < low, low, torch.where(x > high, high, x)), clamped
+    )
 
 
 def _hardtanh(x: Tensor, low: float = -1, high: float = 1) -> Tensor:
@@ -79,7 +85,9 @@ def _logsumexp(x: Tensor, dim: list[int], keepdim: bool = False) -> Tensor:
     return found if keepdim else found.squeeze(tuple(dim))
 
 
-def _extreme(beats: Callable[..., Tensor], x: Tensor, dim: int, keepdim: bool = False) -> tuple[Tensor, Tensor]:
+def _extreme(
+    beats: Callable[..., Tensor], x: Tensor, dim: int, keepdim: bool = False
+) -> tuple[Tensor, Tensor]:
     """The value and the index of the first entry along `dim` that no other beats."""
     best, *others = x.split(1, dim) if keepdim else x.unbind(dim)
     index = torch.zeros_like(best, dtype=torch.int64)
@@ -90,7 +98,9 @@ def _extreme(beats: Callable[..., Tensor], x: Tensor, dim: int, keepdim: bool = 
     return best.clone(), index
 
 
-def _arg_extreme(beats: Callable[..., Tensor], x: Tensor, dim: int | None = None, keepdim: bool = False) -> Any:
+def _arg_extreme(
+    beats: Callable[..., Tensor], x: Tensor, dim: int | None = None, keepdim: bool = False
+) -> Any:
     return NotImplemented if dim is None else _extreme(beats, x, dim, keepdim)[1]
 
 
@@ -116,7 +126,9 @@ def _expanded(rows: list[Sequence[Tensor]]) -> Tensor:
     """The determinant, by Laplace's expansion along the first row."""
     if len(rows) == 1:
         return rows[0][0].clone()
-    return functools.reduce(torch.add, (entry * _cofactor(rows, 0, j) for j, entry in enumerate(rows[0])))
+    return functools.reduce(
+        torch.add, (entry * _cofactor(rows, 0, j) for j, entry in enumerate(rows[0]))
+    )
 
 
 def _det(matrix: Tensor) -> Any:
@@ -139,8 +151,12 @@ def _inverse(matrix: Tensor, check_errors: bool = False) -> Any:
         return NotImplemented
     rows = _entries(matrix)
     each = range(len(rows))
-    adjugate = torch.stack([torch.stack([_cofactor(rows, j, i) for j in each], -1) for i in each], -2)
-    return adjugate / _expanded(rows)[..., None, None], matrix.new_zeros(matrix.shape[:-2], dtype=torch.int32)
+    adjugate = torch.stack(
+        [torch.stack([_cofactor(rows, j, i) for j in each], -1) for i in each], -2
+    )
+    return adjugate / _expanded(rows)[..., None, None], matrix.new_zeros(
+        matrix.shape[:-2], dtype=torch.int32
+    )
 
 
 def _logical(operation: Callable[..., Tensor]) -> Callable[..., Any]:
@@ -164,7 +180,9 @@ COMPOSED: dict[str, Callable[..., Any]] = {
     "argmin": functools.partial(_arg_extreme, torch.lt),
     "any": lambda x, dim=(), keepdim=False: x.bool().amax(dim, keepdim),
     "all": lambda x, dim=(), keepdim=False: x.bool().amin(dim, keepdim),
-    "fill": lambda x, value: torch.where(x.new_ones(x.shape, dtype=torch.bool), value, x).to(x.dtype),
+    "fill": lambda x, value: torch.where(x.new_ones(x.shape, dtype=torch.bool), value, x).to(
+        x.dtype
+    ),
     "zero": torch.zeros_like,
     "silu": lambda x: x * x.sigmoid(),
     "hardtanh": _hardtanh,
@@ -175,7 +193,9 @@ COMPOSED: dict[str, Callable[..., Any]] = {
     "_softmax": _softmax,
     "_log_softmax": _log_softmax,
     "logsumexp": _logsumexp,
-    "linalg_cross": lambda a, b, dim=-1: a.roll(-1, dim) * b.roll(1, dim) - a.roll(1, dim) * b.roll(-1, dim),
+    "linalg_cross": lambda a, b, dim=-1: (
+        a.roll(-1, dim) * b.roll(1, dim) - a.roll(1, dim) * b.roll(-1, dim)
+    ),
     "dot": lambda a, b: (a * b).sum(),
     "mv": lambda a, b: (a * b).sum(1),
     "mm": _mm,

@@ -54,7 +54,9 @@ class Derived:
             else:
                 block = aligned_zeros(math.prod(shape), WIDTH)
             self._captured.append(block)
-            self._addresses += [array.ctypes.data for array in ([block] if layout == TABLE else block)]
+            self._addresses += [
+                array.ctypes.data for array in ([block] if layout == TABLE else block)
+            ]
         self._kernels: list[_Kernel] = []
         self.loaded = [traced] * math.prod(lanes)
         self._fill(traced, slice(None))
@@ -70,7 +72,9 @@ class Derived:
         self._fill(traced, chosen)
 
     def _fill(self, traced: Trace, chosen: slice) -> None:
-        for value, block, layout in zip(traced.captured, self._captured, self.program.layouts, strict=True):
+        for value, block, layout in zip(
+            traced.captured, self._captured, self.program.layouts, strict=True
+        ):
             if not isinstance(value, torch.Tensor):
                 block[:, chosen] = value
             elif layout == PER_GROUP:
@@ -79,7 +83,9 @@ class Derived:
             else:
                 block[:, chosen] = value.reshape(-1, 1).double().numpy()
 
-    def kernel(self, wanted: Sequence[Wanted], outputs: Sequence[Floats], *, strips: bool = False) -> int:
+    def kernel(
+        self, wanted: Sequence[Wanted], outputs: Sequence[Floats], *, strips: bool = False
+    ) -> int:
         """An address at which `launch` fills `outputs`, which may be `strips`. It lasts as long as this object."""
         address = _compiled(self.program, tuple(wanted)).address
         table = self._table(address, outputs, WIDTH if strips else self.groups * len(self.loaded))
@@ -89,7 +95,9 @@ class Derived:
 
     def _table(self, address: int, outputs: Iterable[Floats], count: int) -> Ints:
         header = [address, count, bool(self.lanes)]
-        return np.array([*header, *self._addresses, *(array.ctypes.data for array in outputs)], np.int64)
+        return np.array(
+            [*header, *self._addresses, *(array.ctypes.data for array in outputs)], np.int64
+        )
 
     # For the checks.
 
@@ -116,12 +124,18 @@ class Derived:
 
     def constants(self) -> Floats:
         """`(numbers, lanes)`: what is captured, and the same for all groups."""
-        uniform = [block for block, layout in zip(self._captured, self.program.layouts) if layout == UNIFORM]
+        uniform = [
+            block
+            for block, layout in zip(self._captured, self.program.layouts)
+            if layout == UNIFORM
+        ]
         return np.concatenate([np.empty((0, WIDTH)), *uniform])[:, : len(self.loaded)]
 
     def finite_lanes(self) -> NDArray[np.bool_]:
         """Where all that the kernels last wrote is finite."""
-        written = [array for kernel in self._kernels if not kernel.strips for array in kernel.outputs]
+        written = [
+            array for kernel in self._kernels if not kernel.strips for array in kernel.outputs
+        ]
         finite = np.isfinite(written).reshape(-1, len(self.loaded))
         return np.ones(len(self.loaded), bool) if finite.all() else np.asarray(finite.all(0))
 
@@ -158,7 +172,9 @@ def _compiled(program: Program, wanted: tuple[Wanted, ...]) -> Any:
     def derived(table: Any) -> None:
         body(table)  # type: ignore[call-arg]
 
-    derived.__qualname__ = digest(program, wanted)  # This names its file in the cache, and its symbol.
+    derived.__qualname__ = digest(
+        program, wanted
+    )  # This names its file in the cache, and its symbol.
     return c_function(derived, (types.CPointer(types.int64),), types.void, cache_for(derived))
 
 
@@ -166,4 +182,7 @@ def report_untraceable(what: str, cause: UntraceableError, said: set[str]) -> No
     """Tell the user why `what` is slow, unless `said` shows that they know."""
     if what not in said and not isinstance(cause, MismatchError):
         said.add(what)
-        warnings.warn(f"{what} cannot be compiled, and takes the slower plain path. The cause: {cause}.", stacklevel=2)
+        warnings.warn(
+            f"{what} cannot be compiled, and takes the slower plain path. The cause: {cause}.",
+            stacklevel=2,
+        )

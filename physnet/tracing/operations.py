@@ -7,7 +7,20 @@ import torch
 # These have the same name in ATen and in `calculus`.
 _PRIMITIVE = (
     *("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "erf", "erfc", "sigmoid"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *(
+        "sin",
+        "cos",
+        "tan",
+        "asin",
+        "acos",
+        "atan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asinh",
+        "acosh",
+        "atanh",
+    ),
     *("abs", "floor", "ceil", "trunc", "round", "detach"),
 )
 
@@ -66,8 +79,28 @@ DIVISIONS = {None: "div", "floor": "floor_divide", "trunc": "trunc_divide"}
 
 # These only move numbers about, so running them on labels shows where each one goes.
 MOVING = {
-    *("alias", "clone", "view", "_unsafe_view", "expand", "squeeze", "unsqueeze", "permute", "transpose", "t"),
-    *("select", "slice", "unbind", "split", "split_with_sizes", "diagonal", "index", "index_select"),
+    *(
+        "alias",
+        "clone",
+        "view",
+        "_unsafe_view",
+        "expand",
+        "squeeze",
+        "unsqueeze",
+        "permute",
+        "transpose",
+        "t",
+    ),
+    *(
+        "select",
+        "slice",
+        "unbind",
+        "split",
+        "split_with_sizes",
+        "diagonal",
+        "index",
+        "index_select",
+    ),
     *("cat", "stack", "flip", "roll", "repeat", "copy", "_to_copy"),
 }
 
@@ -75,7 +108,16 @@ MOVING = {
 FOLDING = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
 
 # These read a tensor's shape, and none of its values.
-SHAPED = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
+SHAPED = {
+    "zeros_like",
+    "ones_like",
+    "full_like",
+    "empty_like",
+    "new_zeros",
+    "new_ones",
+    "new_full",
+    "new_empty",
+}
 
 
 @functools.cache
@@ -94,7 +136,9 @@ def clamp_formulas() -> dict[tuple[str, bool], str]:
         for name, formulas in by_slope.items():
             for bound in (1.0, one):
                 clamped = getattr(one.clone().requires_grad_(), name)(bound)
-                slopes = clamped.grad_fn(one)  # Directly, since autograd's engine would forbid a fork.
+                slopes = clamped.grad_fn(
+                    one
+                )  # Directly, since autograd's engine would forbid a fork.
                 slope = slopes[0] if isinstance(slopes, tuple) else slopes
                 found[name, bound is one] = formulas.get(slope.item(), name)
     return found

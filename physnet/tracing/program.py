@@ -80,7 +80,9 @@ def reduce_to_one_group(tape: tuple[Entry, ...], results: tuple[Slot, ...], grou
                 outcomes = tuple(replay.common_step(replay.labels[slot.entry]) for slot in results)
             return Program(tuple(replay.steps), outcomes, tuple(replay.layouts.values()))
         except _MixedGroupsError:
-            operands = [each.entry for each in tape[len(replay.labels)].arguments if isinstance(each, Slot)]
+            operands = [
+                each.entry for each in tape[len(replay.labels)].arguments if isinstance(each, Slot)
+            ]
             doubtful = [entry for entry in operands if replay.layouts.get(entry) == PER_GROUP]
             if not doubtful:
                 raise
@@ -91,7 +93,9 @@ class _Replay:
     def __init__(self, groups: int, uniform: set[int]) -> None:
         self.groups = groups
         self.base = groups + 1  # A label is `step * base + group`.
-        self.uniform = uniform  # The entries that are the same for all groups, whatever their shape.
+        self.uniform = (
+            uniform  # The entries that are the same for all groups, whatever their shape.
+        )
         self.steps: dict[tuple[Any, ...], int] = {}
         self.labels: list[Any] = []
         self.inputs = {"variable": 0, "captured": 0}
@@ -109,12 +113,18 @@ class _Replay:
         if kind == "part":
             return values[0][values[1]]
         if kind == "strided":
-            return torch.empty_strided(values[0].shape, values[1], dtype=torch.int64).copy_(values[0])
+            return torch.empty_strided(values[0].shape, values[1], dtype=torch.int64).copy_(
+                values[0]
+            )
         if kind in ("amax", "amin"):
             return self.extreme(kind, *values)
         if kind in FOLDING:
             return self.fold(kind, *values)
-        return self.elementwise(kind, *values) if isinstance(kind, str) else kind(*values, **dict(keywords))
+        return (
+            self.elementwise(kind, *values)
+            if isinstance(kind, str)
+            else kind(*values, **dict(keywords))
+        )
 
     def resolve(self, argument: Any) -> Any:
         if isinstance(argument, Slot):
@@ -132,7 +142,9 @@ class _Replay:
             self.layouts[len(self.labels)] = PER_GROUP if per_group else UNIFORM
         first = self.inputs[kind]
         self.inputs[kind] += count
-        labels = self.base * torch.tensor([self.step(kind, first + i, per_group) for i in range(count)])
+        labels = self.base * torch.tensor(
+            [self.step(kind, first + i, per_group) for i in range(count)]
+        )
         return (labels + torch.arange(1, self.base)[:, None] if per_group else labels).view(shape)
 
     def table(self, length: int) -> Tensor:
@@ -142,7 +154,10 @@ class _Replay:
         return torch.tensor(self.base * self.step("table", self.inputs["captured"] - 1, length))
 
     def elementwise(self, name: str, *operands: Any) -> Tensor:
-        numbered = [torch.tensor(self.base * self.step("number", v)) if isinstance(v, float) else v for v in operands]
+        numbered = [
+            torch.tensor(self.base * self.step("number", v)) if isinstance(v, float) else v
+            for v in operands
+        ]
         labels = torch.stack(torch.broadcast_tensors(*numbered), -1)
         steps, groups = labels // self.base, labels % self.base
         group, known = groups.amax(-1), len(self.steps)
@@ -159,8 +174,14 @@ class _Replay:
         def combine(left: Tensor, right: Tensor) -> Tensor:
             return self.elementwise(FOLDING[name], left, right, *[1.0] * (name == "sum"))
 
-        for axis in sorted({axis % labels.dim() for axis in axes} if labels.dim() else (), reverse=True):
-            if labels.dim() == 1 and len(labels) == self.groups and (labels % self.base).diff().any():
+        for axis in sorted(
+            {axis % labels.dim() for axis in axes} if labels.dim() else (), reverse=True
+        ):
+            if (
+                labels.dim() == 1
+                and len(labels) == self.groups
+                and (labels % self.base).diff().any()
+            ):
                 folded = self.across_groups(name, self.common_step(labels))
             elif labels.shape[axis] > MOST_NUMBERS:
                 raise UntraceableError(f"{name}, over a long axis")
@@ -172,23 +193,31 @@ class _Replay:
     def extreme(self, name: str, labels: Tensor, axes: list[int], keep: bool) -> Tensor:
         """Autograd shares the slope evenly among ties, which a fold by pairs does only for two."""
         best = self.fold(name, labels, axes, True)
-        within_groups = ((labels % self.base == best % self.base) | (labels % self.base == SHARED)).all()
+        within_groups = (
+            (labels % self.base == best % self.base) | (labels % self.base == SHARED)
+        ).all()
         if labels.numel() > 2 * best.numel() and within_groups:
             tied = self.elementwise("eq", labels, best)
             total = self.fold("sum", self.elementwise("where", tied, labels, 0.0), axes, True)
-            best = self.elementwise("sloped", best, self.elementwise("div", total, self.fold("sum", tied, axes, True)))
+            best = self.elementwise(
+                "sloped", best, self.elementwise("div", total, self.fold("sum", tied, axes, True))
+            )
         return best if keep else best.squeeze(axes)
 
     def across_groups(self, name: str, step: int) -> Tensor:
         if name == "prod":
             raise UntraceableError("prod, over all groups")
         if name == "amin":
-            return torch.tensor(self.base * self.step("neg", self.step("greatest", self.step("neg", step))))
+            return torch.tensor(
+                self.base * self.step("neg", self.step("greatest", self.step("neg", step)))
+            )
         return torch.tensor(self.base * self.step("total" if name == "sum" else "greatest", step))
 
     def common_step(self, labels: Tensor) -> int:
         """The one step that gives every group its own value."""
         steps, groups = (labels // self.base).flatten(), (labels % self.base).flatten()
-        if (steps != steps[0]).any() or (groups.any() and not groups.equal(torch.arange(1, self.base))):
+        if (steps != steps[0]).any() or (
+            groups.any() and not groups.equal(torch.arange(1, self.base))
+        ):
             raise UntraceableError("a result that treats some groups differently from others")
         return int(steps[0])

@@ -18,15 +18,47 @@ import torch
 
 from physnet.tracing.program import UntraceableError
 
-_VALUES = (type(None), int, float, str, bytes, range, slice, enum.Enum, np.generic, np.ufunc, torch.dtype, torch.device)
+_VALUES = (
+    type(None),
+    int,
+    float,
+    str,
+    bytes,
+    range,
+    slice,
+    enum.Enum,
+    np.generic,
+    np.ufunc,
+    torch.dtype,
+    torch.device,
+)
 _MUTABLE = (list, dict, set, np.ndarray)
-_CHANGING = {"append", "extend", "insert", "add", "update", "pop", "popitem", "setdefault", "remove", "discard"}
+_CHANGING = {
+    "append",
+    "extend",
+    "insert",
+    "add",
+    "update",
+    "pop",
+    "popitem",
+    "setdefault",
+    "remove",
+    "discard",
+}
 _CHANGING |= {"clear", "sort", "reverse", "fill", "put", "copyto", "__setitem__", "<in place>"}
 _UNSAFE = {"random", "save", "savez", "savetxt", "manual_seed", "__setattr__", "__dict__"}
 _TRUSTED = {"torch", "math", "numpy", "physnet", "abc", "typing"}
 _PURE_BUILTINS = "abs all any bool dict divmod enumerate float int isinstance len list map max min object pow range"
 _PURE_BUILTINS += " reversed round sorted str sum super tuple type zip"
-_WRITES = ("STORE_ATTR", "STORE_GLOBAL", "STORE_SUBSCR", "STORE_SLICE", "DELETE_ATTR", "DELETE_SUBSCR", "IMPORT_NAME")
+_WRITES = (
+    "STORE_ATTR",
+    "STORE_GLOBAL",
+    "STORE_SUBSCR",
+    "STORE_SLICE",
+    "DELETE_ATTR",
+    "DELETE_SUBSCR",
+    "IMPORT_NAME",
+)
 
 
 def require_pure(owner: Any, method: str) -> None:
@@ -37,8 +69,15 @@ def require_pure(owner: Any, method: str) -> None:
             if id(value := pending.pop()) not in seen:
                 seen[id(value)] = value
                 pending += _reached(value, names, holders)
-        pending = [value for holder in holders for value in _attributes(holder, names) if id(value) not in seen]
-    changing = names & _CHANGING if any(isinstance(value, _MUTABLE) for value in seen.values()) else set()
+        pending = [
+            value
+            for holder in holders
+            for value in _attributes(holder, names)
+            if id(value) not in seen
+        ]
+    changing = (
+        names & _CHANGING if any(isinstance(value, _MUTABLE) for value in seen.values()) else set()
+    )
     if unsafe := changing | (names & _UNSAFE):
         raise UntraceableError(f"{min(unsafe)}, which may keep state")
 
@@ -48,7 +87,9 @@ def _reached(value: Any, names: set[str], holders: list[Any]) -> list[Any]:
     if isinstance(value, (*_VALUES, torch.Tensor, np.ndarray)):
         return []
     if _is_trusted(value):  # Its code needs no reading, but it may call the user's.
-        names |= set(getattr(getattr(value, "__code__", None), "co_names", ())) - _CHANGING - _UNSAFE
+        names |= (
+            set(getattr(getattr(value, "__code__", None), "co_names", ())) - _CHANGING - _UNSAFE
+        )
         return []
     if type(value) in (tuple, list, set, frozenset, dict) or isinstance(value, tuple):
         return list(value.values() if isinstance(value, dict) else value)
@@ -66,16 +107,25 @@ def _reached(value: Any, names: set[str], holders: list[Any]) -> list[Any]:
         return [value.fget if isinstance(value, property) else value.__func__]
     kind = value if isinstance(value, type) else type(value)
     written_in_python = not kind.__flags__ & (1 << 8)  # Not an immutable type.
-    if (written_in_python and hasattr(value, "__dict__")) or kind in (types.ModuleType, types.SimpleNamespace):
+    if (written_in_python and hasattr(value, "__dict__")) or kind in (
+        types.ModuleType,
+        types.SimpleNamespace,
+    ):
         holders.append(value)
         return list(value.children()) if isinstance(value, torch.nn.Module) else []
     raise UntraceableError(f"{getattr(value, '__name__', kind.__name__)}, which may keep state")
 
 
 def _is_trusted(value: Any) -> bool:
-    if not (inspect.isroutine(value) or isinstance(value, type | types.ModuleType)) or inspect.ismethod(value):
+    if not (
+        inspect.isroutine(value) or isinstance(value, type | types.ModuleType)
+    ) or inspect.ismethod(value):
         return False
-    home = value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", None) or ""
+    home = (
+        value.__name__
+        if isinstance(value, types.ModuleType)
+        else getattr(value, "__module__", None) or ""
+    )
     if home == "builtins":
         return value.__name__ in _PURE_BUILTINS.split() or value.__name__.endswith("Error")
     return home.partition(".")[0] in _TRUSTED and "random" not in home
@@ -95,7 +145,9 @@ def _read(code: types.CodeType) -> tuple[frozenset[str], frozenset[str]]:
     for instruction in dis.get_instructions(code):
         rebinds = instruction.opname == "STORE_DEREF" and instruction.argval in code.co_freevars
         if rebinds or instruction.opname in _WRITES:
-            raise UntraceableError(f"{code.co_name} assigns to {instruction.argval or 'an item'}, so it may keep state")
+            raise UntraceableError(
+                f"{code.co_name} assigns to {instruction.argval or 'an item'}, so it may keep state"
+            )
         if instruction.opname == "LOAD_GLOBAL":
             outside.add(instruction.argval)
         if instruction.opname == "BINARY_OP" and instruction.argrepr.endswith("="):

@@ -18,19 +18,38 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from physnet.errors import PhysnetError
 from physnet.tracing.audit import Audit
 from physnet.tracing.composed import COMPOSED, decompositions
-from physnet.tracing.operations import COMPARISONS, DIVISIONS, ELEMENTWISE, FOLDING, MOVING, SHAPED, clamp_formulas
+from physnet.tracing.operations import (
+    COMPARISONS,
+    DIVISIONS,
+    ELEMENTWISE,
+    FOLDING,
+    MOVING,
+    SHAPED,
+    clamp_formulas,
+)
 from physnet.tracing.program import Entry, Program, Slot, UntraceableError, reduce_to_one_group
 from physnet.tracing.tables import TABLES
 
 LARGEST_SIMPLE_EXPONENT = 16
 LAZY_ZEROS = "_efficientzerotensor"  # Autograd's zeros have no memory, and crash torch under a dispatch mode.
 # The step that makes a double what a tensor of each dtype would hold.
-_CASTS = {torch.float64: None, torch.float32: "single", torch.int64: "long", torch.int32: "int", torch.bool: "truth"}
+_CASTS = {
+    torch.float64: None,
+    torch.float32: "single",
+    torch.int64: "long",
+    torch.int32: "int",
+    torch.bool: "truth",
+}
 _ESCAPES = {
     *("numpy", "tolist", "data_ptr", "__array__", "__dlpack__", "__repr__", "__format__"),
     *("__deepcopy__", "__reduce_ex__", "untyped_storage", "storage", "__set__"),
 }
-_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}  # These read the tensors in a list as numbers.
+_CONSTRUCTORS = {
+    "tensor",
+    "as_tensor",
+    "asarray",
+    "new_tensor",
+}  # These read the tensors in a list as numbers.
 
 
 class Inputs(Protocol):
@@ -71,7 +90,9 @@ def trace(function: Source, groups: int, device: Any = "cpu", audit: Audit | Non
         program = reduce_to_one_group(tuple(recorder.tape), results, groups)
     except (UntraceableError, PhysnetError):
         raise
-    except Exception as error:  # If it is the function's own fault, the plain path will raise it again.
+    except (
+        Exception
+    ) as error:  # If it is the function's own fault, the plain path will raise it again.
         raise recorder.refusal or UntraceableError(f"{type(error).__name__}: {error}") from error
     return Trace(program, groups, recorder.captured, audit, None if audit is None else function)
 
@@ -94,12 +115,16 @@ class Recorder(Interceptor):
         self.refusal: UntraceableError | None = None
         # Both go by identity, and keep their tensors alive so that no identity is reused.
         self.traced: dict[int, tuple[Slot, Tensor]] = {}
-        self.own: dict[int, Tensor] = {}  # Constants that the function made, and that nothing else views.
+        self.own: dict[
+            int, Tensor
+        ] = {}  # Constants that the function made, and that nothing else views.
         self._clamps = clamp_formulas()
         self._outer_backward = _current_backward()
 
     def variable(self, *shape: int, uniform: bool = False) -> Tensor:
-        values = torch.ones(() if uniform else (self.groups, *shape), dtype=torch.float64, device=self.device)
+        values = torch.ones(
+            () if uniform else (self.groups, *shape), dtype=torch.float64, device=self.device
+        )
         self.traced[id(values)] = self._note("variable", values.shape), values
         return values
 
@@ -117,7 +142,9 @@ class Recorder(Interceptor):
     def lookup(self, table: Tensor, flat: Tensor) -> Tensor:
         """`table.take(flat)`, for a constant table."""
         with _disable_current_modes():
-            return self._result("lookup", [self.slot(table, "table"), self.slot(flat)], table.new_ones(flat.shape))
+            return self._result(
+                "lookup", [self.slot(table, "table"), self.slot(flat)], table.new_ones(flat.shape)
+            )
 
     def search(self, table: Tensor, values: Tensor, right: bool) -> Tensor:
         """`searchsorted`, in a constant table."""
@@ -134,17 +161,27 @@ class Recorder(Interceptor):
         self.tape.append(Entry(kind, arguments, keywords))
         return Slot(len(self.tape) - 1)
 
-    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, operation: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         kwargs = kwargs or {}
         name, in_place, is_view, random, defaults = describe(operation)
         if random:
             raise self.refuse(f"{name}, which is random")
-        if _current_backward() != self._outer_backward or name == LAZY_ZEROS:  # What it saved would seem constant.
+        if (
+            _current_backward() != self._outer_backward or name == LAZY_ZEROS
+        ):  # What it saved would seem constant.
             raise self.refuse("torch.autograd.grad, or another use of autograd")
-        if "out" in kwargs or (in_place and id(args[0]) not in self.own and id(args[0]) not in self.traced):
+        if "out" in kwargs or (
+            in_place and id(args[0]) not in self.own and id(args[0]) not in self.traced
+        ):
             raise self.refuse(f"{name}, which writes to a tensor from outside")
-        if name in SHAPED or not any(id(value) in self.traced for value in _leaves((*args, *kwargs.values()))):
-            return self._constant(operation(*args, **kwargs), args[0] if is_view and name != "lift_fresh" else None)
+        if name in SHAPED or not any(
+            id(value) in self.traced for value in _leaves((*args, *kwargs.values()))
+        ):
+            return self._constant(
+                operation(*args, **kwargs), args[0] if is_view and name != "lift_fresh" else None
+            )
 
         if in_place and id(args[0]) not in self.traced:
             self.traced[id(args[0])] = self.slot(self.own.pop(id(args[0]))), args[0]
@@ -158,15 +195,21 @@ class Recorder(Interceptor):
         if name in TABLES and (name not in MOVING or any(map(self.is_traced, _leaves(args[1:])))):
             if any(getattr(index, "dtype", None) == torch.bool for index in _leaves(args[1:])):
                 raise self.refuse("indexing by a computed mask; use torch.where")
-            return self._composed(name, functools.partial(TABLES[name], self), args, kwargs, in_place)
+            return self._composed(
+                name, functools.partial(TABLES[name], self), args, kwargs, in_place
+            )
         if name in MOVING:
             return self._move(name, operation, args, kwargs)
         if name == "_local_scalar_dense":
             raise self.refuse("item(), float() or an `if` on a tensor; use torch.where")
-        if _is_composite(operation):  # Torch has taken these apart already, unless they come from `_composed`.
+        if _is_composite(
+            operation
+        ):  # Torch has taken these apart already, unless they come from `_composed`.
             with self:
                 return operation.decompose(*args, **kwargs)
-        return self._composed(name, COMPOSED.get(name) or decompositions().get(operation), args, kwargs, in_place)
+        return self._composed(
+            name, COMPOSED.get(name) or decompositions().get(operation), args, kwargs, in_place
+        )
 
     def _constant(self, result: Any, base: Tensor | None) -> Any:
         if base is not None:
@@ -176,7 +219,12 @@ class Recorder(Interceptor):
         return result
 
     def _elementwise(
-        self, name: str, given: list[Any], defaults: list[tuple[str, Any]], result: Tensor, in_place: bool
+        self,
+        name: str,
+        given: list[Any],
+        defaults: list[tuple[str, Any]],
+        result: Tensor,
+        in_place: bool,
     ) -> Tensor:
         working = torch.result_type(*given) if name in COMPARISONS else result.dtype
         if working not in _CASTS:
@@ -184,7 +232,9 @@ class Recorder(Interceptor):
         slots: list[Any] = []
         for position, (value, (_, default)) in enumerate(zip(given, defaults)):
             is_exponent = name == "pow" and position == 1
-            if isinstance(value, int | float) and (value == default or (is_exponent and _is_simple(value))):
+            if isinstance(value, int | float) and (
+                value == default or (is_exponent and _is_simple(value))
+            ):
                 slots.append(float(value))  # It is part of the formula. Any other number is data.
             else:
                 slots.append(self._single(value) if working == torch.float32 else self.slot(value))
@@ -197,7 +247,11 @@ class Recorder(Interceptor):
             return self.slot(float(np.float32(value)))
         if value.dtype in (torch.float32, torch.bool):
             return self.slot(value)
-        return self._note("single", self.slot(value)) if self.is_traced(value) else self.slot(value.float())
+        return (
+            self._note("single", self.slot(value))
+            if self.is_traced(value)
+            else self.slot(value.float())
+        )
 
     def _fold(self, name: str, given: list[Any], result: Tensor) -> Tensor:
         values = given[0]
@@ -207,7 +261,9 @@ class Recorder(Interceptor):
         axes = (axes,) if isinstance(axes, int) else tuple(axes or range(values.dim()))
         return self._result(name, [self.slot(values), axes, bool(keep)], result)
 
-    def _result(self, name: str, slots: list[Any], result: Tensor, in_place: bool = False) -> Tensor:
+    def _result(
+        self, name: str, slots: list[Any], result: Tensor, in_place: bool = False
+    ) -> Tensor:
         if result.dtype not in _CASTS:
             raise self.refuse(f"a tensor of {result.dtype}")
         slot = self._note(name, *slots)
@@ -223,20 +279,30 @@ class Recorder(Interceptor):
 
     def _move(self, name: str, operation: Any, args: Any, kwargs: Any) -> Any:
         if name == "copy" and args[1].dtype != args[0].dtype:
-            return self._composed(name, lambda to, values, *_: values.to(to.dtype), args, kwargs, True)
+            return self._composed(
+                name, lambda to, values, *_: values.to(to.dtype), args, kwargs, True
+            )
         result = operation(*args, **kwargs)
         if name == "_to_copy":
             return self._result("same", [self.slot(args[0])], result)
         data = 2 if name == "copy" else 1
-        slots = [tuple(map(self.slot, a)) if isinstance(a, list) else self.slot(a) for a in args[:data]]
-        slot = self._note(operation, *slots, *map(_as_key, args[data:]), keywords=tuple(kwargs.items()))
+        slots = [
+            tuple(map(self.slot, a)) if isinstance(a, list) else self.slot(a) for a in args[:data]
+        ]
+        slot = self._note(
+            operation, *slots, *map(_as_key, args[data:]), keywords=tuple(kwargs.items())
+        )
         if isinstance(result, Tensor):
             self.traced.setdefault(id(result), (slot, result))
         else:
-            self.traced.update({id(part): (self._note("part", slot, i), part) for i, part in enumerate(result)})
+            self.traced.update(
+                {id(part): (self._note("part", slot, i), part) for i, part in enumerate(result)}
+            )
         return result
 
-    def _composed(self, name: str, simpler: Callable[..., Any] | None, args: Any, kwargs: Any, in_place: bool) -> Any:
+    def _composed(
+        self, name: str, simpler: Callable[..., Any] | None, args: Any, kwargs: Any, in_place: bool
+    ) -> Any:
         result = NotImplemented
         with self, contextlib.suppress(UntraceableError):
             result = NotImplemented if simpler is None else simpler(*args, **kwargs)
@@ -281,7 +347,13 @@ def describe(operation: Any) -> tuple[str, bool, bool, bool, list[tuple[str, Any
     name, schema = operation.overloadpacket.__name__, operation._schema  # noqa: SLF001
     name = name.rstrip("_") if operation.namespace == "aten" else f"{operation.namespace}.{name}"
     defaults = [(argument.name, argument.default_value) for argument in schema.arguments]
-    return name, schema.is_mutable, operation.is_view, torch.Tag.nondeterministic_seeded in operation.tags, defaults
+    return (
+        name,
+        schema.is_mutable,
+        operation.is_view,
+        torch.Tag.nondeterministic_seeded in operation.tags,
+        defaults,
+    )
 
 
 @functools.cache
@@ -296,11 +368,17 @@ class _Guard(TorchFunctionMode):
         super().__init__()
         self.recorder = recorder
 
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         recorder = self.recorder
         name = getattr(function, "__name__", "")
         if name in _CONSTRUCTORS:
-            lists = [value for value in (*args, *(kwargs or {}).values()) if isinstance(value, list | tuple)]
+            lists = [
+                value
+                for value in (*args, *(kwargs or {}).values())
+                if isinstance(value, list | tuple)
+            ]
             if any(map(recorder.is_traced, _leaves(lists))):
                 raise recorder.refuse(f"{name}() of a list of tensors; use torch.stack")
         if any(map(recorder.is_traced, args)):

@@ -26,8 +26,31 @@ SAFETY = 16  # A difference is rounding if it is within this many times what the
 _EXACT = {
     *MOVING,
     *SHAPED,
-    *("neg", "abs", "sign", "sgn", "floor", "ceil", "trunc", "round", "relu", "where", "masked_fill"),
-    *("clamp", "clamp_min", "clamp_max", "maximum", "minimum", "amax", "amin", "max", "min", "scalar_tensor"),
+    *(
+        "neg",
+        "abs",
+        "sign",
+        "sgn",
+        "floor",
+        "ceil",
+        "trunc",
+        "round",
+        "relu",
+        "where",
+        "masked_fill",
+    ),
+    *(
+        "clamp",
+        "clamp_min",
+        "clamp_max",
+        "maximum",
+        "minimum",
+        "amax",
+        "amin",
+        "max",
+        "min",
+        "scalar_tensor",
+    ),
 }
 
 
@@ -57,7 +80,9 @@ def by_torch(source: Source, variables: Floats, wanted: Sequence[Wanted]) -> Flo
     A derivative is NaN if autograd lacks it, or if what it is the derivative of is not finite.
     """
     # Copies are saved, so that a caller's own hooks see nothing, and an edit in place spoils nothing.
-    copies = torch.autograd.graph.saved_tensors_hooks(lambda saved: saved.detach().clone(), lambda saved: saved)
+    copies = torch.autograd.graph.saved_tensors_hooks(
+        lambda saved: saved.detach().clone(), lambda saved: saved
+    )
     with torch.inference_mode(False), torch.enable_grad(), copies:
         given = _Given(variables, {variable for _, *by in wanted for variable in by})
         results = source(given)
@@ -68,7 +93,9 @@ def by_torch(source: Source, variables: Floats, wanted: Sequence[Wanted]) -> Flo
                 return results[which[0]]
             before = which[:-1]
             if before not in gradients:
-                deeper = any(len(each) > len(which) and each[: len(before)] == before for each in wanted)
+                deeper = any(
+                    len(each) > len(which) and each[: len(before)] == before for each in wanted
+                )
                 gradients[before] = _gradients(output(before), given.leaves, deeper)
             leaf, column = given.places[which[-1]]
             found = gradients[before][leaf]
@@ -77,7 +104,9 @@ def by_torch(source: Source, variables: Floats, wanted: Sequence[Wanted]) -> Flo
         table = np.full((len(wanted), given.groups), math.nan)
         for row, which in zip(table, wanted):
             with contextlib.suppress(RuntimeError):  # As for `//`.
-                torch.from_numpy(row).copy_(output(which).detach())  # Autograd's zeros may have no memory.
+                torch.from_numpy(row).copy_(
+                    output(which).detach()
+                )  # Autograd's zeros may have no memory.
                 for order in range(1, len(which)):
                     row[~output(which[:order]).isfinite().expand(given.groups).numpy()] = math.nan
         return table
@@ -87,11 +116,17 @@ def _gradients(values: Tensor, leaves: list[Tensor], again: bool) -> Sequence[Te
     """Groups are independent, so one backward pass serves them all."""
     if not values.requires_grad:
         return [None] * len(leaves)
-    return torch.autograd.grad(values.sum(), leaves, retain_graph=True, create_graph=again, allow_unused=True)
+    return torch.autograd.grad(
+        values.sum(), leaves, retain_graph=True, create_graph=again, allow_unused=True
+    )
 
 
 def differences(
-    found: Floats, source: Source, variables: Floats, wanted: Sequence[Wanted], of_largest: float = OF_LARGEST
+    found: Floats,
+    source: Source,
+    variables: Floats,
+    wanted: Sequence[Wanted],
+    of_largest: float = OF_LARGEST,
 ) -> NDArray[np.bool_]:
     """Where `found` is not what `by_torch` gives, to rounding. Where torch is not finite, anything will do.
 
@@ -125,14 +160,20 @@ class _Dither(Interceptor):
         self._rng = np.random.default_rng(seed)
         self._step = sign * DITHER
 
-    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self, operation: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         name, _, is_view, *_ = describe(operation)
         found = (torch.zeros if name == LAZY_ZEROS else operation)(*args, **(kwargs or {}))
         if is_view or name in _EXACT:
             return found
         for result in found if isinstance(found, tuple) else [found]:
             if isinstance(result, Tensor) and result.is_floating_point():
-                noise = self._step * torch.finfo(result.dtype).eps * self._rng.uniform(-1, 1, result.shape)
+                noise = (
+                    self._step
+                    * torch.finfo(result.dtype).eps
+                    * self._rng.uniform(-1, 1, result.shape)
+                )
                 # Softmax's derivative cancels within one operation, so its rounding is on the scale of its input.
                 if "softmax_backward" in name:
                     result.add_(args[0] * torch.as_tensor(noise, device="cpu"))

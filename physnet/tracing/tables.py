@@ -50,17 +50,23 @@ def _index(tables: Tables, table: Tensor, indices: Sequence[Any]) -> Any:
     return found.movedim(list(picked), [axes[0] + axis for axis in picked])
 
 
-def _gather(tables: Tables, table: Tensor, dim: int, index: Tensor, sparse_grad: bool = False) -> Any:
+def _gather(
+    tables: Tables, table: Tensor, dim: int, index: Tensor, sparse_grad: bool = False
+) -> Any:
     dim %= table.dim()
     if tables.is_traced(table):  # Its entries are parameters or states, so choose among them.
         if not table.is_floating_point():
             return NotImplemented
         found = torch.full_like(index, math.nan, dtype=table.dtype)
-        reached = tuple(slice(None if axis == dim else size) for axis, size in enumerate(index.shape))
+        reached = tuple(
+            slice(None if axis == dim else size) for axis, size in enumerate(index.shape)
+        )
         for position, entries in enumerate(table[reached].split(1, dim)):
             found = torch.where(index == position, entries, found)
         return found
-    grid = torch.meshgrid(*(torch.arange(size, device=table.device) for size in index.shape), indexing="ij")
+    grid = torch.meshgrid(
+        *(torch.arange(size, device=table.device) for size in index.shape), indexing="ij"
+    )
     return _read(tables, table, [*grid[:dim], index, *grid[dim + 1 :]])
 
 
@@ -86,10 +92,14 @@ def _searchsorted(
 
 TABLES: dict[str, Callable[..., Any]] = {
     "index": _index,
-    "index_select": lambda tables, table, dim, index: _index(tables, table, [*[None] * (dim % table.dim()), index]),
+    "index_select": lambda tables, table, dim, index: _index(
+        tables, table, [*[None] * (dim % table.dim()), index]
+    ),
     "embedding": lambda tables, table, index, *_: _index(tables, table, [index]),
     "take": lambda tables, table, index: _index(tables, table.flatten(), [index]),
     "gather": _gather,
     "searchsorted": _searchsorted,
-    "bucketize": lambda tables, values, table, **options: _searchsorted(tables, table, values, **options),
+    "bucketize": lambda tables, values, table, **options: _searchsorted(
+        tables, table, values, **options
+    ),
 }

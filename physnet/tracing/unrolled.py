@@ -14,13 +14,19 @@ from physnet.tracing.program import PER_GROUP, Program
 from physnet.tracing.recorder import Trace
 
 
-def unrolled(traced: Trace, wanted: Sequence[tuple[int, ...]]) -> Callable[[Sequence[Tensor]], Tensor]:
+def unrolled(
+    traced: Trace, wanted: Sequence[tuple[int, ...]]
+) -> Callable[[Sequence[Tensor]], Tensor]:
     """A function of the trace's variables, each `(..., groups)`, that stacks what is `wanted` along a last axis."""
-    captured = [row for pair in zip(traced.captured, traced.program.layouts) for row in _rows(*pair)]
+    captured = [
+        row for pair in zip(traced.captured, traced.program.layouts) for row in _rows(*pair)
+    ]
     numbers, steps, outputs = _steps(traced.program, tuple(wanted))
     # Torch is twice as quick with a tensor as with a Python number.
     constants = [
-        value if isinstance(value, Tensor) else torch.tensor(float(value), dtype=torch.float64, device="cpu")
+        value
+        if isinstance(value, Tensor)
+        else torch.tensor(float(value), dtype=torch.float64, device="cpu")
         for value in (*captured, *numbers)
     ]
 
@@ -28,7 +34,10 @@ def unrolled(traced: Trace, wanted: Sequence[tuple[int, ...]]) -> Callable[[Sequ
         values, like = [*variables, *constants], variables[0]
         for operation, operands in steps:
             values.append(operation(*[values[i] for i in operands]))
-        found = [values[i] if values[i].shape == like.shape else torch.zeros_like(like) + values[i] for i in outputs]
+        found = [
+            values[i] if values[i].shape == like.shape else torch.zeros_like(like) + values[i]
+            for i in outputs
+        ]
         return torch.stack(found, -1)
 
     return run
@@ -42,7 +51,9 @@ def _rows(value: Any, layout: str) -> Iterable[Any]:
 
 
 @functools.cache
-def _steps(program: Program, wanted: tuple[tuple[int, ...], ...]) -> tuple[list[Any], list[Any], list[int]]:
+def _steps(
+    program: Program, wanted: tuple[tuple[int, ...], ...]
+) -> tuple[list[Any], list[Any], list[int]]:
     """The formulas' numbers, their operations and their outputs. Places count the inputs, those numbers, the steps."""
     from sympy import Number
 
@@ -52,7 +63,9 @@ def _steps(program: Program, wanted: tuple[tuple[int, ...], ...]) -> tuple[list[
     outputs = formulas.outputs(wanted)
     expressions = [*outputs, *map(formulas.definitions.__getitem__, formulas.needed(outputs))]
     numbers = sorted({number for expression in expressions for number in expression.atoms(Number)})
-    places: dict[Any, int] = {known: i for i, known in enumerate([*formulas.ordered_inputs(), *numbers])}
+    places: dict[Any, int] = {
+        known: i for i, known in enumerate([*formulas.ordered_inputs(), *numbers])
+    }
     first = len(places)
 
     def place(expression: Any) -> int:
@@ -75,7 +88,11 @@ def _operation(expression: Any) -> tuple[Callable[..., Any], Sequence[Any]]:
             return torch.sub, [expression.func(*rest), -last]
         return torch.add, [expression.func(*rest), last]
     if expression.is_Mul:
-        return (torch.neg, [-expression]) if (-expression).is_Symbol else (torch.mul, expression.as_two_terms())
+        return (
+            (torch.neg, [-expression])
+            if (-expression).is_Symbol
+            else (torch.mul, expression.as_two_terms())
+        )
     if expression.is_Pow or expression.func.__name__ == "pow":
         base, exponent = expression.args
         return functools.partial(torch.pow, exponent=float(exponent)), [base]

@@ -1,272 +1,354 @@
-"""Whole runs of steps inside one compiled call: for one network, or eight in lanes."""
+"""Drives the compiled loop for one run, or for eight in lanes."""
 
 import collections
 import math
 import time
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 
 from physnet._checks import require_finite
 from physnet.errors import PhysnetError, SolveError
 from physnet.kernels.jit import uninterrupted
-from physnet.kernels.lanes import WIDTH, Floats, by_lane
-from physnet.networks.rig import blocks
+from physnet.kernels.lanes import WIDTH, Floats, blocks, by_lane
+from physnet.loop.protocol import NotCompiledError
+from physnet.loop.spec import DataShape, LoopSpec
+from physnet.loop.stepper import Stepper
+from physnet.loop.workspace import Workspace
+from physnet.networks.weights import Weight
 from physnet.optim.optimizer import steps_are_watched
-from physnet.rules.course import Course, Syllabus
-from physnet.rules.lesson import NoRigError
 from physnet.tracing.derived import report_untraceable
 from physnet.tracing.program import UntraceableError
 from physnet.tracing.recorder import Trace
 from physnet.training.plain import PlainLoop
 from physnet.training.run import OVERFLOWED, Run
-from physnet.training.stepper import Stepper
-from physnet.training.stepping import as_state, method_of, trace_step
+from physnet.training.traced_step import as_state, step_formula, trace_step
 
 SECONDS_A_CALL = 0.05  # So that Python sees Ctrl-C.
-GROWTH = 100  # A call takes at most this many times the steps of the one before,
-GROWTH_WHILE_NEW = 1  # but single steps while a user's formula has yet to pass its first checks.
+MOST_STEPS_A_CALL = 2**14
+GROWTH = 100  # A call takes at most this many times the steps of the one before.
+GROWTH_WHILE_NEW = 1  # It takes single steps until a user's formula has passed its first checks.
 
 
-class Plan(NamedTuple):
+class RunSpec(NamedTuple):
     """How to compile a run as it is now. Runs with equal keys can share lanes."""
 
-    syllabus: Syllabus
-    steps: list[Trace]  # For each parameter that learns.
+    loop: LoopSpec
+    learning: list[Weight]
+    steps: list[Trace]  # For each of those.
     key: Hashable
 
 
-Live = dict[int, tuple[Run, Plan]]  # The runs that are not finished, by lane.
+class _Member(NamedTuple):
+    """A run that is not finished, and the states of its generators before the present call."""
+
+    run: Run
+    spec: RunSpec
+    noise_stream: Mapping[str, object]
+    drift_stream: Mapping[str, object]
 
 
-class _Streams(NamedTuple):
-    """The states of a run's random generators."""
-
-    noise: Any
-    drift: Any
+Members = dict[int, _Member]  # By lane.
 
 
-def plan_for(run: Run) -> Plan | None:
+def spec_for(run: Run) -> RunSpec | None:
     """`None` says that `run` needs the plain loop."""
     supervisor = run.supervisor
-    stepped = {id(values) for group in run.groups for values in group["params"] if values.requires_grad}
-    if not run.net.is_unaltered() or steps_are_watched() or (syllabus := supervisor.syllabus(run.batch)) is None:
+    if not run.net.is_unaltered() or steps_are_watched():
         return None
-    learning, kicked = syllabus.learning, bool(supervisor.drift or supervisor.flaws.bias)
+    loop = supervisor.loop_spec(run.batch)
+    if loop is None:
+        return None
+    weights = run.net.named_weights()
+    learning = [weights[name] for name in loop.learning]
+    grouped = [values for group in run.groups for values in group["params"]]
+    stepped = {id(values) for values in grouped if values.requires_grad}
     if stepped != {id(weight.plain) for weight in learning}:
         return None
-    if (method := method_of(run.base, run.base_options)) is None:
+    formula = step_formula(run.base, run.base_options)
+    if formula is None:
         return None
+
+    disturbed = bool(supervisor.drift or supervisor.flaws.bias)
     try:
         for weight in learning:
             weight.survey(warn=False)
-        steps = [trace_step(method, supervisor.rule, run.net, weight, kicked) for weight in learning]
+        steps = [
+            trace_step(formula, supervisor.rule, run.net, each, disturbed) for each in learning
+        ]
     except UntraceableError as cause:
-        report_untraceable(f"{type(supervisor.rule).__name__}.project", cause, supervisor.said)
+        report_untraceable(f"{type(supervisor.rule).__name__}.project", cause, supervisor.warned)
         return None
-    return Plan(syllabus, steps, (syllabus.key, len(run.x), run.batch, *(each.program for each in steps)))
+    key = loop.key, len(run.x), run.batch, *(step.program for step in steps)
+    return RunSpec(loop, learning, steps, key)
 
 
 def share_lanes(runs: Sequence[Run]) -> tuple[list[list[int]], list[list[int]]]:
-    """The numbers of the runs for each compiled loop, and for each plain one. They never depend on the workers."""
-    plans, alike = list(map(plan_for, runs)), collections.defaultdict[Hashable, list[int]](list)
-    for i, plan in enumerate(plans):
-        alike[plan and plan.key].append(i)
-    plain, compiled = [[i] for i in alike.pop(None, [])], []
-    for members in alike.values():
-        plan = plans[members[0]]
-        for start in range(0, len(members), WIDTH):
-            job = members[start : start + WIDTH]
-            compiled += [job] if plan and len(job) >= plan.syllabus.recipe.ensemble_in_lanes else [[i] for i in job]
+    """The numbers of the runs for each compiled loop, and for each plain one.
+
+    They never depend on the number of workers.
+    """
+    plain = []
+    alike = collections.defaultdict[Hashable, list[int]](list)
+    fewest_in_lanes = {}
+    for i, run in enumerate(runs):
+        spec = spec_for(run)
+        if spec is None:
+            plain.append([i])
+        else:
+            alike[spec.key].append(i)
+            fewest_in_lanes[spec.key] = spec.loop.physics.ensemble_in_lanes
+
+    compiled = []
+    for key, numbers in alike.items():
+        for start in range(0, len(numbers), WIDTH):
+            group = numbers[start : start + WIDTH]
+            compiled += [group] if len(group) >= fewest_in_lanes[key] else [[i] for i in group]
     return compiled, plain
 
 
 def loops_for(runs: Sequence[Run]) -> "list[CompiledLoop | PlainLoop]":
-    """The fastest way to advance `runs`, whose plans share a key."""
-    if (plan := plan_for(runs[0])) is not None:
+    """The fastest way to advance `runs`, whose specs share a key."""
+    spec = spec_for(runs[0])
+    if spec is not None:
         try:
-            return [CompiledLoop(runs, plan)]
-        except NoRigError:
+            return [CompiledLoop(runs, spec)]
+        except NotCompiledError:
             pass
     return [PlainLoop(run) for run in runs]
 
 
 class CompiledLoop:
-    """Each `advance` reads the networks and their rules anew, takes some steps, and writes the networks back.
+    """Each `advance` reads the networks and their rules anew, steps, and writes the networks back.
 
-    If a formula stops compiling, or a kernel fails a check against torch, plain loops take over. The steps that
-    were not yet written back are then taken again.
+    If a formula stops compiling, or a kernel fails a check against torch, plain loops take over.
+    The steps that were not yet written back are then taken again.
     """
 
-    def __init__(self, runs: Sequence[Run], plan: Plan) -> None:
-        self.runs, self.longest = runs, 1
+    def __init__(self, runs: Sequence[Run], spec: RunSpec) -> None:
+        self.runs = runs
+        self._most_steps = 1  # In the next call.
         self._successors: list[PlainLoop] = []
-        self._build(plan)
+        self._build(spec)
         for run in runs:
             run.compiled = True
 
-    def _build(self, plan: Plan) -> None:
-        first, ensemble = self.runs[0], len(self.runs) > 1
-        shape = (len(first.x), first.net.num_sources, first.net.num_targets)
-        steps = max(2, min(first.steps, 2**14))
-        self.course = Course(plan.syllabus, shape, first.batch, ensemble=ensemble, steps=steps)
-        self.key = plan.key
-        self.stepper = Stepper(self.course, plan.steps, any(run.supervisor.drift for run in self.runs))
-        for lane in range(len(self.course.x)):  # Spare lanes copy the first, and never move.
-            run = self.runs[lane if lane < len(self.runs) else 0]
-            self.course.x[lane], self.course.y[lane] = run.x.numpy(), run.y.numpy()
-        self._read(first, plan, None)
-
-    def _plan(self, run: Run) -> Plan | None:
-        """A callback, or what a function closes over, may have changed the program itself."""
-        plan = plan_for(run)
-        if plan is None or (plan.key != self.key and len(self.runs) > 1):
-            return None
-        if plan.key != self.key:
-            old, warm = self.stepper, self.course.warm
-            try:
-                self._build(plan)
-            except NoRigError:
-                return None
-            self.stepper.inherit(old)
-            if warm.shape == self.course.warm.shape:
-                self.course.warm[:] = warm
-        return plan
-
-    def _read(self, run: Run, plan: Plan, lane: int | None) -> None:
-        self.course.load(plan.syllabus, lane)
-        rates = {id(values): group["lr"] for group in run.groups for values in group["params"]}
-        for part, (weight, traced) in enumerate(zip(plan.syllabus.learning, plan.steps)):
-            bias = plan.syllabus.flaws.bias.get(weight.name, torch.zeros(1, device="cpu")).numpy()
-            self.stepper.load(part, traced, rates[id(weight.plain)], weight.frozen.numpy(), bias, lane)
-
     def advance(self, most: int) -> None:
         """Take up to `most` steps."""
-        if not self._successors and (live := self._ready()) is not None:
-            self._advance(live, most)
-            return
-        self._successors = self._successors or self._plain_loops(self.stepper.memories)
+        if not self._successors:
+            members = self._load_members()
+            if members is not None:
+                self._advance(members, most)
+                return
+            self._successors = self._plain_loops(self.stepper.memories)
         for loop in self._successors:
             if not loop.run.finished:
                 loop.advance(most)
 
-    def _ready(self) -> Live | None:
+    # Reading the runs.
+
+    def _build(self, spec: RunSpec) -> None:
+        first = self.runs[0]
+        self.workspace = Workspace(
+            spec.loop,
+            DataShape(len(first.x), first.net.num_sources, first.net.num_targets),
+            first.batch,
+            ensemble=len(self.runs) > 1,
+            steps=max(2, min(first.steps, MOST_STEPS_A_CALL)),
+        )
+        self.key = spec.key
+        drifts = any(run.supervisor.drift for run in self.runs)
+        self.stepper = Stepper(self.workspace, spec.steps, drifts)
+        for lane in range(len(self.workspace.x)):  # Spare lanes copy the first, and never move.
+            run = self.runs[lane] if lane < len(self.runs) else first
+            self.workspace.x[lane] = run.x.numpy()
+            self.workspace.y[lane] = run.y.numpy()
+        self._load(first, spec, None)
+
+    def _current_spec(self, run: Run) -> RunSpec | None:
+        """A callback, or what a function closes over, may have changed the program itself."""
+        spec = spec_for(run)
+        if spec is None or spec.key == self.key:
+            return spec
+        if len(self.runs) > 1:
+            return None
+        stepper = self.stepper
+        warm = self.workspace.warm
+        try:
+            self._build(spec)
+        except NotCompiledError:
+            return None
+        self.stepper.inherit(stepper)
+        if warm.shape == self.workspace.warm.shape:
+            self.workspace.warm[:] = warm
+        return spec
+
+    def _load(self, run: Run, spec: RunSpec, lane: int | None) -> None:
+        self.workspace.load(spec.loop, lane)
+        rates = {id(values): group["lr"] for group in run.groups for values in group["params"]}
+        biases = run.supervisor.flaws.bias
+        for index, (weight, traced) in enumerate(zip(spec.learning, spec.steps)):
+            bias = biases[weight.name].numpy() if weight.name in biases else np.zeros(1)
+            frozen = weight.frozen.numpy()
+            self.stepper.load(index, traced, rates[id(weight.plain)], frozen, bias, lane)
+
+    def _load_members(self) -> Members | None:
         """Load the runs that are not finished. `None` says that they need the plain path."""
-        live = {}
+        members = {}
         for lane, run in enumerate(self.runs):
-            if not run.finished:
-                if (plan := self._plan(run)) is None:
-                    return None
-                for weight in plan.syllabus.learning:
-                    weight.survey()
-                self._read(run, plan, lane)
-                live[lane] = run, plan
-        return live if self.stepper.is_sound else None
+            if run.finished:
+                continue
+            spec = self._current_spec(run)
+            if spec is None:
+                return None
+            for weight in spec.learning:
+                weight.survey()
+            self._load(run, spec, lane)
+            noise_stream = run.supervisor.noise_rng.bit_generator.state
+            drift_stream = run.supervisor.drift_rng.bit_generator.state
+            members[lane] = _Member(run, spec, noise_stream, drift_stream)
+        return members if self.stepper.is_sound else None
 
-    def _advance(self, live: Live, most: int) -> None:
-        course, stepper = self.course, self.stepper
-        steps = min(most, self.longest, stepper.capacity, *(run.steps - run.done for run, _ in live.values()))
-        stepper.moving[:], streams = 0.0, {}
-        for lane, (run, _) in live.items():
-            supervisor = run.supervisor
-            streams[lane] = _Streams(supervisor.noise_rng.bit_generator.state, supervisor.drift_rng.bit_generator.state)
-            course.picks[:steps, lane], course.clock[:] = run.picks(steps), run.done
-            course.draw(supervisor.noise_rng, steps, lane)
-            stepper.draw(supervisor.drift_rng, supervisor.drift, steps, lane)
-            stepper.moving[lane], stepper.tolerance[lane] = 1.0, run.tolerance
+    # Stepping.
 
-        started, step = time.perf_counter(), 0
-        while live and step < steps:
+    def _advance(self, members: Members, most: int) -> None:
+        stepper = self.stepper
+        left = min(member.run.steps - member.run.done for member in members.values())
+        steps = min(most, self._most_steps, stepper.capacity, left)
+        self._prepare(members, steps)
+
+        started = time.perf_counter()
+        step = 0
+        while members and step < steps:
             begin = step
             memories = stepper.memories.copy() if stepper.checks else stepper.memories
             with uninterrupted():  # The networks and their histories must agree.
                 step = stepper.proceed(begin, steps)
                 # The last state of a run, and one that failed, are checked whatever the schedule.
-                ends = any(run.done + step - begin == run.steps for run, _ in live.values())
-                stepper.checks.run(force=ends or step < steps)
+                stepper.checks.run(force=step < steps or steps == left)
                 if not stepper.is_sound:
-                    self._rewind(live, begin, steps, streams)
+                    self._rewind(members, begin, steps)
                     self._successors = self._plain_loops(memories)
                     return
-                self._write(live, begin, step)
+                self._write_back(members, begin, step)
             if step == begin:
-                self._rescue(live, step, steps, streams)
+                self._retry_in_torch(members, step, steps)
                 step += 1
-            live = {lane: entry for lane, entry in live.items() if not entry[0].finished}
-            stepper.moving[[lane not in live for lane in range(len(stepper.moving))]] = 0.0
-        pace = (time.perf_counter() - started) / steps
-        growth = GROWTH_WHILE_NEW if stepper.checks.are_new else GROWTH
-        self.longest = max(1, min(growth * steps, int(SECONDS_A_CALL / pace)))
+            for lane in [lane for lane, member in members.items() if member.run.finished]:
+                stepper.moving[lane] = 0.0
+                del members[lane]
 
-    def _rewind(self, live: Live, step: int, steps: int, streams: dict[int, _Streams]) -> None:
-        """Put each run's random streams where they would be after `step` of the `steps` that were prepared."""
-        for lane, (run, _) in live.items():
-            supervisor = run.supervisor
-            supervisor.noise_rng.bit_generator.state, supervisor.drift_rng.bit_generator.state = streams[lane]
-            self.course.draw(supervisor.noise_rng, step, lane)
-            self.stepper.draw(supervisor.drift_rng, supervisor.drift, step, lane)
-            run.put_back(self.course.picks[step:steps, lane])
+        seconds_a_step = (time.perf_counter() - started) / steps
+        growth = GROWTH_WHILE_NEW if stepper.checks.are_new else GROWTH
+        self._most_steps = max(1, min(growth * steps, int(SECONDS_A_CALL / seconds_a_step)))
+
+    def _prepare(self, members: Members, steps: int) -> None:
+        """Draw the batches and the random numbers of the next `steps`."""
+        self.stepper.moving[:] = 0.0
+        for lane, (run, *_) in members.items():
+            self.workspace.batch_indices[:steps, lane] = run.next_batches(steps)
+            self.workspace.clock[:] = run.done
+            self._draw(run, lane, steps)
+            self.stepper.moving[lane] = 1.0
+            self.stepper.tolerance[lane] = run.tolerance
+
+    def _draw(self, run: Run, lane: int, steps: int) -> None:
+        self.workspace.draw(run.supervisor.noise_rng, steps, lane)
+        self.stepper.draw(run.supervisor.drift_rng, run.supervisor.drift, steps, lane)
+
+    def _write_back(self, members: Members, begin: int, end: int) -> None:
+        for lane, (run, spec, *_) in members.items():
+            if run.failure is not None or end == begin:
+                continue
+            with torch.no_grad():
+                for weight, block in zip(spec.learning, self.workspace.weight_blocks):
+                    weight.values.copy_(torch.from_numpy(by_lane(block)[: weight.size, lane]))
+            run.record(*self.stepper.record[begin:end, :, lane].T)
+            run.supervisor.step = run.done
+            if run.finished:
+                self._share_warm_starts(run, lane)
+
+    def _share_warm_starts(self, run: Run, lane: int) -> None:
+        """Give the run's supervisor those that the kernels have kept."""
+        networks = len(self.workspace.x)
+        states = torch.from_numpy(self.workspace.warm).view(networks, len(run.x), -1)[lane]
+        if not states.numel():
+            return
+        known = ~states[:, 0].isnan()
+        if known.any():
+            run.supervisor.warm.remember(run.x[known], states[known])
+
+    # When the kernels cannot go on.
+
+    def _retry_in_torch(self, members: Members, step: int, steps: int) -> None:
+        """Finish a step that failed in some lane. The plain path names the cause, or gets past it."""
+        workspace = self.workspace
+        for lane, member in members.items():
+            if math.isfinite(workspace.loss[lane] + by_lane(workspace.grad)[:, lane].sum()):
+                continue
+            self._seek_noise(member, lane, step)  # To where the plain loop's stream would be.
+            try:
+                self._update_in_torch(member.run, lane, step)
+            except PhysnetError as error:
+                self._fail(member.run, lane, error)
+            self._seek_noise(member, lane, steps)
+
+        with uninterrupted():
+            while not self.stepper.apply(step):
+                for lane, (run, *_) in members.items():
+                    finite = math.isfinite(self.stepper.record[step, :, lane].sum())
+                    if run.failure is None and not finite:
+                        self._fail(run, lane, SolveError(OVERFLOWED))
+            self._write_back(members, step, step + 1)
+
+    def _update_in_torch(self, run: Run, lane: int, step: int) -> None:
+        workspace = self.workspace
+        self._share_warm_starts(run, lane)
+        samples = workspace.batch_indices[step, lane].tolist()
+        loss, grads = run.supervisor.plain_update(run.x[samples], run.y[samples])
+        for block, (name, grad) in zip(workspace.grad_blocks, grads.items()):
+            require_finite(
+                grad, f"{name}.grad", "Nothing was changed; check the loss and the rule."
+            )
+            by_lane(block)[: len(grad), lane] = grad.numpy()
+        workspace.loss[lane] = loss.item()
+
+    def _seek_noise(self, member: _Member, lane: int, steps: int) -> None:
+        """Put a run's noise where it is after `steps` of this call."""
+        rng = member.run.supervisor.noise_rng
+        rng.bit_generator.state = member.noise_stream
+        self.workspace.draw(rng, steps, lane)
+
+    def _fail(self, run: Run, lane: int, error: PhysnetError) -> None:
+        run.fail(error)
+        self.stepper.moving[lane] = 0.0
+
+    def _rewind(self, members: Members, step: int, steps: int) -> None:
+        """Put each run's random streams where they are after `step` of the `steps` prepared."""
+        for lane, (run, _, noise_stream, drift_stream) in members.items():
+            run.supervisor.noise_rng.bit_generator.state = noise_stream
+            run.supervisor.drift_rng.bit_generator.state = drift_stream
+            self._draw(run, lane, step)
+            run.put_back(self.workspace.batch_indices[step:steps, lane])
 
     def _plain_loops(self, memories: Floats) -> list[PlainLoop]:
         """They carry on the runs, with the optimizer's `memories`."""
-        course, loops = self.course, []
+        workspace = self.workspace
+        used = [blocks(each, workspace.learning) for each in memories[: self.stepper.memories_used]]
+        loops = []
         for lane, run in enumerate(self.runs):
             if run.finished:
                 continue
             if run.done:
                 self._share_warm_starts(run, lane)
             run.compiled = False
-            loops.append(PlainLoop(run))
+            loop = PlainLoop(run)
             weights = run.net.named_weights()
-            used = [blocks(memory, course.learning) for memory in memories[: self.stepper.used]]
-            for name, *own in zip(course.counts, *used):
-                weight = weights[name]
-                kept = [torch.tensor(by_lane(block)[: weight.size, lane]).to(weight.values) for block in own]
-                assert weight.plain is not None  # The compiled loop takes no parametrized weight.
-                loops[-1].optimizer.state[weight.plain] = as_state(run.base, kept, run.done)
+            for name, *own in zip(workspace.counts, *used):
+                values = weights[name].values
+                kept = [torch.tensor(by_lane(each)[: len(values), lane]).to(values) for each in own]
+                loop.optimizer.state[values] = as_state(run.base, kept, run.done)
+            loops.append(loop)
         return loops
-
-    def _write(self, live: Live, begin: int, end: int) -> None:
-        for lane, (run, plan) in live.items():
-            if run.failure is None and end > begin:
-                with torch.no_grad():
-                    for weight, block in zip(plan.syllabus.learning, self.course.blocks):
-                        weight.values.copy_(torch.from_numpy(by_lane(block)[: weight.size, lane]))
-                run.record(*self.stepper.record[begin:end, :, lane].T)
-                run.supervisor.step = run.done
-                if run.finished:
-                    self._share_warm_starts(run, lane)
-
-    def _share_warm_starts(self, run: Run, lane: int) -> None:
-        states = torch.from_numpy(self.course.warm).view(len(self.course.x), len(run.x), -1)[lane]
-        if states.numel() and (known := ~states[:, 0].isnan()).any():
-            run.supervisor.warm.remember(run.x[known], states[known])
-
-    def _rescue(self, live: Live, step: int, steps: int, streams: dict[int, _Streams]) -> None:
-        """Finish a step that failed in some lane. The plain path names the cause, or gets past it."""
-        course, stepper = self.course, self.stepper
-        for lane, (run, _) in live.items():
-            if math.isfinite(course.loss[lane] + by_lane(course.grad)[:, lane].sum()):
-                continue
-            rng, chosen = run.supervisor.noise_rng, course.picks[step, lane].tolist()
-            rng.bit_generator.state = streams[lane].noise
-            course.draw(rng, step, lane)  # Up to where the plain loop's stream would be.
-            self._share_warm_starts(run, lane)
-            try:
-                loss, updates = run.supervisor.lesson(run.x[chosen], run.y[chosen])
-                for block, (name, update) in zip(course.grads, updates.items()):
-                    require_finite(update, f"{name}.grad", "Nothing was changed; check the loss and the rule.")
-                    by_lane(block)[: len(update), lane], course.loss[lane] = update.numpy(), loss.item()
-            except PhysnetError as error:
-                run.fail(error)
-                stepper.moving[lane] = 0.0
-            rng.bit_generator.state = streams[lane].noise
-            course.draw(rng, steps, lane)
-        with uninterrupted():
-            while not stepper.apply(step):
-                for lane, (run, _) in live.items():
-                    if run.failure is None and not math.isfinite(stepper.record[step, :, lane].sum()):
-                        run.fail(SolveError(OVERFLOWED))
-                        stepper.moving[lane] = 0.0
-            self._write(live, step, step + 1)

@@ -19,7 +19,9 @@ from physnet.training.compiled import loops_for, share_lanes
 from physnet.training.history import History
 from physnet.training.run import Run
 
-Outcome = tuple[list[Tensor], History, str | None]  # A member's trained parameters, its history, and any warning.
+Outcome = tuple[
+    list[Tensor], History, str | None
+]  # A member's trained parameters, its history, and any warning.
 
 
 @eager
@@ -54,20 +56,29 @@ def train_ensemble(
     """
     nets, seed = list(nets), as_seed(seed)
     if len({id(net) for net in nets}) < len(nets):
-        raise InputError("nets holds the same network twice; use copy.deepcopy to make separate ones.")
+        raise InputError(
+            "nets holds the same network twice; use copy.deepcopy to make separate ones."
+        )
     if not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
         raise InputError(f"n_jobs is {n_jobs!r}; give a number of workers, or -1 for all cores.")
     given = {"lr": lr, "eta": eta, "noise": noise, "drift": drift, "hardware": hardware}
-    each = {name: [v] * len(nets) if isinstance(v, Mapping) or np.ndim(v) == 0 else v for name, v in given.items()}
+    each = {
+        name: [v] * len(nets) if isinstance(v, Mapping) or np.ndim(v) == 0 else v
+        for name, v in given.items()
+    }
     for name, values in {"xs": xs, "ys": ys, **each}.items():
         if len(values) != len(nets):
-            raise InputError(f"{name} has {len(values)} entries, but there are {len(nets)} networks.")
+            raise InputError(
+                f"{name} has {len(values)} entries, but there are {len(nets)} networks."
+            )
     runs = []
     for i, net in enumerate(nets):
         own = {name: values[i] for name, values in each.items()}
         own["seed"] = None if seed is None else seed + i
         try:
-            require_network(net, "train_ensemble", "For larger models, loop with CoupledLearningOptimizer.")
+            require_network(
+                net, "train_ensemble", "For larger models, loop with CoupledLearningOptimizer."
+            )
             # Copies are trained, so that threads and processes alike hand back finished parameters or nothing.
             runs.append(Run(working_copy(net), xs[i], ys[i], steps=steps, **own, **options))
         except PhysnetError as error:
@@ -75,7 +86,10 @@ def train_ensemble(
 
     histories: dict[int, History] = {}
     doubts: dict[int, str | None] = {}
-    with progress_bar(len(nets), "network", progress) as bar, contextlib.closing(_dispatch(runs, n_jobs)) as results:
+    with (
+        progress_bar(len(nets), "network", progress) as bar,
+        contextlib.closing(_dispatch(runs, n_jobs)) as results,
+    ):
         for i, (weights, histories[i], doubts[i]) in results:
             with torch.no_grad():
                 for values, trained in zip(nets[i].parameters(), weights):
@@ -84,9 +98,17 @@ def train_ensemble(
                 bar.update()
     if failed := [i for i in range(len(nets)) if histories[i].failure]:
         first = histories[failed[0]].failure
-        warnings.warn(f"Members {failed} failed; see history.failure. The first: {first}", RuntimeWarning, stacklevel=3)
+        warnings.warn(
+            f"Members {failed} failed; see history.failure. The first: {first}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     if astray := sorted(i for i in doubts if doubts[i]):
-        warnings.warn(f"Members {astray} went astray. The first: {doubts[astray[0]]}", RuntimeWarning, stacklevel=3)
+        warnings.warn(
+            f"Members {astray} went astray. The first: {doubts[astray[0]]}",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     return [histories[i] for i in range(len(nets))]
 
 
@@ -104,7 +126,9 @@ def _dispatch(runs: list[Run], n_jobs: int) -> Generator[tuple[int, Outcome], No
         # Compiled loops release the GIL, so threads will do. Plain loops need processes, unless they are on a GPU,
         # where each process would open a context of its own.
         on_cpu = all(run.x.is_cpu for run in runs)
-        for prefer, jobs in zip(("threads", "processes" if on_cpu else "threads"), share_lanes(runs)):
+        for prefer, jobs in zip(
+            ("threads", "processes" if on_cpu else "threads"), share_lanes(runs)
+        ):
             workers = n_jobs if len(jobs) > 1 else 1
             parallel = joblib.Parallel(workers, prefer=prefer, max_nbytes=None, return_as=returns)
             outcomes = parallel(joblib.delayed(_work)([runs[i] for i in job], stop) for job in jobs)
@@ -131,4 +155,7 @@ def _work(runs: list[Run], stop: _Stop) -> list[Outcome]:
                 if not run.finished:
                     run.fail(SolveError(f"{type(error).__name__}: {error}"))
     doubts = [None if run.failure or stop.is_set() else run.disagreement() for run in runs]
-    return [([v.detach() for v in run.net.parameters()], run.history(), doubt) for run, doubt in zip(runs, doubts)]
+    return [
+        ([v.detach() for v in run.net.parameters()], run.history(), doubt)
+        for run, doubt in zip(runs, doubts)
+    ]

@@ -17,7 +17,12 @@ class PlainLoop:
 
     def __init__(self, run: Run) -> None:
         self.runs, self.run, supervisor = [run], run, run.supervisor
-        options = {"rule": supervisor.rule, "noise": supervisor.noise, "drift": supervisor.drift, **run.base_options}
+        options = {
+            "rule": supervisor.rule,
+            "noise": supervisor.noise,
+            "drift": supervisor.drift,
+            **run.base_options,
+        }
         with _borrowed(run.net):
             self.optimizer = CoupledLearningOptimizer(
                 run.net, run.lr, supervisor.eta, base=run.base, hardware=run.hardware, **options
@@ -26,19 +31,21 @@ class PlainLoop:
             raise InputError("train takes one physical network, but this one holds others.")
         (run.supervisor,) = self.optimizer.supervisors
         run.supervisor.load_state_dict(supervisor.state_dict())
-        run.supervisor.said = supervisor.said
+        run.supervisor.warned = supervisor.warned
 
     def advance(self, most: int) -> None:
         """Take one step."""
         run, optimizer = self.run, self.optimizer
         weights = [values for group in optimizer.param_groups for values in group["params"]]
         before = [values.detach().clone() for values in weights]
-        chosen = slice(None) if run.batch == len(run.x) else run.picks(1)[0].tolist()
+        chosen = slice(None) if run.batch == len(run.x) else run.next_batches(1)[0].tolist()
         with _borrowed(run.net):
             try:
                 loss = optimizer.backward(run.x[chosen], run.y[chosen])
                 optimizer.step()
-                moved = math.hypot(*((values.detach() - old).norm().item() for values, old in zip(weights, before)))
+                moved = math.hypot(
+                    *((values.detach() - old).norm().item() for values, old in zip(weights, before))
+                )
                 if not math.isfinite(moved):
                     raise SolveError(OVERFLOWED)
             except BaseException as error:

@@ -21,7 +21,9 @@ from physnet.rules.supervisor import Supervisor
 from physnet.training.history import History
 
 OVERFLOWED = "the parameters overflowed. Lower the learning rate."
-SAME_MINIMUM = 1e-4  # Of the largest output. Floppy networks place their targets far better than this.
+SAME_MINIMUM = (
+    1e-4  # Of the largest output. Floppy networks place their targets far better than this.
+)
 
 
 class Run:
@@ -52,7 +54,11 @@ class Run:
             require_no_own_parameters(function)
         self.x, self.y = net.checked_rows(x, y)
         self.net, self.steps, self.lr = net, as_count(steps, "steps", 0), lr
-        self.batch = len(self.x) if batch_size is None else min(as_count(batch_size, "batch_size"), len(self.x))
+        self.batch = (
+            len(self.x)
+            if batch_size is None
+            else min(as_count(batch_size, "batch_size"), len(self.x))
+        )
         self.repeat = None if repeat is None else as_count(repeat, "repeat")
         if self.repeat and batch_size not in (None, 1):
             raise InputError("repeat shows the samples one at a time; drop batch_size.")
@@ -64,10 +70,18 @@ class Run:
         # The first child is what an optimizer with this seed would use.
         physics, shuffling = np.random.SeedSequence(as_seed(seed)).spawn(2)
         self.supervisor = Supervisor(
-            net, copy.deepcopy(as_rule(rule)), eta, noise, drift, physics, *flaws_of(hardware, [net])
+            net,
+            copy.deepcopy(as_rule(rule)),
+            eta,
+            noise,
+            drift,
+            physics,
+            *flaws_of(hardware, [net]),
         )
         self._shuffler, self._queue = np.random.default_rng(shuffling), np.arange(0)
-        require_memory(16 * self.steps, f"A history of {self.steps:,} steps", "Train in shorter runs.")
+        require_memory(
+            16 * self.steps, f"A history of {self.steps:,} steps", "Train in shorter runs."
+        )
         self.loss, self.update, self.done = np.empty(self.steps), np.empty(self.steps), 0
         self.failure: PhysnetError | None = None
         self.compiled = False
@@ -81,7 +95,7 @@ class Run:
         converged = self.done > 0 and self.loss[self.done - 1] <= self.tolerance
         return bool(converged) or self.done == self.steps or self.failure is not None
 
-    def picks(self, steps: int) -> Ints:
+    def next_batches(self, steps: int) -> Ints:
         """The samples of the next `steps` batches, cut from a stream of shuffled epochs."""
         count, needed = len(self.x), steps * self.batch
         if self.repeat:
@@ -107,7 +121,9 @@ class Run:
         self.failure = type(error)(f"At step {self.done}: {error}")
 
     def history(self) -> History:
-        loss, update = (torch.from_numpy(values[: self.done]) for values in (self.loss, self.update))
+        loss, update = (
+            torch.from_numpy(values[: self.done]) for values in (self.loss, self.update)
+        )
         return History(loss, update, self.failure, self.compiled)
 
     def disagreement(self) -> str | None:
@@ -117,7 +133,9 @@ class Run:
         for x, y in zip(self.x.split(256), self.y.split(256)):
             try:
                 with solving(x.device):
-                    warm, cold = (self.net.settle(x, start).outputs for start in (self.supervisor.warm, None))
+                    warm, cold = (
+                        self.net.settle(x, start).outputs for start in (self.supervisor.warm, None)
+                    )
             except PhysnetError as error:
                 return f"Training ended, but net(x) fails: {error}"
             if (warm - cold).abs().max() > SAME_MINIMUM * torch.cat([warm, y]).abs().max():

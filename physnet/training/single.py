@@ -69,7 +69,9 @@ def train(
     return run.history()
 
 
-def _follow(run: Run, progress: bool, callback: Callable[[History], Any] | None, every: int) -> None:
+def _follow(
+    run: Run, progress: bool, callback: Callable[[History], Any] | None, every: int
+) -> None:
     (loop,) = loops_for([run])
     with progress_bar(run.steps, "step", progress) as bar:
         while not run.finished:

@@ -17,7 +17,9 @@ from physnet.kernels.lanes import Floats
 
 TETHER = 1e-7  # Of the data's size, for each typical size that a parameter moves. It stills what no data can see.
 UNSEEN = 1e-6  # Of the best determined direction.
-WRONG_UNITS = 100.0  # Data this many times larger or smaller than the model's are taken for a mistake.
+WRONG_UNITS = (
+    100.0  # Data this many times larger or smaller than the model's are taken for a mistake.
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,14 +72,18 @@ class Problem:
         self.unknowns, each = unknowns, unknowns.values()
         self.sizes = [unknown.start.numel() for unknown in each]
         masks = [
-            torch.ones(n, dtype=torch.bool, device="cpu") if u.movable is None else u.movable.cpu().flatten()
+            torch.ones(n, dtype=torch.bool, device="cpu")
+            if u.movable is None
+            else u.movable.cpu().flatten()
             for u, n in zip(each, self.sizes)
         ]
         self.movable = torch.cat(masks).numpy()
         self.whole = torch.cat([u.start.cpu().double().flatten() for u in each]).numpy()
         if not self.movable.any():
             raise InputError("There is nothing to fit: fit is empty, or all its edges are frozen.")
-        table = np.repeat([(u.scale, *u.limits, u.pull) for u in each], self.sizes, 0)[self.movable].T
+        table = np.repeat([(u.scale, *u.limits, u.pull) for u in each], self.sizes, 0)[
+            self.movable
+        ].T
         self.scale, self.pull, start = table[0], table[3], self.whole[self.movable]
         self.limits = np.minimum(table[1], start), np.maximum(table[2], start)
         self.bounds = (
@@ -90,11 +96,15 @@ class Problem:
         whole[self.movable] = vector
         return {
             n: part.view(u.start.shape)
-            for (n, u), part in zip(self.unknowns.items(), torch.from_numpy(whole).split(self.sizes))
+            for (n, u), part in zip(
+                self.unknowns.items(), torch.from_numpy(whole).split(self.sizes)
+            )
         }
 
     def values(self, moves: Floats) -> dict[str, Tensor]:
-        return self.split((self.whole[self.movable] + self.scale * moves).clip(*self.limits), self.whole)
+        return self.split(
+            (self.whole[self.movable] + self.scale * moves).clip(*self.limits), self.whole
+        )
 
     def fit(
         self,
@@ -129,12 +139,18 @@ class Problem:
         with progress_bar(None, "trial", progress) as bar:
             # SciPy's first step is no longer than its start is from zero, so the start is shifted.
             bounds = tuple(side + 1 for side in self.bounds)
-            fitted = least_squares(lambda z: residuals(z - 1), start + 1, lambda z: rows(z - 1), bounds, **options)
+            fitted = least_squares(
+                lambda z: residuals(z - 1), start + 1, lambda z: rows(z - 1), bounds, **options
+            )
         residual = rms(fitted.fun[: len(initial)]) * size
         errors = _standard_errors(slopes[0], residual)
-        uncertainty, doubt = (self.split(each, 0 * self.whole) for each in (errors * self.scale, errors))
+        uncertainty, doubt = (
+            self.split(each, 0 * self.whole) for each in (errors * self.scale, errors)
+        )
         undetermined = {name: values > 1 / 3 for name, values in doubt.items()}
-        return fitted.x - 1, Calibration(residual, rms(initial), uncertainty, undetermined, fitted.status > 0)
+        return fitted.x - 1, Calibration(
+            residual, rms(initial), uncertainty, undetermined, fitted.status > 0
+        )
 
 
 def _standard_errors(jacobian: Floats, noise: float) -> Floats:
@@ -163,7 +179,9 @@ def readings(given: Any, name: str, shape: tuple[int, ...], model: float) -> Ten
         fault = "infinite values" if values.isinf().any() else "no reading at all"
         raise InputError(f"{name} has {fault}; NaN marks only what was not measured.")
     if model and (size := rms(values)) and not 1 / WRONG_UNITS < size / model < WRONG_UNITS:
-        raise InputError(f"{name} is {size / model:.3g} times as large as the network's own values. Check its units.")
+        raise InputError(
+            f"{name} is {size / model:.3g} times as large as the network's own values. Check its units."
+        )
     return values
 
 
@@ -171,7 +189,9 @@ def warn_if_poor(report: Calibration, spread: float) -> None:
     """`spread` is the misfit of a model that knew only the data's mean."""
     if not report.converged:
         warnings.warn(
-            "The fit ran out of evaluations, and may not be the best. Allow more.", RuntimeWarning, stacklevel=3
+            "The fit ran out of evaluations, and may not be the best. Allow more.",
+            RuntimeWarning,
+            stacklevel=3,
         )
     if report.residual > max(0.5 * spread, 1e-3 * report.initial_residual) and spread:
         message = f"The fit explains little: its residual is {report.residual:.3g}, and the data vary by {spread:.3g}."

@@ -72,15 +72,22 @@ def calibrate_hardware(
             for flaw in ("bias", "mismatch")
         }
         hardware = Hardware(**flaws, clamp_offset=values.get("clamp_offset", 0.0))
-        return Machine(hardware, float(values.get("lr", lr)), min(1.0, float(values.get("eta", eta))))
+        return Machine(
+            hardware, float(values.get("lr", lr)), min(1.0, float(values.get("eta", eta)))
+        )
 
     def misfits(leg: float, trials: Floats) -> Floats:
         found, machines = [], list(map(machine, trials))
         for recording in recordings:
             courses = replay(net, recording, machines, rule, stride, leg)
-            found += [(courses[name] - values).flatten(1) for name, values in recording.parameters.items()]
+            found += [
+                (courses[name] - values).flatten(1) for name, values in recording.parameters.items()
+            ]
             if recording.outputs is not None:
-                found.append(weight * (outputs_along(net, recording.x, courses) - recording.outputs).flatten(1))
+                found.append(
+                    weight
+                    * (outputs_along(net, recording.x, courses) - recording.outputs).flatten(1)
+                )
         whole = torch.cat(found, 1)
         return whole[:, ~whole[0].isnan()].numpy()
 
@@ -93,19 +100,35 @@ def calibrate_hardware(
         return (found[1:] - found[0]).T / steps
 
     moves = np.zeros(len(problem.scale))
-    options: dict[str, Any] = {"max_nfev": as_count(evaluations, "evaluations"), "ftol": 1e-3, "x_scale": 0.1}
-    measured = torch.cat([values.flatten() for each in recordings for values in each.parameters.values()])
+    options: dict[str, Any] = {
+        "max_nfev": as_count(evaluations, "evaluations"),
+        "ftol": 1e-3,
+        "x_scale": 0.1,
+    }
+    measured = torch.cat(
+        [values.flatten() for each in recordings for values in each.parameters.values()]
+    )
     if outlier is not None:
-        options |= {"loss": "soft_l1", "f_scale": as_number(outlier, "outlier", above=True) / (rms(measured) or 1.0)}
+        options |= {
+            "loss": "soft_l1",
+            "f_scale": as_number(outlier, "outlier", above=True) / (rms(measured) or 1.0),
+        }
     initial = rms(misfit(1.0, moves))
     for leg in LEGS:
         functions = functools.partial(misfit, leg), functools.partial(jacobian, leg)
-        moves, report = problem.fit(*functions, rms(measured) or 1.0, progress, moves, gtol=1e-12, **options)
-    warn_if_poor(report := dataclasses.replace(report, initial_residual=initial), rms(measured - measured.nanmean()))
+        moves, report = problem.fit(
+            *functions, rms(measured) or 1.0, progress, moves, gtol=1e-12, **options
+        )
+    warn_if_poor(
+        report := dataclasses.replace(report, initial_residual=initial),
+        rms(measured - measured.nanmean()),
+    )
     return HardwareCalibration(**vars(report), **machine(moves)._asdict())
 
 
-def _unknowns(net: Network, recordings: list[Recording], fit: Sequence[str], nominal: Machine) -> dict[str, Unknown]:
+def _unknowns(
+    net: Network, recordings: list[Recording], fit: Sequence[str], nominal: Machine
+) -> dict[str, Unknown]:
     """A flaw's scale is a size at which it would show plainly."""
     found = {}
     weights = net.named_weights()
@@ -113,16 +136,21 @@ def _unknowns(net: Network, recordings: list[Recording], fit: Sequence[str], nom
     for key in [fit] if isinstance(fit, str) else fit:
         flaw, _, parameter = key.partition(".")
         if flaw not in ("bias", "mismatch") or not parameter:
-            require_choice(key, "A name in fit", ("bias.NAME", "mismatch.NAME", "clamp_offset", "lr", "eta"))
+            require_choice(
+                key, "A name in fit", ("bias.NAME", "mismatch.NAME", "clamp_offset", "lr", "eta")
+            )
         for name in named(net, parameter, "fit") if parameter else ():
             values = weights[name].values.detach()
             scale = typical(values) * (3 / span if flaw == "bias" else 0.03)
             found[f"{flaw}.{name}"] = Unknown(
-                torch.zeros_like(values), scale, movable=~weights[name].frozen if flaw == "bias" else None
+                torch.zeros_like(values),
+                scale,
+                movable=~weights[name].frozen if flaw == "bias" else None,
             )
         if key == "clamp_offset":
             found[key] = Unknown(
-                torch.zeros(net.num_targets, device="cpu"), 0.1 * nominal.eta * typical(recordings[0].y)
+                torch.zeros(net.num_targets, device="cpu"),
+                0.1 * nominal.eta * typical(recordings[0].y),
             )
         elif not parameter:
             value = getattr(nominal, key)

@@ -41,24 +41,35 @@ def calibrate(
     require_network(net, "calibrate")
     x, weights = net.checked_inputs(x).detach().double(), net.named_weights()
     if x.dim() != 2 or not len(x):
-        raise InputError(f"x has shape {tuple(x.shape)}, but it must be (samples, sources), with a sample or more.")
+        raise InputError(
+            f"x has shape {tuple(x.shape)}, but it must be (samples, sources), with a sample or more."
+        )
     names, given = named(net, fit, "fit"), {}
     for name, values in (known or {}).items():
         require_choice(name, "A key of known", [other for other in weights if other not in names])
         own = weights[name].values.detach().cpu()
-        given[name] = readings(values, f"known[{name!r}]", (len(x), *own.shape), rms(own)).to(x.device)
-        require_finite(given[name], f"known[{name!r}]", "Leave out the samples in which it is not known.")
+        given[name] = readings(values, f"known[{name!r}]", (len(x), *own.shape), rms(own)).to(
+            x.device
+        )
+        require_finite(
+            given[name], f"known[{name!r}]", "Leave out the samples in which it is not known."
+        )
     if (spread is None) != (noise is None):
         raise InputError("spread is weighed against the noise of a reading; give both, or neither.")
     spreads = {
-        n: as_number(v, "spread", above=True) for key, v in (spread or {}).items() for n in named(net, key, "spread")
+        n: as_number(v, "spread", above=True)
+        for key, v in (spread or {}).items()
+        for n in named(net, key, "spread")
     }
     precise = working_copy(net).double() if net.first_weight.dtype != torch.float64 else net
 
     def each_sample(values: Mapping[str, Tensor], read: Callable[[Tensor], Tensor]) -> Tensor:
         width, found = 512 if net.TAKES_BATCHES or not given else 1, []
         for rows in (slice(first, first + width) for first in range(0, len(x), width)):
-            own = {name: table[rows] if width > 1 else table[rows.start] for name, table in given.items()}
+            own = {
+                name: table[rows] if width > 1 else table[rows.start]
+                for name, table in given.items()
+            }
             with solving(x.device), precise.assuming({**values, **own}):
                 found.append(read(x[rows]).cpu())
         return torch.cat(found)
@@ -71,18 +82,31 @@ def calibrate(
     seen, unknowns = ~measured.isnan(), {}
     for name in names:
         start = weights[name].values.detach()
-        pull = as_number(noise, "noise", above=True) * typical(start) / spreads[name] if name in spreads else 0.0
-        unknowns[name] = Unknown(start, typical(start), weights[name].limits, ~weights[name].frozen, pull)
+        pull = (
+            as_number(noise, "noise", above=True) * typical(start) / spreads[name]
+            if name in spreads
+            else 0.0
+        )
+        unknowns[name] = Unknown(
+            start, typical(start), weights[name].limits, ~weights[name].frozen, pull
+        )
     problem = Problem(unknowns)
 
     def jacobian(moves: Floats) -> Floats:
-        slopes = each_sample(problem.values(moves), lambda inputs: precise.linearised(inputs, names).sensitivity())
+        slopes = each_sample(
+            problem.values(moves), lambda inputs: precise.linearised(inputs, names).sensitivity()
+        )
         return slopes[seen.flatten(1)].numpy()[:, problem.movable] * problem.scale
 
     def misfit(moves: Floats) -> Floats:
         return (predicted(problem.values(moves)) - measured)[seen].numpy()
 
-    limits: Any = {"max_nfev": as_count(evaluations, "evaluations"), "ftol": 1e-4, "xtol": 1e-12, "gtol": None}
+    limits: Any = {
+        "max_nfev": as_count(evaluations, "evaluations"),
+        "ftol": 1e-4,
+        "xtol": 1e-12,
+        "gtol": None,
+    }
     moves, report = problem.fit(misfit, jacobian, rms(measured) or 1.0, progress, **limits)
     if not (report.converged and math.isfinite(report.residual)):
         raise SolveError(
@@ -101,7 +125,9 @@ def named(net: Network, keys: str | Sequence[str], what: str) -> list[str]:
     keys, weights = [keys] if isinstance(keys, str) else list(keys), net.named_weights().values()
     for key in keys:
         require_choice(
-            key, f"A name in {what}", dict.fromkeys(k for weight in weights for k in (weight.kind, weight.name))
+            key,
+            f"A name in {what}",
+            dict.fromkeys(k for weight in weights for k in (weight.kind, weight.name)),
         )
     if not keys:
         raise InputError(f"{what} is empty; name a parameter.")

@@ -51,13 +51,20 @@ class Machine(NamedTuple):
 
 def checked(net: Network, recording: Any, number: int = 0) -> Recording:
     if not isinstance(recording, Recording):
-        raise InputTypeError(f"recordings holds a {type(recording).__name__}; use physnet.Recording.")
+        raise InputTypeError(
+            f"recordings holds a {type(recording).__name__}; use physnet.Recording."
+        )
     try:
         x, y = net.checked_rows(recording.x, recording.y)
-        steps, weights = as_indices(recording.steps, "steps", what="step").numpy(), net.named_weights()
+        steps, weights = (
+            as_indices(recording.steps, "steps", what="step").numpy(),
+            net.named_weights(),
+        )
         if steps.ndim != 1 or len(steps) < 2 or (np.diff(steps) <= 0).any():
             raise InputError("steps must list two snapshots or more, in rising order.")
-        if set(recording.parameters) != (learning := {name for name, weight in weights.items() if weight.learns}):
+        if set(recording.parameters) != (
+            learning := {name for name, weight in weights.items() if weight.learns}
+        ):
             raise InputError(
                 f"parameters has {sorted(recording.parameters)}, but those that learn are {sorted(learning)}."
             )
@@ -65,8 +72,14 @@ def checked(net: Network, recording: Any, number: int = 0) -> Recording:
         for name, values in recording.parameters.items():
             own = weights[name].values.detach().cpu()
             parameters[name] = readings(values, name, (len(steps), *own.shape), rms(own))
-            require_finite(parameters[name][0], f"The first snapshot of {name}", "A run starts from it.")
-        outputs = None if outputs is None else readings(outputs, "outputs", (len(steps), *y.shape), rms(y.cpu()))
+            require_finite(
+                parameters[name][0], f"The first snapshot of {name}", "A run starts from it."
+            )
+        outputs = (
+            None
+            if outputs is None
+            else readings(outputs, "outputs", (len(steps), *y.shape), rms(y.cpu()))
+        )
         repeat = None if recording.repeat is None else as_count(recording.repeat, "repeat")
     except InputError as error:
         raise type(error)(f"Recording {number}: {error}") from None
@@ -74,7 +87,12 @@ def checked(net: Network, recording: Any, number: int = 0) -> Recording:
 
 
 def replay(
-    net: Network, recording: Recording, machines: Sequence[Machine], rule: str | Rule, stride: int = 1, leg: float = 1.0
+    net: Network,
+    recording: Recording,
+    machines: Sequence[Machine],
+    rule: str | Rule,
+    stride: int = 1,
+    leg: float = 1.0,
 ) -> dict[str, Tensor]:
     """Train a copy of `net` on each machine, from a checked recording's start. Gives `(machines, snapshots, edges)`.
 
@@ -86,13 +104,25 @@ def replay(
     schedule: Any = {"steps": int(marks[-1]), "rule": rule, "repeat": repeat}
     for hardware, lr, eta in machines:
         _restart(twin := working_copy(net), _snapshot(recording, 0))
-        quick = hardware and dataclasses.replace(hardware, bias={name: pace * v for name, v in hardware.bias.items()})
-        runs.append(run := Run(twin, recording.x, recording.y, lr=pace * lr, eta=eta, hardware=quick, **schedule))
+        quick = hardware and dataclasses.replace(
+            hardware, bias={name: pace * v for name, v in hardware.bias.items()}
+        )
+        runs.append(
+            run := Run(
+                twin, recording.x, recording.y, lr=pace * lr, eta=eta, hardware=quick, **schedule
+            )
+        )
         run.record(*np.zeros((2, marks[0])))
-    loops = [loop for job in itertools.chain(*share_lanes(runs)) for loop in loops_for([runs[i] for i in job])]
+    loops = [
+        loop
+        for job in itertools.chain(*share_lanes(runs))
+        for loop in loops_for([runs[i] for i in job])
+    ]
 
     legs = ((marks - marks[0]) / max(leg * (marks[-1] - marks[0]), 1)).astype(int)
-    restarts = [_snapshot(recording, at) if ends else {} for at, ends in enumerate(np.diff(legs, prepend=0))]
+    restarts = [
+        _snapshot(recording, at) if ends else {} for at, ends in enumerate(np.diff(legs, prepend=0))
+    ]
     courses: dict[Run, list[dict[str, Tensor]]] = {run: [] for run in runs}
     side_by_side([functools.partial(_follow, loop, marks, restarts, courses) for loop in loops])
     return {
@@ -113,7 +143,10 @@ def _snapshot(recording: Recording, at: int) -> dict[str, Tensor]:
 
 
 def _follow(
-    loop: Any, marks: Ints, restarts: list[dict[str, Tensor]], courses: dict[Run, list[dict[str, Tensor]]]
+    loop: Any,
+    marks: Ints,
+    restarts: list[dict[str, Tensor]],
+    courses: dict[Run, list[dict[str, Tensor]]],
 ) -> None:
     for mark, recorded in zip(marks.tolist(), restarts):
         while (done := loop.runs[0].done) < mark:
@@ -122,7 +155,10 @@ def _follow(
                 raise run.failure
         for run in loop.runs:
             courses[run].append(
-                {name: v.to("cpu", torch.float64, copy=True) for name, v in run.net.weight_values().items()}
+                {
+                    name: v.to("cpu", torch.float64, copy=True)
+                    for name, v in run.net.weight_values().items()
+                }
             )
             if recorded:
                 _restart(run.net, recorded)
@@ -132,7 +168,9 @@ def _follow(
 def _restart(net: Network, recorded: Mapping[str, Tensor]) -> None:
     for name, values in recorded.items():
         weight = net.named_weights()[name]
-        weight.assign(values.to(weight.values).where(~values.isnan().to(weight.values.device), weight.values))
+        weight.assign(
+            values.to(weight.values).where(~values.isnan().to(weight.values.device), weight.values)
+        )
     net.clip_()
 
 
@@ -143,8 +181,12 @@ def outputs_along(net: Network, x: Tensor, courses: Mapping[str, Tensor]) -> Ten
     found = []
     with solving(x.device):
         if net.TAKES_BATCHES:
-            with net.assuming({name: values.repeat_interleave(len(x), 0) for name, values in rows.items()}):
-                return net.settle(x.repeat(shape.numel(), 1)).outputs.cpu().reshape(*shape, len(x), -1)
+            with net.assuming(
+                {name: values.repeat_interleave(len(x), 0) for name, values in rows.items()}
+            ):
+                return (
+                    net.settle(x.repeat(shape.numel(), 1)).outputs.cpu().reshape(*shape, len(x), -1)
+                )
         for row in range(shape.numel()):
             with net.assuming({name: values[row] for name, values in rows.items()}):
                 found.append(net.settle(x).outputs.cpu())

@@ -38,7 +38,11 @@ def test_modes_of_a_taut_string():
 
 def test_cost_hessian_equals_that_of_a_differentiable_dense_solve():
     graph = physnet.graphs.lattice(3)
-    net, x, y = (FlowNetwork(graph, [0, 1], [5, 8], conductance=randn(12).exp()), randn(3, 2), randn(3, 2, seed=1))
+    net, x, y = (
+        FlowNetwork(graph, [0, 1], [5, 8], conductance=randn(12).exp()),
+        randn(3, 2),
+        randn(3, 2, seed=1),
+    )
     drop = (torch.eye(9)[graph.edges[:, 0]] - torch.eye(9)[graph.edges[:, 1]]).double()
 
     def hessian(y):
@@ -60,8 +64,12 @@ def test_out_of_range():
         [True, False],
         [False, True],
     ]
-    assert not analysis.out_of_range(FlowNetwork(graph, [0, 1], [4], ground=[8]), [1, 2], [0.5]).any()
-    assert analysis.out_of_range(FlowNetwork(graph, [(0, 1)], [(4, 5), (6, 7)]), [1], [0.9, -1.1]).tolist() == [
+    assert not analysis.out_of_range(
+        FlowNetwork(graph, [0, 1], [4], ground=[8]), [1, 2], [0.5]
+    ).any()
+    assert analysis.out_of_range(
+        FlowNetwork(graph, [(0, 1)], [(4, 5), (6, 7)]), [1], [0.9, -1.1]
+    ).tolist() == [
         False,
         True,
     ]

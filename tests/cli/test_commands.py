@@ -50,7 +50,9 @@ def test_spring_allostery(tmp_path):
     assert command("allostery --physics spring --nodes 64 --out", tmp_path) == 0
     result = summary(tmp_path)
     close(physnet.load(tmp_path / "network.pt")(result["inputs"]), result["desired"], 1e-4)
-    close(physnet.load(tmp_path / "network.pt")([0.0] * 10), [0] * 3)  # The targets follow the sources back to rest.
+    close(
+        physnet.load(tmp_path / "network.pt")([0.0] * 10), [0] * 3
+    )  # The targets follow the sources back to rest.
     assert {"strain.png", "displacement.png", "network.png", "learning.png"} <= {
         path.name for path in tmp_path.iterdir()
     }
@@ -117,7 +119,9 @@ def test_the_papers_mnist_on_real_digits(shared_data, tmp_path):
         "--digits 3,5 8 --nodes 128 --components 5 --loss hinge",
     ],
 )
-def test_an_interrupted_run_resumes_to_the_same_network(small_mnist, tmp_path, monkeypatch, capsys, flags):
+def test_an_interrupted_run_resumes_to_the_same_network(
+    small_mnist, tmp_path, monkeypatch, capsys, flags
+):
     words, epoch = f"mnist --epochs 4 --batch-size 16 {flags} --data", Learner.epoch
 
     def interrupted(self, after_batch):
@@ -134,9 +138,13 @@ def test_an_interrupted_run_resumes_to_the_same_network(small_mnist, tmp_path, m
     assert "--resume" in capsys.readouterr().err
     assert command("mnist --epochs 5 --resume", tmp_path / "broken") == 1
     jammed = physnet.graphs.jammed  # On another CPU, the seed gives another packing.
-    monkeypatch.setattr(physnet.graphs, "jammed", lambda n, dim, seed: jammed(n, dim=dim, seed=seed + 1))
+    monkeypatch.setattr(
+        physnet.graphs, "jammed", lambda n, dim, seed: jammed(n, dim=dim, seed=seed + 1)
+    )
     assert command("mnist --resume --out", tmp_path / "broken") == 0
-    assert flat(physnet.load(tmp_path / "broken/network.pt")).equal(flat(physnet.load(tmp_path / "whole/network.pt")))
+    assert flat(physnet.load(tmp_path / "broken/network.pt")).equal(
+        flat(physnet.load(tmp_path / "whole/network.pt"))
+    )
     assert summary(tmp_path / "broken")["test_accuracy"] > 0.8
 
 
@@ -161,7 +169,9 @@ def test_allostery_in_si_units_with_bounds(tmp_path, physics, k, length):
 
 
 def test_a_checkpoint_of_format_1_resumes(small_mnist, tmp_path):
-    (tmp_path / "checkpoint.pt").write_bytes((ROOT / "tests/fixtures/v1-checkpoint.pt").read_bytes())
+    (tmp_path / "checkpoint.pt").write_bytes(
+        (ROOT / "tests/fixtures/v1-checkpoint.pt").read_bytes()
+    )
     assert command("mnist --resume", tmp_path, "--data", small_mnist) == 0
     expected = json.loads((ROOT / "tests/fixtures/v1.json").read_text())["checkpoint"]
     close(flat(physnet.load(tmp_path / "network.pt")), expected, 1e-7)
@@ -196,7 +206,10 @@ def test_a_checkpoint_of_format_1_resumes(small_mnist, tmp_path):
     ],
 )
 def test_bad_input_gets_one_line_and_no_folder(small_mnist, tmp_path, capsys, words, message):
-    assert command(words.format(tmp=tmp_path, data=small_mnist), "--out", tmp_path / "out") in (1, 2)
+    assert command(words.format(tmp=tmp_path, data=small_mnist), "--out", tmp_path / "out") in (
+        1,
+        2,
+    )
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not (tmp_path / "out").exists()
@@ -223,7 +236,10 @@ def test_reproduce_goes_on_from_where_it_stopped(small_mnist, tmp_path, monkeypa
     assert command(words, small_mnist, "--out", out) == 0
     experiments = summary(out)["experiments"]
     assert list(experiments) == list(runner.PAPER)
-    assert all((out / f"{name}.png").stat().st_size and entry["claims"] for name, entry in experiments.items())
+    assert all(
+        (out / f"{name}.png").stat().st_size and entry["claims"]
+        for name, entry in experiments.items()
+    )
     with open(out / "one_sided.csv") as file:
         final = [
             float(row["value"])

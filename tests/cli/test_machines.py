@@ -21,20 +21,27 @@ from tests.cli.test_commands import command, summary
 def test_circuits_learn(words, measure, low, high, tmp_path):
     assert command(f"circuit {words} --out", tmp_path) == 0
     assert low <= summary(tmp_path)[measure] <= high
-    assert {"gates.png", "learned.png", "network.cir", "network.pt"} <= {path.name for path in tmp_path.iterdir()}
+    assert {"gates.png", "learned.png", "network.cir", "network.pt"} <= {
+        path.name for path in tmp_path.iterdir()
+    }
     assert EventAccumulator(str(tmp_path)).Reload().Tags()["scalars"]
 
 
 def test_a_material_learns_its_ratio_and_is_squeezed(tmp_path):
     assert command("material --nodes 64 --poisson -0.3 --out", tmp_path) == 0
-    assert physnet.analysis.poisson_ratio(physnet.load(tmp_path / "network.pt")) == pytest.approx(-0.3, abs=0.002)
+    assert physnet.analysis.poisson_ratio(physnet.load(tmp_path / "network.pt")) == pytest.approx(
+        -0.3, abs=0.002
+    )
     assert summary(tmp_path)["aged_ratio"] < summary(tmp_path)["initial_ratio"]
     with Image.open(tmp_path / "squeeze.gif") as animation:
         assert animation.n_frames > 10
 
 
 def test_the_twin_predicts_recordings_that_it_did_not_see(shared_data, tmp_path):
-    assert command("reproduce twin --quick --data", shared_data / "transistors", "--out", tmp_path) == 0
+    assert (
+        command("reproduce twin --quick --data", shared_data / "transistors", "--out", tmp_path)
+        == 0
+    )
     assert summary(tmp_path)["experiments"] == {}
     assert summary(tmp_path)["beyond_the_paper"]["twin"]["claims"][0]["agrees"]
 
@@ -49,14 +56,20 @@ def test_training_time_and_oscillation_follow_their_laws(tmp_path):
 def test_only_an_error_that_rings_has_a_frequency():
     """That is how the task for the exponent is chosen: by each course alone, whatever exponent it gives."""
     time = np.linspace(0, 10, 2001)
-    assert frequency(time, np.exp(-time) * (1.01 + np.cos(2 * np.pi * 4 * time))) == pytest.approx(4)
+    assert frequency(time, np.exp(-time) * (1.01 + np.cos(2 * np.pi * 4 * time))) == pytest.approx(
+        4
+    )
     assert np.isnan(frequency(time, 1.01 + np.cos(2 * np.pi * 0.5 * time)))  # Five dips.
     assert np.isnan(frequency(time, 1.01 + np.cos(time**2)))  # Sixteen, ever closer.
 
 
 @pytest.mark.parametrize(
     ("words", "message"),
-    [("material --poisson 3", "--poisson"), ("circuit --steps 0", "--steps"), ("reproduce twin", "needs --data")],
+    [
+        ("material --poisson 3", "--poisson"),
+        ("circuit --steps 0", "--steps"),
+        ("reproduce twin", "needs --data"),
+    ],
 )
 def test_bad_flags_write_nothing(words, message, tmp_path, capsys):
     assert command(f"{words} --out", tmp_path / "out") != 0

@@ -8,7 +8,10 @@ import physnet
 from physnet.cli import main
 from physnet.experiments.classification.pictures import prepared
 
-STROKES = {"0": [(50 + 25 * np.cos(t), 50 + 40 * np.sin(t)) for t in np.linspace(0, 6.4)], "1": [(54, 10), (46, 90)]}
+STROKES = {
+    "0": [(50 + 25 * np.cos(t), 50 + 40 * np.sin(t)) for t in np.linspace(0, 6.4)],
+    "1": [(54, 10), (46, 90)],
+}
 
 
 def drawn(digit, mode="RGB", paper="white", pen="navy", width=4):
@@ -18,7 +21,9 @@ def drawn(digit, mode="RGB", paper="white", pen="navy", width=4):
 
 
 def photographed(digit):
-    light = np.linspace(0.55, 0.95, 900)[:, None] + np.random.default_rng(0).normal(0, 0.02, (600, 900, 1))
+    light = np.linspace(0.55, 0.95, 900)[:, None] + np.random.default_rng(0).normal(
+        0, 0.02, (600, 900, 1)
+    )
     picture = Image.fromarray((np.asarray(drawn(digit)) * light).clip(0, 255).astype(np.uint8))
     ImageDraw.Draw(picture).ellipse((40, 40, 44, 44), "black")
     return picture
@@ -72,7 +77,9 @@ def test_flawed_exif_data_does_not_keep_a_picture_from_being_read(suffix, tmp_pa
         (upright, b"Exif\0\0nonsense"),
     ]:
         picture.save(tmp_path / f"one.{suffix}", exif=data)
-        found, plain = (prepared(tmp_path / name, "mnist") for name in (f"one.{suffix}", "plain.png"))
+        found, plain = (
+            prepared(tmp_path / name, "mnist") for name in (f"one.{suffix}", "plain.png")
+        )
         assert np.corrcoef(found.ravel(), plain.ravel())[0, 1] > 0.9
 
 
@@ -84,32 +91,56 @@ def test_every_orientation_is_undone_as_pillow_does(suffix, tmp_path):
         picture.getexif()[0x0112] = code
         picture.save(tmp_path / f"turned.{suffix}", exif=picture.getexif())
         Image.fromarray(np.asarray(ImageOps.exif_transpose(picture))).save(tmp_path / "plain.png")
-        assert np.array_equal(*(prepared(tmp_path / name, "mnist") for name in (f"turned.{suffix}", "plain.png")))
+        assert np.array_equal(
+            *(prepared(tmp_path / name, "mnist") for name in (f"turned.{suffix}", "plain.png"))
+        )
 
 
 def test_an_mnist_image_comes_back_from_a_larger_negative(shared_data, tmp_path):
     likeness = []
     for image in physnet.datasets.mnist(shared_data).test_images[:30].numpy():
-        ImageOps.invert(ImageOps.expand(Image.fromarray(image), (9, 0, 2, 5)).resize((195, 165))).save(
-            tmp_path / "a.png"
+        ImageOps.invert(
+            ImageOps.expand(Image.fromarray(image), (9, 0, 2, 5)).resize((195, 165))
+        ).save(tmp_path / "a.png")
+        likeness.append(
+            np.corrcoef(prepared(tmp_path / "a.png", "mnist").ravel(), image.ravel())[0, 1]
         )
-        likeness.append(np.corrcoef(prepared(tmp_path / "a.png", "mnist").ravel(), image.ravel())[0, 1])
     assert np.median(likeness) > 0.93
 
 
-@pytest.mark.parametrize("flags", ["--epochs 20", "--convolutions 8:4:4 --hidden 0 --train-size 200 --epochs 15"])
+@pytest.mark.parametrize(
+    "flags", ["--epochs 20", "--convolutions 8:4:4 --hidden 0 --train-size 200 --epochs 15"]
+)
 def test_any_run_reads_drawn_digits(shared_data, tmp_path, capsys, flags):
     assert main(["mnist", *flags.split(), "--data", str(shared_data), "--out", str(tmp_path)]) == 0
     for digit in STROKES:
         photographed(digit).save(tmp_path / f"{digit}.jpg")
     capsys.readouterr()
-    assert main(["predict", str(tmp_path), *(str(tmp_path / f"{digit}.jpg") for digit in STROKES)]) == 0
+    assert (
+        main(["predict", str(tmp_path), *(str(tmp_path / f"{digit}.jpg") for digit in STROKES)])
+        == 0
+    )
     assert [line.split()[1] for line in capsys.readouterr().out.splitlines()] == list(STROKES)
 
 
 def test_bad_pictures_and_runs_are_named(small_mnist, tmp_path, capsys):
     run = tmp_path / "run"
-    assert main(["mnist", "--hidden", "8", "--epochs", "1", "--data", str(small_mnist), "--out", str(run)]) == 0
+    assert (
+        main(
+            [
+                "mnist",
+                "--hidden",
+                "8",
+                "--epochs",
+                "1",
+                "--data",
+                str(small_mnist),
+                "--out",
+                str(run),
+            ]
+        )
+        == 0
+    )
     Image.new("RGB", (50, 50), "white").save(tmp_path / "white.png")
     Image.new("RGBA", (1, 1)).save(tmp_path / "dot.png")
     photographed("1").crop((0, 100, 400, 600)).save(tmp_path / "paper.jpg")
@@ -121,8 +152,12 @@ def test_bad_pictures_and_runs_are_named(small_mnist, tmp_path, capsys):
         assert main(["predict", str(folder), str(tmp_path / name)]) == 1
         return capsys.readouterr().err
 
-    assert all(f"{name} is blank" in complaint(run, name) for name in ("white.png", "dot.png", "paper.jpg"))
-    assert all(f"{name} is not a picture" in complaint(run, name) for name in ("text.png", "cut.jpg"))
+    assert all(
+        f"{name} is blank" in complaint(run, name) for name in ("white.png", "dot.png", "paper.jpg")
+    )
+    assert all(
+        f"{name} is not a picture" in complaint(run, name) for name in ("text.png", "cut.jpg")
+    )
     assert "does not exist" in complaint(run, "absent.png")
     assert "no trained classifier" in complaint(tmp_path, "white.png")
     (run / "summary.json").unlink()

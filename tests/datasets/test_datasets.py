@@ -65,7 +65,9 @@ def test_download_against_a_mock(tmp_path, monkeypatch):
     with pytest.raises(PhysnetError, match=r"Could not download MNIST.*--data DIR"):
         datasets.mnist()
     monkeypatch.setattr(
-        torchvision.datasets.utils, "_urlretrieve", lambda url, path: shutil.copy(served / url.rpartition("/")[2], path)
+        torchvision.datasets.utils,
+        "_urlretrieve",
+        lambda url, path: shutil.copy(served / url.rpartition("/")[2], path),
     )
     assert datasets.mnist().train_images.equal(datasets.mnist(served).train_images)
     unpacked = tmp_path / "cache/physnet/MNIST/raw" / images.FILES[0]
@@ -74,11 +76,17 @@ def test_download_against_a_mock(tmp_path, monkeypatch):
 
 
 def test_tasks_avoid_islands_and_follow_their_distributions():
-    graph = physnet.Graph([*physnet.graphs.lattice(40).edges.tolist(), [1600, 1601]], num_nodes=4000)
-    narrow, paper = (datasets.flow_task(graph, 10, 1500, distribution=name) for name in ("narrow", "paper"))
+    graph = physnet.Graph(
+        [*physnet.graphs.lattice(40).edges.tolist(), [1600, 1601]], num_nodes=4000
+    )
+    narrow, paper = (
+        datasets.flow_task(graph, 10, 1500, distribution=name) for name in ("narrow", "paper")
+    )
     assert max(narrow.targets) < 1600
     assert (narrow.y - narrow.x.mean()).square().mean().sqrt().item() == pytest.approx(0.2, rel=0.1)
-    assert paper.y.square().mean().sqrt().item() == pytest.approx(0.2 * paper.x.sum().abs().item(), rel=0.1)
+    assert paper.y.square().mean().sqrt().item() == pytest.approx(
+        0.2 * paper.x.sum().abs().item(), rel=0.1
+    )
     task = datasets.spring_task(graph, 500, 500, strain=0.1)
     assert len(graph.find_edges(task.sources + task.targets)) == 1000
     assert 0.09 < torch.cat(task[2:]).abs().max() <= 0.1

@@ -11,7 +11,11 @@ def test_jammed_is_the_contact_network_of_a_relaxed_packing(dim):
     graph = graphs.jammed(200, dim=dim, seed=3)
     radius, (i, j), spans = graph.data["radius"], graph.edges.T, graph.vectors()
     push = ((radius[i] + radius[j]) / spans.norm(dim=1) - 1)[:, None] * spans
-    close(torch.zeros_like(graph.positions).index_add(0, j, push).index_add(0, i, -push), 0 * graph.positions, 1e-10)
+    close(
+        torch.zeros_like(graph.positions).index_add(0, j, push).index_add(0, i, -push),
+        0 * graph.positions,
+        1e-10,
+    )
     pairs = torch.combinations(torch.arange(graph.num_nodes))
     assert pairs[graph.vectors(pairs).norm(dim=1) < radius[pairs].sum(1) - 1e-10].equal(graph.edges)
     assert graph.edges.flatten().bincount().min() > dim
@@ -40,7 +44,9 @@ def test_lattices_have_unit_edges(shape, options, edges):
 
 def test_delaunay_is_planar_and_holds_the_shortest_spanning_tree():
     graph = graphs.delaunay(60)
-    tree = nx.minimum_spanning_tree(nx.from_numpy_array(torch.cdist(graph.positions, graph.positions).numpy()))
+    tree = nx.minimum_spanning_tree(
+        nx.from_numpy_array(torch.cdist(graph.positions, graph.positions).numpy())
+    )
     assert nx.is_planar(graph.to_networkx())
     assert len(graph.find_edges(list(tree.edges))) == 59
     assert nx.is_connected(graphs.delaunay(40, dim=3).to_networkx())
@@ -48,7 +54,11 @@ def test_delaunay_is_planar_and_holds_the_shortest_spanning_tree():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"packing_fraction": 0.5}, "do not jam"), ({"dim": 4}, "dim"), ({"coordination": 3}, "at least 4")],
+    [
+        ({"packing_fraction": 0.5}, "do not jam"),
+        ({"dim": 4}, "dim"),
+        ({"coordination": 3}, "at least 4"),
+    ],
 )
 def test_bad_packings(options, message):
     with pytest.raises(PhysnetError, match=message):

@@ -28,7 +28,9 @@ pytestmark = pytest.mark.filterwarnings("error::physnet.errors.FileWarning")
 @pytest.fixture
 def read(tmp_path):
     def read(contents, nodes=None, **options):
-        (tmp_path / "graph").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+        (tmp_path / "graph").write_bytes(
+            contents if isinstance(contents, bytes) else contents.encode()
+        )
         (tmp_path / "nodes").write_text(nodes or "")
         return physnet.load_graph(tmp_path / "graph", nodes=nodes and tmp_path / "nodes", **options)
 
@@ -37,9 +39,14 @@ def read(tmp_path):
 
 def joined(graph, column=None):
     """Each edge as text, such as `a-b` or `a-b:2`."""
-    names, values = graph.names or range(graph.num_nodes), graph.data[column].tolist() if column else None
+    names, values = (
+        graph.names or range(graph.num_nodes),
+        graph.data[column].tolist() if column else None,
+    )
     edges = enumerate(graph.edges.tolist())
-    return " ".join(f"{names[i]}-{names[j]}" + (f":{values[e]:g}" if column else "") for e, (i, j) in edges)
+    return " ".join(
+        f"{names[i]}-{names[j]}" + (f":{values[e]:g}" if column else "") for e, (i, j) in edges
+    )
 
 
 def graphml(body, keys=""):
@@ -68,7 +75,9 @@ NAMING = {
     "zipped.gz": nx.write_edgelist,
     "graphml": nx.write_graphml,
     "gml": nx.write_gml,
-    "json": lambda graph, path: path.write_text(json.dumps(nx.node_link_data(graph, edges="edges"))),
+    "json": lambda graph, path: path.write_text(
+        json.dumps(nx.node_link_data(graph, edges="edges"))
+    ),
     "frame": lambda graph, path: nx.to_pandas_edgelist(graph).to_csv(path),
     "nameless": lambda graph, path: pd.DataFrame(graph.edges(data="weight")).to_csv(path),
     "adjacency": lambda graph, path: nx.to_pandas_adjacency(graph).to_csv(path),
@@ -81,25 +90,34 @@ NUMBERING = {
     "matrix.txt": lambda graph, path: np.savetxt(path, matrix_of(graph).toarray()),
     "rows.npy": lambda graph, path: np.save(path, rows_of(graph)),
     "matrix.npy": lambda graph, path: np.save(path, matrix_of(graph).toarray()),
-    "arrays.npz": lambda graph, path: np.savez(path, edges=list(graph.edges), weight=rows_of(graph)[:, 2]),
+    "arrays.npz": lambda graph, path: np.savez(
+        path, edges=list(graph.edges), weight=rows_of(graph)[:, 2]
+    ),
 }
 
 
 @pytest.mark.parametrize("way", [*NAMING, *NUMBERING])
 @settings(max_examples=12)
-@given(seed=st.integers(0, 999), nodes=st.sampled_from([4, 5, 12, 150]), label=st.sampled_from([None, "n{}", "é_{}"]))
+@given(
+    seed=st.integers(0, 999),
+    nodes=st.sampled_from([4, 5, 12, 150]),
+    label=st.sampled_from([None, "n{}", "é_{}"]),
+)
 def test_what_other_libraries_write_reads_back_equal(tmp_path_factory, way, seed, nodes, label):
     graph, rng = (
         nx.compose(nx.cycle_graph(nodes), nx.gnm_random_graph(nodes, 2 * nodes, seed)),
         np.random.default_rng(seed),
     )
-    nx.set_edge_attributes(graph, {edge: 10 ** rng.uniform(-15, 9) for edge in graph.edges}, "weight")
+    nx.set_edge_attributes(
+        graph, {edge: 10 ** rng.uniform(-15, 9) for edge in graph.edges}, "weight"
+    )
     graph = nx.relabel_nodes(graph, label.format) if label and way in NAMING else graph
     (NAMING | NUMBERING)[way](graph, path := tmp_path_factory.mktemp("graph") / way)
     found = physnet.load_graph(path)
     names, (weights,) = found.names or range(found.num_nodes), found.data.values()
     edges = [
-        (frozenset((names[i], names[j])), weight) for (i, j), weight in zip(found.edges.tolist(), weights.tolist())
+        (frozenset((names[i], names[j])), weight)
+        for (i, j), weight in zip(found.edges.tolist(), weights.tolist())
     ]
     assert len(edges) == len(graph.edges)
     assert dict(edges) == {frozenset((i, j)): weight for i, j, weight in graph.edges(data="weight")}
@@ -109,7 +127,12 @@ def test_what_other_libraries_write_reads_back_equal(tmp_path_factory, way, seed
     ("contents", "options", "column", "expected"),
     [
         ("seg;node1id;node2id;length\n0;1;2;4.5\n1;2;3;1.5\n", {}, "length", "1-2:4.5 2-3:1.5"),
-        ("name,bus0,bus1,r\nL1,x,y,2\nL2,y,z,3\n", {"columns": ("bus0", "bus1", "r")}, "r", "x-y:2 y-z:3"),
+        (
+            "name,bus0,bus1,r\nL1,x,y,2\nL2,y,z,3\n",
+            {"columns": ("bus0", "bus1", "r")},
+            "r",
+            "x-y:2 y-z:3",
+        ),
         ("r,p,q\n2,0,1\n3,1,2\n", {"columns": ("p", "q")}, "r", "0-1:2 1-2:3"),
         ("9 0 1 7 2\n8 1 2 7 3\n", {"columns": (1, 2, 4)}, "weight", "0-1:2 1-2:3"),
         (
@@ -171,7 +194,11 @@ def test_files_that_read_without_a_word(read, contents, options, column, expecte
         ("0 100\n", "most have no edge", "0-100"),
         ("from,to\na,Out\na,out\n", "'Out' and 'out'", "a-Out a-out"),
         ("0 1\n1 2\n2 1\n", "1 and 2.*merge=True", "0-1 1-2 2-1"),
-        ("%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 1 5\n2 1 2\n", "1 entries on the diagonal", "0-1"),
+        (
+            "%%MatrixMarket matrix coordinate real symmetric\n2 2 2\n1 1 5\n2 1 2\n",
+            "1 entries on the diagonal",
+            "0-1",
+        ),
         ('{"nodes": [0, 1], "edges": [[0, 1]], "k": [2]}', "keys: 'k'", "0-1"),
         (
             graphml(
@@ -206,7 +233,10 @@ def test_what_is_left_out_or_doubtful_is_told(read, contents, message, expected)
         ("%%MatrixMarket matrix coordinate real general\n2 2 2\n2 1 2\n", "truncated"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 1\n2 1 2,5\n", "','"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 2\n2 1 2\n1 2 3\n", "not symmetric"),
-        ("%%MatrixMarket matrix coordinate real general\n99999999999 99999999999 1\n2 1 2\n", "limit"),
+        (
+            "%%MatrixMarket matrix coordinate real general\n99999999999 99999999999 1\n2 1 2\n",
+            "limit",
+        ),
         ("graph [ node [ id 0 ] edge [ source 0", "truncated"),
         (graphml('<node id="a"/><node id="a"/>'), "'a', is missing or repeated"),
         ("<NUMBER OF ZONES> 24\n<END OF METADATA>\n1 2 25900 6 ;\n", "TNTP"),
@@ -226,7 +256,11 @@ def test_other_formats_and_damage_are_named(read, contents, message):
         ("1 0\n", "0 0\n3 4\n9 9\n", "1-0"),
         ("3 1\n", "x,y\n0,0\n9,9\n3,4\n", "3-1"),
         ("1.0,0.0\n", ",x,y\n2,9,9\n0,0,0\n1,3,4\n", "1-0"),
-        ("%%MatrixMarket matrix coordinate pattern general\n3 3 1\n1 2\n", "id x y\n1 3 4\n2 0 0\n3 9 9\n", "1-2"),
+        (
+            "%%MatrixMarket matrix coordinate pattern general\n3 3 1\n1 2\n",
+            "id x y\n1 3 4\n2 0 0\n3 9 9\n",
+            "1-2",
+        ),
     ],
 )
 def test_a_table_of_nodes_places_them(read, edges, nodes, expected):
@@ -249,13 +283,42 @@ def test_a_bad_table_of_nodes_is_named(read, nodes, message):
 
 
 def test_yeds_positions(read):
-    shape = '<data key="g"><y:ShapeNode xmlns:y="y"><y:Geometry x="{}" y="2.5"/></y:ShapeNode></data>'
-    body = "".join(f'<node id="n{x}">{shape.format(x)}</node>' for x in (1, 4)) + '<edge source="n1" target="n4"/>'
-    close(read(graphml(body, '<key id="g" for="node" yfiles.type="nodegraphics"/>')).positions, [[1, 2.5], [4, 2.5]])
+    shape = (
+        '<data key="g"><y:ShapeNode xmlns:y="y"><y:Geometry x="{}" y="2.5"/></y:ShapeNode></data>'
+    )
+    body = (
+        "".join(f'<node id="n{x}">{shape.format(x)}</node>' for x in (1, 4))
+        + '<edge source="n1" target="n4"/>'
+    )
+    close(
+        read(graphml(body, '<key id="g" for="node" yfiles.type="nodegraphics"/>')).positions,
+        [[1, 2.5], [4, 2.5]],
+    )
 
 
-LATE_ROWS = ["1|2|3", "007|7|1", "# a b", "#1|2|3", "1|2|nan", "1|2|", "1|2|3|4", "1|-2|3", "1.5|2|3", "1.0|2|1D2", ""]
-LATE_ROWS += ["1|2|1,5", '"1"|"2"|"3"', '1| "2"|3', "1|2|1_0", "|2|3", "1|2|3 # c", "1|2|1e999", "1|99999999999|3"]
+LATE_ROWS = [
+    "1|2|3",
+    "007|7|1",
+    "# a b",
+    "#1|2|3",
+    "1|2|nan",
+    "1|2|",
+    "1|2|3|4",
+    "1|-2|3",
+    "1.5|2|3",
+    "1.0|2|1D2",
+    "",
+]
+LATE_ROWS += [
+    "1|2|1,5",
+    '"1"|"2"|"3"',
+    '1| "2"|3',
+    "1|2|1_0",
+    "|2|3",
+    "1|2|3 # c",
+    "1|2|1e999",
+    "1|99999999999|3",
+]
 LATE_ROWS += ['"a\nb"|2|3', "n1 |n2|3", "'=1|n2|3", "n1|n\xe9|3", "a_long_name_1|a_long_name_2|3"]
 
 
@@ -269,7 +332,9 @@ def test_whole_blocks_read_as_cell_by_cell(tmp_path_factory, delimiter, named, l
     def outcome():
         with warnings.catch_warnings(record=True, action="always") as told:
             try:
-                return joined(physnet.load_graph(path), "weight"), [str(each.message) for each in told]
+                return joined(physnet.load_graph(path), "weight"), [
+                    str(each.message) for each in told
+                ]
             except PhysnetError as error:
                 return str(error)
 
@@ -286,7 +351,10 @@ def test_many_names_keep_their_own_numbers(read, monkeypatch, stem):
     """Their hashes collide, and the later ones outgrow the sample's."""
     monkeypatch.setattr(table, "BLOCK", 2000)
     ends = np.random.default_rng(0).integers(4000, size=(5000, 2))
-    rows = [[f"{stem}{'later_' * 2 * (at > 4000)}{node}" for node in pair] for at, pair in enumerate(ends)]
+    rows = [
+        [f"{stem}{'later_' * 2 * (at > 4000)}{node}" for node in pair]
+        for at, pair in enumerate(ends)
+    ]
     graph = read("\n".join(["source,target", *map(",".join, rows)]), merge=False)
     assert [[graph.names[node] for node in pair] for pair in graph.edges.tolist()] == rows
     assert list(graph.names) == list(dict.fromkeys(np.ravel(rows)))
@@ -300,12 +368,18 @@ def test_limits_hold_after_decompression(read, tmp_path, monkeypatch):
     np.savez_compressed(tmp_path / "a.npz", edges=np.zeros((5000, 2)))
     np.savez(tmp_path / "b.npz", edges=np.array([{}]))
     zipfile.ZipFile(tmp_path / "c.zip", "w").writestr("edges.csv", "0,1")
-    for name, message in ("a.npz", "over 10,000 bytes"), ("b.npz", "Python objects"), ("c.zip", "Unpack"):
+    for name, message in (
+        ("a.npz", "over 10,000 bytes"),
+        ("b.npz", "Python objects"),
+        ("c.zip", "Unpack"),
+    ):
         with pytest.raises(PhysnetError, match=message):
             physnet.load_graph(tmp_path / name)
 
 
-@pytest.mark.parametrize("write", [nx.write_graphml, nx.write_graphml_xml, nx.write_gml, nx.write_gexf])
+@pytest.mark.parametrize(
+    "write", [nx.write_graphml, nx.write_graphml_xml, nx.write_gml, nx.write_gexf]
+)
 def test_networkx_can_write_an_exported_network(tmp_path, write):
     net = make("spring")[0]
     write(exported := physnet.to_networkx(net), tmp_path / "net")

@@ -17,7 +17,9 @@ SPRINGS = "2\n3\n0 0 0\n1 0 0\n1 2 0\n2\n0 1 2.5 0.9 0\n1 2\n1\n0 2 2.2 1\n1\n0 
 @pytest.fixture
 def read(tmp_path):
     def read(contents, **options):
-        (tmp_path / "graph").write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+        (tmp_path / "graph").write_bytes(
+            contents if isinstance(contents, bytes) else contents.encode()
+        )
         return physnet.load_graph(tmp_path / "graph", **options)
 
     return read
@@ -27,7 +29,10 @@ def read(tmp_path):
     "contents",
     [
         CLEAN,
-        *(CLEAN.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(
+            CLEAN.encode(encoding)
+            for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\n\n,,\n"),
@@ -50,7 +55,9 @@ def read(tmp_path):
 def test_an_edge_list_reads_the_same_however_it_was_saved(read, contents):
     graph = read(contents)
     assert graph.edges.tolist() == [[0, 1], [1, 2], [2, 0]]
-    assert {name: values.tolist() for name, values in graph.data.items()} == {"weight": [1.5, 0.25, 3]}
+    assert {name: values.tolist() for name, values in graph.data.items()} == {
+        "weight": [1.5, 0.25, 3]
+    }
 
 
 def test_names_and_options(read):
@@ -105,14 +112,16 @@ def test_bad_and_ambiguous_files_name_the_line_and_the_cause(read, contents, mes
 
 
 @pytest.mark.parametrize(
-    "resave", [str, lambda text: ("A title\n\n" + text.replace(" ", ";").replace(".", ",")).encode("utf-16")]
+    "resave",
+    [str, lambda text: ("A title\n\n" + text.replace(" ", ";").replace(".", ",")).encode("utf-16")],
 )
 def test_counted_formats(read, resave):
     close(read(resave(PACKING)).vectors(), [[1, 0], [0.75, 0]])
     close(read(resave(PACKING.replace("0 1\n2 0", "1 2\n3 1"))).vectors(), [[1, 0], [0.75, 0]])
     graph = read(resave(SPRINGS))
     found = {
-        name: graph.data[name].tolist() for name in ("stiffness", "rest_length", "trainable", "sources", "targets")
+        name: graph.data[name].tolist()
+        for name in ("stiffness", "rest_length", "trainable", "sources", "targets")
     }
     assert found == {
         "stiffness": [2.5, 1],
@@ -130,15 +139,28 @@ def test_json_and_graphml(read):
     source = nx.MultiGraph([("é", "b", {"weight": 2.0}), ("é", "b", {"weight": 3.0})])
     nx.set_node_attributes(source, {"é": {"x": 0.0, "y": 1.0}, "b": {"x": 2.0, "y": 1.0}})
     graph = read("\n".join(nx.generate_graphml(source)).encode("utf-16"))
-    assert (graph.names, graph.data["weight"].tolist(), graph.vectors().tolist()) == (("é", "b"), [2, 3], [[2, 0]] * 2)
+    assert (graph.names, graph.data["weight"].tolist(), graph.vectors().tolist()) == (
+        ("é", "b"),
+        [2, 3],
+        [[2, 0]] * 2,
+    )
 
 
 def test_the_research_groups_own_files(shared_data):
     packing, mesh, springs = (
         physnet.load_graph(shared_data / "networks" / name)
-        for name in ("data_N00064_Lp0.0100_r1.txt", "example-network_graph.json", "allosteric_64.txt")
+        for name in (
+            "data_N00064_Lp0.0100_r1.txt",
+            "example-network_graph.json",
+            "allosteric_64.txt",
+        )
     )
-    assert (packing.num_nodes, packing.num_edges, mesh.num_nodes, springs.num_edges) == (64, 143, 100, 123)
+    assert (packing.num_nodes, packing.num_edges, mesh.num_nodes, springs.num_edges) == (
+        64,
+        143,
+        100,
+        123,
+    )
     assert packing.vectors().norm(dim=1).max() < 1.5
     close(springs.data["rest_length"], springs.vectors().norm(dim=1))
     close(springs.data["source_lengths"], springs.vectors(springs.data["sources"]).norm(dim=1))
@@ -159,7 +181,10 @@ def test_exports_keep_values_and_keep_names_as_text(tmp_path):
     assert back.names == tuple(names)
     assert back.data["conductance"].equal(net.conductance)
     exported = physnet.to_networkx(net)
-    assert (exported.edges["=1+1", "007"]["conductance"], exported.graph["targets"]) == (1 / 3, [("007", "'e")])
+    assert (exported.edges["=1+1", "007"]["conductance"], exported.graph["targets"]) == (
+        1 / 3,
+        [("007", "'e")],
+    )
     assert '* n3 is "#c\\nd"' in physnet.to_spice(net, [1.0])
     with pytest.raises(PhysnetError, match="FlowNetwork"):
         physnet.to_spice(make("spring")[0], [0, 0, 0])

@@ -41,16 +41,24 @@ def test_files_of_format_1_open(kind):
     )
     close(net(expected["x"]), expected["outputs"], 1e-10)
     assert {name: list(bounds) for name, bounds in net.bounds.items()} == expected["bounds"]
-    assert [name for name, values in net.named_parameters() if values.requires_grad] == expected["learning"]
+    assert [name for name, values in net.named_parameters() if values.requires_grad] == expected[
+        "learning"
+    ]
     assert net.frozen(expected["learning"][0])[1].all()
     if hasattr(net, "graph"):
-        assert (net.graph.names[3], list(net.graph.data), len(net.graph.box)) == ("node 3", ["radius"], 2)
+        assert (net.graph.names[3], list(net.graph.data), len(net.graph.box)) == (
+            "node 3",
+            ["radius"],
+            2,
+        )
 
 
 @pytest.mark.parametrize("kind", ["linear", "circuit", "convolutional"])
 def test_files_of_format_2_open(kind):
     expected = json.loads((ROOT / "tests/fixtures/v2.json").read_text())[kind]
-    close(load(ROOT / f"tests/fixtures/v2-{kind}.pt", kind)(expected["x"]), expected["outputs"], 1e-10)
+    close(
+        load(ROOT / f"tests/fixtures/v2-{kind}.pt", kind)(expected["x"]), expected["outputs"], 1e-10
+    )
 
 
 def test_a_kill_during_save_leaves_the_earlier_file(tmp_path):
@@ -59,7 +67,11 @@ def test_a_kill_during_save_leaves_the_earlier_file(tmp_path):
     earlier = path.read_bytes()
 
     def die_while_saving():
-        torch.save = lambda _, file: (file.write(b"half"), file.flush(), os.kill(os.getpid(), signal.SIGKILL))
+        torch.save = lambda _, file: (
+            file.write(b"half"),
+            file.flush(),
+            os.kill(os.getpid(), signal.SIGKILL),
+        )
         physnet.save(net, path)
 
     child = multiprocessing.get_context("fork").Process(target=die_while_saving)
@@ -115,7 +127,9 @@ def test_bad_calls(tmp_path):
         physnet.load(ROOT / "tests/fixtures/v1-energy.pt")
 
 
-def test_saving_survives_numpy_options_torchs_settings_and_a_file_system_without_modes(tmp_path, monkeypatch, request):
+def test_saving_survives_numpy_options_torchs_settings_and_a_file_system_without_modes(
+    tmp_path, monkeypatch, request
+):
     def refuse(*_, **__):
         raise PermissionError
 
@@ -129,7 +143,9 @@ def test_saving_survives_numpy_options_torchs_settings_and_a_file_system_without
     assert not torch.serialization.get_crc32_options()
     assert physnet.load(tmp_path / "net.pt")(x).equal(net(x))
 
-    record = torch.load(ROOT / "tests/fixtures/v1-spring.pt")  # As version 0.1 would have written it here.
+    record = torch.load(
+        ROOT / "tests/fixtures/v1-spring.pt"
+    )  # As version 0.1 would have written it here.
     record["options"].update(warm_start=np.False_, solver=np.str_("dense"))
     torch.save(record, tmp_path / "old.pt")
     assert not physnet.load(tmp_path / "old.pt").warm_start

@@ -43,7 +43,9 @@ print all
 def test_a_netlist_as_people_write_it_agrees_with_ngspice(tmp_path, encoding):
     (tmp_path / "plain.cir").write_text(AS_PEOPLE_WRITE)
     expected = printed_voltages(
-        subprocess.run(["ngspice", "-b", "plain.cir"], cwd=tmp_path, capture_output=True, text=True).stdout
+        subprocess.run(
+            ["ngspice", "-b", "plain.cir"], cwd=tmp_path, capture_output=True, text=True
+        ).stdout
     )
     (tmp_path / "saved.cir").write_text(AS_PEOPLE_WRITE, encoding, newline="\r\n")
     net = physnet.load_spice(tmp_path / "saved.cir", ["VIN", "ibias"], ["Out", ("src", "in")])
@@ -55,7 +57,9 @@ def test_a_trained_circuit_comes_back_equal(tmp_path):
     net, x, y = make("circuit")
     physnet.train(net, x, y, steps=20, lr=0.5)
     (tmp_path / "net.cir").write_text(physnet.to_spice(net, x[0]))
-    back = physnet.load_spice(tmp_path / "net.cir", ["V0", "I1", "V2"], ["n10", Differential("n11", "n12")])
+    back = physnet.load_spice(
+        tmp_path / "net.cir", ["V0", "I1", "V2"], ["n10", Differential("n11", "n12")]
+    )
     assert (back.sources, back.targets, back.sources[1]) == (net.sources, net.targets, Current(1))
     assert back.edge_table()[0].equal(net.edge_table()[0])
     torch.testing.assert_close(flat(back), flat(net), rtol=1e-15, atol=0)
@@ -63,10 +67,14 @@ def test_a_trained_circuit_comes_back_equal(tmp_path):
 
 
 @needs("ngspice")
-@pytest.mark.parametrize(("kind", "tolerance"), [("circuit", 1e-7), ("layered", 1e-5), ("convolutional", 1e-5)])
+@pytest.mark.parametrize(
+    ("kind", "tolerance"), [("circuit", 1e-7), ("layered", 1e-5), ("convolutional", 1e-5)]
+)
 def test_ngspice_gives_a_trained_networks_outputs(tmp_path, kind, tolerance):
     net, x, y = make(kind)
-    if kind == "circuit":  # SPICE rounds off a diode's reverse current, which in these leaky ones would show.
+    if (
+        kind == "circuit"
+    ):  # SPICE rounds off a diode's reverse current, which in these leaky ones would show.
         net.saturation_current.data[:] = 1e-9
     physnet.train(net, x, y, steps=5, lr=0.05)
     nodes, targets = ngspice(net, x[0], tmp_path)
@@ -140,7 +148,9 @@ print all
 @needs("ngspice")
 def test_sources_act_in_the_direction_that_ngspice_gives_them(tmp_path):
     (tmp_path / "net.cir").write_text(TURNED_AROUND)
-    done = subprocess.run(["ngspice", "-b", "net.cir"], cwd=tmp_path, capture_output=True, text=True)
+    done = subprocess.run(
+        ["ngspice", "-b", "net.cir"], cwd=tmp_path, capture_output=True, text=True
+    )
     expected = printed_voltages(done.stdout)
     net = physnet.load_spice(tmp_path / "net.cir", ["I1"], ["b", "c"], solver="dense")
     close(net([100e-6]), [expected["b"], expected["c"]], 1e-7)

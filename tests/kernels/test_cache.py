@@ -16,7 +16,9 @@ RUN = "from physnet.outer import outer; print(outer(1), sum(outer.stats.cache_hi
 @pytest.fixture
 def package(tmp_path):
     shutil.copytree(
-        ROOT / "physnet/kernels", tmp_path / "physnet/kernels", ignore=shutil.ignore_patterns("__pycache__")
+        ROOT / "physnet/kernels",
+        tmp_path / "physnet/kernels",
+        ignore=shutil.ignore_patterns("__pycache__"),
     )
     (tmp_path / "physnet/__init__.py").touch()
     (tmp_path / "physnet/inner.py").write_text(HEAD + "@kernel\ndef inner(x): return x + 1\n")
@@ -27,7 +29,11 @@ def package(tmp_path):
 
 
 def printed(folder, processes=1):
-    environment = {**os.environ, "NUMBA_CACHE_DIR": str(folder / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    environment = {
+        **os.environ,
+        "NUMBA_CACHE_DIR": str(folder / "cache"),
+        "PYTHONDONTWRITEBYTECODE": "1",
+    }
     options = {"cwd": folder, "env": environment, "stdout": subprocess.PIPE, "text": True}
     running = [subprocess.Popen([sys.executable, "-c", RUN], **options) for _ in range(processes)]
     return [process.communicate()[0].strip() for process in running]
@@ -58,14 +64,14 @@ import numba
 import numpy as np
 from physnet.kernels import bundle, jit, lanes
 
-class Total(bundle.Bundle):
+class Total(bundle.JitStruct):
     @bundle.method
     def square(self) -> float:
         return lanes.dot(self.values, self.values)
 
 total = Total()
 total.values = np.array([3.0, 4.0])
-total.seal()
+total.compile()
 assert total.square() == 25
 assert numba.njit(jit.kernel) is jit.kernel
 

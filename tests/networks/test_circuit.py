@@ -56,8 +56,12 @@ def test_resistors_equal_a_flow_network_and_an_energy(solver, rule):
     expected = flow.solve(x), update(flow, x, y, 0.1, rule=rule)
     for net in (
         CircuitNetwork(*task, Resistor(conductance=k), ground=[20], solver=solver),
-        CircuitNetwork(*task, Element(lambda a, b, g: g * (a - b), g=k), ground=[20], solver=solver),
-        EnergyNetwork(*task, Term(lambda a, b, g: 0.5 * g * (a - b) ** 2, g=k), pinned=[20], solver=solver),
+        CircuitNetwork(
+            *task, Element(lambda a, b, g: g * (a - b), g=k), ground=[20], solver=solver
+        ),
+        EnergyNetwork(
+            *task, Term(lambda a, b, g: 0.5 * g * (a - b) ** 2, g=k), pinned=[20], solver=solver
+        ),
     ):
         close(net.solve(x).nodes, expected[0].nodes, 1e-11)
         close(update(net, x, y, 0.1, rule=rule), expected[1], 1e-10)
@@ -69,30 +73,44 @@ def test_resistors_equal_a_flow_network_and_an_energy(solver, rule):
 
 def test_an_element_reads_the_slope_of_its_own_energy():
     energy, x, y = make("energy")
-    element = Element(lambda a, b, conductance: conductance * ((a - b) + (a - b) ** 3), conductance=1.0)
+    element = Element(
+        lambda a, b, conductance: conductance * ((a - b) + (a - b) ** 3), conductance=1.0
+    )
     close(
-        update(CircuitNetwork(energy.graph, energy.sources, energy.targets, element), x, y), update(energy, x, y), 1e-9
+        update(CircuitNetwork(energy.graph, energy.sources, energy.targets, element), x, y),
+        update(energy, x, y),
+        1e-9,
     )
 
 
 @each_solver
 def test_a_differential_clamp_holds_both_nodes(solver):
     """The free pressures are 3, 2, 1, 0. A nudge of 1 moves the middle two to 2.5 and 0.5."""
-    net = FlowNetwork(Graph([[0, 1], [1, 2], [2, 3]]), [0], [Differential(1, 2)], ground=[3], solver=solver)
-    close(update(net, torch.tensor([3.0]), torch.tensor([2.0]), 1.0), [(0.25 - 1) / 2, (4 - 1) / 2, (0.25 - 1) / 2])
+    net = FlowNetwork(
+        Graph([[0, 1], [1, 2], [2, 3]]), [0], [Differential(1, 2)], ground=[3], solver=solver
+    )
+    close(
+        update(net, torch.tensor([3.0]), torch.tensor([2.0]), 1.0),
+        [(0.25 - 1) / 2, (4 - 1) / 2, (0.25 - 1) / 2],
+    )
 
 
 def test_a_gate_reads_half_the_squared_drop():
     net = CircuitNetwork(PATH, [0], [1], Transistor(gate=[2.0, 3.0]), ground=[2])
     free = net([0.4]).item()
     held = free + 0.5 * (0.3 - free)
-    close(-update(net, [0.4], [0.3], 0.5), [(0.4 - free) ** 2 - (0.4 - held) ** 2, free**2 - held**2])
+    close(
+        -update(net, [0.4], [0.3], 0.5), [(0.4 - free) ** 2 - (0.4 - held) ** 2, free**2 - held**2]
+    )
 
 
 @each_solver
 def test_a_floating_node_stops_training_only_if_it_is_a_target(solver):
     graph = Graph([[0, 1], [1, 2], [1, 3]], names="abcd")
-    nets = [CircuitNetwork(graph, ["a"], [t], Transistor(gate=[2, 2, 0.1]), ground=["c"], solver=solver) for t in "bd"]
+    nets = [
+        CircuitNetwork(graph, ["a"], [t], Transistor(gate=[2, 2, 0.1]), ground=["c"], solver=solver)
+        for t in "bd"
+    ]
     assert nets[0].solve([0.4]).floating.tolist() == [0, 0, 0, 1]
     assert physnet.train(nets[0], [0.4], [0.25], steps=200, lr=5.0).loss[-1] < 1e-8
     with pytest.raises(PhysnetError, match="Sample 0.*target node 3 floats"):
@@ -110,14 +128,23 @@ def test_a_floating_node_stops_training_only_if_it_is_a_target(solver):
         (Diode([(1, 0), (2, 1)]), "Sample 1.*no steady state.*node 0"),
         (Element(lambda a, b, k: k * (a - b).tanh(), k=1e-3), "Sample 1.*no steady state.*node 0"),
         (Element(lambda a, b, k: k * (a - b) / (a < 0.5), k=1.0), r"Sample 1.*node [01]"),
-        (Element(lambda a, b, k: k * (a - b - 1).sqrt(), k=1.0), r"Sample 0.*current at node \d.*not finite"),
+        (
+            Element(lambda a, b, k: k * (a - b - 1).sqrt(), k=1.0),
+            r"Sample 0.*current at node \d.*not finite",
+        ),
         (Element(lambda a, b, k: (k * (a - b)).sum(), k=1.0), "a current an edge"),
         (Element(lambda a, b, k: k * (a - b.mean()), k=1.0), "mixes groups"),
     ],
 )
 def test_a_circuit_with_no_answer_is_named_and_unchanged(solver, element, message):
     net = CircuitNetwork(
-        PATH, [Current(0)], [1], element, ground=[2], learn=next(iter(element.parameters)), solver=solver
+        PATH,
+        [Current(0)],
+        [1],
+        element,
+        ground=[2],
+        learn=next(iter(element.parameters)),
+        solver=solver,
     )
     before, x = flat(net), torch.tensor([[1e-15], [1.0]]).double()
     with pytest.raises(PhysnetError, match=message):
@@ -135,12 +162,18 @@ def test_an_unconverged_solve_raises(monkeypatch):
 @each_solver
 def test_of_several_steady_states_a_stable_one_is_found_and_a_steep_element_is_ramped(solver):
     """The current v**3 - v is zero at -1, 0 and 1."""
-    parts = [Resistor([(0, 1)], conductance=1e-3), Element(lambda a, b: (a - b) ** 3 - (a - b), [(1, 2)])]
+    parts = [
+        Resistor([(0, 1)], conductance=1e-3),
+        Element(lambda a, b: (a - b) ** 3 - (a - b), [(1, 2)]),
+    ]
     net = CircuitNetwork(PATH, [0], [1], parts, ground=[2], solver=solver)
     close(net([[1.0], [-1.0]]), [[1], [-1]])
     with pytest.raises(PhysnetError, match="unstable"):
         net([0.0])
-    parts = [Element(lambda a, b: ((a - b) / 0.05).exp(), [(0, 1)]), Resistor([(1, 2)], conductance=1.0)]
+    parts = [
+        Element(lambda a, b: ((a - b) / 0.05).exp(), [(0, 1)]),
+        Resistor([(1, 2)], conductance=1.0),
+    ]
     out = CircuitNetwork(PATH, [0], [1], parts, ground=[2], solver=solver)([60.0])
     close(((60 - out) / 0.05).exp(), out, 1e-8)
 
@@ -170,10 +203,18 @@ def test_supplies_and_users_elements_are_saved(tmp_path):
     def cubic(a, b, k):
         return k * ((a - b) + (a - b) ** 3)
 
-    parts = [Resistor([(0, 1)], conductance=1.0), Element(cubic, [(1, 2)], k=2.0), Resistor([(1, 2)], conductance=3.0)]
+    parts = [
+        Resistor([(0, 1)], conductance=1.0),
+        Element(cubic, [(1, 2)], k=2.0),
+        Resistor([(1, 2)], conductance=3.0),
+    ]
     net = CircuitNetwork(PATH, [0], [1], parts, supplies={2: 0.5, Current(1): 0.1})
     close(net([0.4]), [0.5])
     physnet.save(net, tmp_path / "net.pt")
     assert physnet.load(tmp_path / "net.pt", energies=cubic)([1.0]).equal(net([1.0]))
     physnet.to_csv(net, tmp_path / "net.csv")
-    assert (tmp_path / "net.csv").read_text().split()[1:] == ['0,1,1.0,""', '1,2,3.0,""', '1,2,"",2.0']
+    assert (tmp_path / "net.csv").read_text().split()[1:] == [
+        '0,1,1.0,""',
+        '1,2,3.0,""',
+        '1,2,"",2.0',
+    ]

@@ -21,9 +21,14 @@ class Written:
         channels, rows, columns = net.shape
         self.layers = [list(np.ndindex(rows, columns, channels))]
         for layer, (width, kernel, stride, padding) in enumerate(net.convolutions):
-            tops, lefts = (range(-p, n + p - k + 1, s) for n, k, s, p in zip((rows, columns), kernel, stride, padding))
+            tops, lefts = (
+                range(-p, n + p - k + 1, s)
+                for n, k, s, p in zip((rows, columns), kernel, stride, padding)
+            )
             self.layers.append(list(np.ndindex(len(tops), len(lefts), width)))
-            for (r, c, out), (k, a, b) in itertools.product(self.layers[-1], np.ndindex(channels, *kernel)):
+            for (r, c, out), (k, a, b) in itertools.product(
+                self.layers[-1], np.ndindex(channels, *kernel)
+            ):
                 for half in range(2 if layer == 0 else len(self.signs)):
                     at = (r, c, out, k + half * channels, a, b)[2 * net.shared :]
                     self.join(layer, half, (tops[r] + a, lefts[c] + b, k), (r, c, out), at)
@@ -44,8 +49,13 @@ class Written:
             row[self.nodes.index(above)] = -1
             if below in self.nodes:  # Or else it is ground.
                 row[self.nodes.index(below)] = 1
-        g = np.array([net.scales[layer] * net.conductance[layer][at].item() for *_, layer, at in self.edges])
-        self.matrix, self.units = self.incidence.T @ (g[:, None] * self.incidence), [s.bias_unit for s in net._stages()]
+        g = np.array(
+            [net.scales[layer] * net.conductance[layer][at].item() for *_, layer, at in self.edges]
+        )
+        self.matrix, self.units = (
+            self.incidence.T @ (g[:, None] * self.incidence),
+            [s.bias_unit for s in net._stages()],
+        )
         self.layer, self.sign = np.array([node[:2] for node in self.nodes]).T
         self.fed = np.zeros(len(self.nodes))
         for node, layer, place, unit in self.biases():
@@ -53,7 +63,9 @@ class Written:
 
     def join(self, layer, half, below, above, at):
         for sign in self.signs:
-            self.edges.append(((layer, sign * (-1) ** half, *below), (layer + 1, sign, *above), layer, at))
+            self.edges.append(
+                ((layer, sign * (-1) ** half, *below), (layer + 1, sign, *above), layer, at)
+            )
 
     def biases(self):
         for node, (layer, sign, *place) in enumerate(self.nodes):
@@ -67,7 +79,9 @@ class Written:
             if layer == 0:
                 v[node] = self.net.gain * sign * image[place[2], place[0], place[1]]
             elif layer < len(self.layers) - 1:
-                (low if (place[-1] <= self.layers[layer][-1][-1] // 2) == (sign > 0) else high)[node] = 0
+                (low if (place[-1] <= self.layers[layer][-1][-1] // 2) == (sign > 0) else high)[
+                    node
+                ] = 0
         outputs, fed = self.layer == len(self.layers) - 1, self.fed.copy()
         for values, given in (v, held), (fed, force):
             values[outputs] += 0 if given is None else np.outer(self.signs, given).ravel()
@@ -88,7 +102,9 @@ class Written:
 
 
 def build(**options):
-    net = ConvolutionalNetwork(SHAPE, CONVOLUTIONS, [5, 3], **{"gain": 20.0, "scales": (3, 1, 0.5, 0.2), **options})
+    net = ConvolutionalNetwork(
+        SHAPE, CONVOLUTIONS, [5, 3], **{"gain": 20.0, "scales": (3, 1, 0.5, 0.2), **options}
+    )
     for bias in net.bias:
         bias.data = 0.02 * randn(len(bias))
     return net
@@ -112,11 +128,17 @@ def test_equilibrium_and_grad_equal_the_wiring_written_out(shared, mirrored, rul
         close(state.energy[sample], energy, 1e-9)
         outputs = first[written.layer == 4][:3]
         nudge = eta * (wanted - outputs)
-        second, _ = written.voltages(image, *((None, nudge) if rule.startswith("equi") else (outputs + nudge,)))
+        second, _ = written.voltages(
+            image, *((None, nudge) if rule.startswith("equi") else (outputs + nudge,))
+        )
         assert ((first == 0) != (second == 0)).any()  # The nudge is large enough to switch diodes.
         if rule == "centered":
             first, _ = written.voltages(image, outputs - nudge)
-        expected += (written.slopes(second) - written.slopes(first)) / (eta * (1 + (rule == "centered"))) / len(x)
+        expected += (
+            (written.slopes(second) - written.slopes(first))
+            / (eta * (1 + (rule == "centered")))
+            / len(x)
+        )
     close(update(net, x, y, eta, rule=rule), expected, 1e-9)
 
 
@@ -136,14 +158,20 @@ def test_images_may_be_flat_and_their_gradient_is_in_their_own_order():
     assert net(x).equal(net(x.flatten(1)))
     assert net(x[0]).shape == (3,)
     assert torch.autograd.gradcheck(net, x, atol=1e-8, fast_mode=True)
-    assert physnet.train(net, x.detach(), randn(2, 3), steps=2, lr=1e-3, batch_size=1).loss.shape == (2,)
+    assert physnet.train(
+        net, x.detach(), randn(2, 3), steps=2, lr=1e-3, batch_size=1
+    ).loss.shape == (2,)
 
 
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: LayeredNetwork([64, *[96] * 5, 10], gain="auto", scales="auto", mirrored=True, dtype=torch.float32),
-        lambda: ConvolutionalNetwork((1, 8, 8), [(16, 3, 1, 1)] * 3 + [(32, 4, 2, 1)], [64, 10], dtype=torch.float32),
+        lambda: LayeredNetwork(
+            [64, *[96] * 5, 10], gain="auto", scales="auto", mirrored=True, dtype=torch.float32
+        ),
+        lambda: ConvolutionalNetwork(
+            (1, 8, 8), [(16, 3, 1, 1)] * 3 + [(32, 4, 2, 1)], [64, 10], dtype=torch.float32
+        ),
     ],
 )
 def test_a_deep_network_trains_with_no_tuning(make):
@@ -152,7 +180,17 @@ def test_a_deep_network_trains_with_no_tuning(make):
     pixels, labels = (torch.tensor(values) for values in load_digits(return_X_y=True))
     net, x, y = make(), pixels.float() / 16, torch.eye(10)[labels]
     assert 0.02 < net(x).std() < 5
-    physnet.train(net, x[::2], y[::2], steps=300, batch_size=32, lr=2e-3, eta=0.5, base=torch.optim.Adam, seed=0)
+    physnet.train(
+        net,
+        x[::2],
+        y[::2],
+        steps=300,
+        batch_size=32,
+        lr=2e-3,
+        eta=0.5,
+        base=torch.optim.Adam,
+        seed=0,
+    )
     assert (net(x[1::2]).argmax(1) == labels[1::2]).float().mean() > 0.9
 
 
@@ -163,7 +201,10 @@ def test_a_deep_network_trains_with_no_tuning(make):
             lambda: ConvolutionalNetwork((1, 4, 4), [(2, 5)], [2]),
             r"kernel of convolutions\[0\] has 5 rows.*image has 4",
         ),
-        (lambda: ConvolutionalNetwork((1, 8, 8), [(2, 2, 2), (2, 3, 2)], [2]), r"convolutions\[1\] reaches row 3"),
+        (
+            lambda: ConvolutionalNetwork((1, 8, 8), [(2, 2, 2), (2, 3, 2)], [2]),
+            r"convolutions\[1\] reaches row 3",
+        ),
         (lambda: ConvolutionalNetwork((1, 2, 8), [(2, 2, 3)], [2]), "reaches column 2"),
         (lambda: ConvolutionalNetwork((1, 4, 4), [(2, 2, 1, 2)], [2]), "only padding"),
         (lambda: ConvolutionalNetwork((4, 4), [(2, 2)], [2]), r"\(channels, rows, columns\)"),

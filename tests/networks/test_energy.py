@@ -21,14 +21,20 @@ def test_reproduces_the_flow_network(rule):
 @each_rule
 def test_reproduces_the_spring_network(rule):
     springs, x, y = make("spring")
-    term = Term(lambda a, b, k, rest: 0.5 * k * ((a - b).norm(dim=-1) - rest) ** 2, k=1.0, rest=springs.rest_length)
+    term = Term(
+        lambda a, b, k, rest: 0.5 * k * ((a - b).norm(dim=-1) - rest) ** 2,
+        k=1.0,
+        rest=springs.rest_length,
+    )
     net = EnergyNetwork(springs.graph, springs.sources, springs.targets, term, field="position")
     close(net(x), springs(x))
     close(update(net, x, y, rule=rule), update(springs, x, y, rule=rule), 1e-10)
 
 
 def test_a_double_well_leaves_its_hilltop():
-    net = EnergyNetwork(PATH, [0], [1], Term(lambda p, q, depth: depth * ((p - q) ** 2 - 1) ** 2, depth=1.0))
+    net = EnergyNetwork(
+        PATH, [0], [1], Term(lambda p, q, depth: depth * ((p - q) ** 2 - 1) ** 2, depth=1.0)
+    )
     close(net([0.0]).abs(), [1])
 
 
@@ -66,8 +72,17 @@ def test_each_sample_keeps_its_own_minimum_and_training_warns_if_that_is_not_the
     """A double well tilts from one side to the other, and a warm start stays behind."""
     tilt = [0.3]
     term = Term(lambda p, q, k: k * ((p - q) ** 2 - 1) ** 2 + tilt[0] * (p - q), [[0, 1]], k=1.0)
-    net, x = EnergyNetwork(Graph([[0, 1]]), [0], [1], term, solver=solver), torch.tensor([[0.0], [0.01]]).double()
-    options = {"steps": 4, "lr": 0.0, "repeat": 1, "callback": lambda _: tilt.insert(0, -0.3), "every": 2}
+    net, x = (
+        EnergyNetwork(Graph([[0, 1]]), [0], [1], term, solver=solver),
+        torch.tensor([[0.0], [0.01]]).double(),
+    )
+    options = {
+        "steps": 4,
+        "lr": 0.0,
+        "repeat": 1,
+        "callback": lambda _: tilt.insert(0, -0.3),
+        "every": 2,
+    }
     with pytest.warns(RuntimeWarning, match="another minimum.*warm_start=False"):
         history = train(net, x, x + 1, **options)
     assert history.loss.max() < 0.01

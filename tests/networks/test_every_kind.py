@@ -30,7 +30,9 @@ def test_any_batch_shape_and_dtype(kind):
     close(single(x), net(x), 1e-4)
 
 
-@pytest.mark.parametrize(("kind", "options"), [*((kind, {}) for kind in KINDS), *PURE_TORCH[:2], PURE_TORCH[-1]])
+@pytest.mark.parametrize(
+    ("kind", "options"), [*((kind, {}) for kind in KINDS), *PURE_TORCH[:2], PURE_TORCH[-1]]
+)
 def test_exact_gradient_passes_gradcheck(kind, options):
     net, x, _ = make(kind, 2, **options)
     names = [name for name, _ in net.named_parameters()]
@@ -61,7 +63,9 @@ def test_parameters_alone_can_be_loaded(kind):
 def test_adam_on_the_exact_gradient_learns(kind):
     net, x, y = make(kind, 1)
     optimizer, first = (
-        torch.optim.Adam(net.parameters(), {"spring": 1e-3, "linear": 1e-3, "circuit": 0.1}.get(kind, 0.03)),
+        torch.optim.Adam(
+            net.parameters(), {"spring": 1e-3, "linear": 1e-3, "circuit": 0.1}.get(kind, 0.03)
+        ),
         squared(net(x), y),
     )
     for _ in range(40):
@@ -98,7 +102,10 @@ def test_no_cache_is_ever_stale(kind, edit):
             optimizer.step()
         elif edit == "load":
             net.load_state_dict(
-                {name: v * scale if v is values else v for name, v in net.state_dict(keep_vars=True).items()}
+                {
+                    name: v * scale if v is values else v
+                    for name, v in net.state_dict(keep_vars=True).items()
+                }
             )
         elif edit == "data":
             values.data.mul_(scale)

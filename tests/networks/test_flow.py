@@ -31,7 +31,11 @@ from tests.helpers import (
 )
 
 each_solver = pytest.mark.parametrize("solver", ["sparse", "dense", "cg", "multigrid"])
-TERMINALS = [([0, 1, 2], [10, 20], []), ([(0, 9), (9, 30)], [(10, 20)], []), ([(0, 9), 5], [(9, 4), 12], [7])]
+TERMINALS = [
+    ([0, 1, 2], [10, 20], []),
+    ([(0, 9), (9, 30)], [(10, 20)], []),
+    ([(0, 9), 5], [(9, 4), 12], [7]),
+]
 
 
 def uneven(graph):
@@ -39,7 +43,9 @@ def uneven(graph):
 
 
 def test_voltage_divider():
-    state = FlowNetwork(Graph([[0, 1], [1, 2]]), [0], [1], ground=[2], conductance=[1, 3]).solve([4.0])
+    state = FlowNetwork(Graph([[0, 1], [1, 2]]), [0], [1], ground=[2], conductance=[1, 3]).solve(
+        [4.0]
+    )
     close(state.nodes, [4, 1, 0])
     close(state.drop, [3, 1])
     close(state.current, [3, 3])
@@ -52,7 +58,9 @@ def test_voltage_divider():
 @pytest.mark.parametrize(("sources", "targets", "ground"), TERMINALS)
 def test_pressures_equal_a_dense_solve(solver, sources, targets, ground):
     graph, x = jammed(128), randn(len(sources))
-    state = FlowNetwork(graph, sources, targets, ground=ground, conductance=uneven(graph), solver=solver).solve(x)
+    state = FlowNetwork(
+        graph, sources, targets, ground=ground, conductance=uneven(graph), solver=solver
+    ).solve(x)
     expected = bordered_solve(graph, uneven(graph), sources + ground, np.r_[x, [0] * len(ground)])
     floating = all(isinstance(source, tuple) for source in sources)
     close(state.nodes - floating * state.nodes.mean(), expected, 1e-11)
@@ -68,7 +76,9 @@ def test_pressures_equal_ngspice(solver, sources, targets, ground, tmp_path):
     names = ["a\n.end", *range(1, n + 3)]
     graph = Graph([*main.edges.tolist(), [0, 1], [0, 1], [3, 3], [n, n + 1]], names=names)
     net, x = (
-        FlowNetwork(graph, sources, targets, ground=ground, conductance=uneven(graph), solver=solver),
+        FlowNetwork(
+            graph, sources, targets, ground=ground, conductance=uneven(graph), solver=solver
+        ),
         randn(len(sources)),
     )
     nodes, targets = ngspice(net, x, tmp_path)
@@ -105,7 +115,9 @@ def solved_or_refused(seed):
     rng = np.random.default_rng(seed)
     graph = Graph(rng.integers(10, size=(14, 2)), num_nodes=11)
     terminals = [
-        tuple(rng.choice(11, 2, replace=False).tolist()) if rng.random() < 0.5 else int(rng.integers(11))
+        tuple(rng.choice(11, 2, replace=False).tolist())
+        if rng.random() < 0.5
+        else int(rng.integers(11))
         for _ in range(4)
     ]
     k, x = rng.random(14) * (rng.random(14) < 0.9), rng.normal(size=2)
@@ -121,7 +133,11 @@ def solved_or_refused(seed):
     clamped = bordered_solve(graph, k, terminals, np.r_[x, 0.5 * outputs.detach()])
     conducting = torch.from_numpy(k > 0)
     drops = [(p[graph.edges[:, 0]] - p[graph.edges[:, 1]])[k > 0] for p in (free, clamped)]
-    close(update(net, torch.from_numpy(x), 0 * outputs.detach(), 0.5)[conducting], drops[1] ** 2 - drops[0] ** 2, 1e-8)
+    close(
+        update(net, torch.from_numpy(x), 0 * outputs.detach(), 0.5)[conducting],
+        drops[1] ** 2 - drops[0] ** 2,
+        1e-8,
+    )
     return True
 
 
@@ -139,7 +155,10 @@ def test_conductances_that_span_twelve_decades_match_exact_arithmetic(solver):
             rows[node] = [Fraction(column == node) for column in range(25)] + [Fraction(value)]
         for p in range(25):
             rows[p] = [entry / rows[p][p] for entry in rows[p]]
-            rows = [row if row is rows[p] else [a - row[p] * b for a, b in zip(row, rows[p])] for row in rows]
+            rows = [
+                row if row is rows[p] else [a - row[p] * b for a, b in zip(row, rows[p])]
+                for row in rows
+            ]
         net = FlowNetwork(graph, [0, 24], [12], conductance=k, solver=solver)
         close(net.solve([1, -1]).nodes, [float(row[-1]) for row in rows], 1e-11)
 
@@ -152,12 +171,20 @@ def test_twelve_decades_with_mixed_terminals_match_extended_precision(seed):
 def test_multigrid_takes_pair_targets_in_3d():
     graph, solvers = physnet.graphs.lattice((6, 6, 6)), ("multigrid", "dense")
     for pair in [(7, 204), (0, 215), (30, 100), (43, 172)]:
-        close(*(update(FlowNetwork(graph, [201, 98], [pair], solver=s), [1.0, 0.0], [0.1]) for s in solvers), 1e-11)
+        close(
+            *(
+                update(FlowNetwork(graph, [201, 98], [pair], solver=s), [1.0, 0.0], [0.1])
+                for s in solvers
+            ),
+            1e-11,
+        )
 
 
 @pytest.mark.parametrize("solver", ["sparse", "dense"])
 def test_aging_to_the_floor_is_not_refused(solver):
-    net = FlowNetwork(jammed(256, seed=104, coordination=4.05), [(130, 155)], [(107, 137)], solver=solver)
+    net = FlowNetwork(
+        jammed(256, seed=104, coordination=4.05), [(130, 155)], [(107, 137)], solver=solver
+    )
     assert len(physnet.train(net, [0.1], [0.1], steps=20, lr=200, rule="aging")) == 20
     assert flat(net).min() == 1e-6
 
@@ -167,10 +194,15 @@ def test_a_span_beyond_float64_is_refused_or_right(solver):
     """A tight triangle hangs between two weak pipes, so it must sit at 3/4."""
     graph = Graph([[0, 1], [1, 2], [2, 3], [3, 1], [3, 4]])
     for strong in 10 ** np.random.default_rng(0).uniform(4, 40, (60, 1)) * [1, 1.37, 0.71]:
-        net = FlowNetwork(graph, [0], [2], ground=[4], conductance=[3e-6, *strong, 1e-6], solver=solver)
+        net = FlowNetwork(
+            graph, [0], [2], ground=[4], conductance=[3e-6, *strong, 1e-6], solver=solver
+        )
         solve = functools.partial(net, [1.0])
         train = functools.partial(physnet.train, net, [1.0], [0.0], steps=1, lr=0)
-        for call, read, expected in (solve, torch.clone, 0.75), (train, attrgetter("loss"), 0.5 * 0.75**2):
+        for call, read, expected in (
+            (solve, torch.clone, 0.75),
+            (train, attrgetter("loss"), 0.5 * 0.75**2),
+        ):
             try:
                 close(read(call()), [expected], 1e-10)
             except SolveError as error:
@@ -183,9 +215,13 @@ def test_conductances_follow_the_baseline(solver):
     graph = jammed(64)
     task = physnet.datasets.flow_task(graph)
     net = FlowNetwork(graph, task.sources, task.targets, solver=solver)
-    baseline = FlowBaseline(graph.edges.numpy(), graph.num_nodes, np.array(task.sources), np.array(task.targets))
+    baseline = FlowBaseline(
+        graph.edges.numpy(), graph.num_nodes, np.array(task.sources), np.array(task.targets)
+    )
     losses = run(physnet.CoupledLearningOptimizer(net, 0.5), task.x, task.y, 100)
-    close(losses, [baseline.step(task.x.numpy(), task.y.numpy(), 0.5, 1e-3) for _ in range(100)], 1e-9)
+    close(
+        losses, [baseline.step(task.x.numpy(), task.y.numpy(), 0.5, 1e-3) for _ in range(100)], 1e-9
+    )
     close(net.conductance, baseline.conductance, 1e-9)
 
 
@@ -203,7 +239,9 @@ def test_a_feasible_task_is_learned_to_machine_precision():
     graph = jammed(512)
     sources, targets, x, _ = physnet.datasets.flow_task(graph)
     y = FlowNetwork(graph, sources, targets, conductance=uneven(graph))(x).detach()
-    loss = physnet.train(FlowNetwork(graph, sources, targets), x, y, steps=30_000, lr=2.0, tolerance=1e-26).loss
+    loss = physnet.train(
+        FlowNetwork(graph, sources, targets), x, y, steps=30_000, lr=2.0, tolerance=1e-26
+    ).loss
     assert loss[-1] / loss[0] < 1e-20
 
 
@@ -242,7 +280,11 @@ def test_conductances_edited_into_nonsense_are_refused(value, message):
     net(x)
     net.conductance.data[(net.graph.edges == 10).any(1)] = value
     before = flat(net)
-    for call in (lambda: net(x), lambda: update(net, x, y), lambda: physnet.train(net, x, y, steps=2, lr=1)):
+    for call in (
+        lambda: net(x),
+        lambda: update(net, x, y),
+        lambda: physnet.train(net, x, y, steps=2, lr=1),
+    ):
         with pytest.raises(PhysnetError, match=message):
             call()
     assert torch.allclose(flat(net), before, 0, 0, equal_nan=True)

@@ -12,7 +12,9 @@ from tests.helpers import close, randn, update
 from tests.networks.test_convolutional import SHAPE, Written, build
 
 ETA = 0.7
-each_wiring = pytest.mark.parametrize(("shared", "mirrored"), [(True, True), (False, True), (True, False)])
+each_wiring = pytest.mark.parametrize(
+    ("shared", "mirrored"), [(True, True), (False, True), (True, False)]
+)
 
 
 def free_and_clamped(written, twin, image, wanted, nudge=ETA):
@@ -49,7 +51,9 @@ def test_each_resistor_rounds_its_own_reading(shared, mirrored):
         rounded = [step * np.round(reading / step) for reading in (squares, free - clamped)]
         expected += by_parameter(written, *rounded) / (ETA * len(x))
     close(update(net, x, y, ETA, hardware=Hardware(resolution=step)), expected, 1e-9)
-    assert np.abs(update(net, x, y, ETA).numpy() - expected).max() > step / 2  # The rounding matters.
+    assert (
+        np.abs(update(net, x, y, ETA).numpy() - expected).max() > step / 2
+    )  # The rounding matters.
 
 
 @each_wiring
@@ -71,8 +75,12 @@ def test_each_resistor_has_noise_of_its_own(shared, mirrored, resolution):
 
     ideal = update(net, x, y, ETA)
     options = {"noise": noise, "hardware": Hardware(resolution=resolution)}
-    misses = torch.stack([update(net, x, y, ETA, seed=seed, **options) - ideal for seed in range(40)])
-    scores = (misses / torch.from_numpy(deviation)).split([values.numel() for values in net.parameters()], 1)
+    misses = torch.stack(
+        [update(net, x, y, ETA, seed=seed, **options) - ideal for seed in range(40)]
+    )
+    scores = (misses / torch.from_numpy(deviation)).split(
+        [values.numel() for values in net.parameters()], 1
+    )
     for score in scores:
         assert score.square().mean().item() == pytest.approx(1, abs=4 * np.sqrt(2 / score.numel()))
 
@@ -81,7 +89,9 @@ def test_each_resistor_has_noise_of_its_own(shared, mirrored, resolution):
 @pytest.mark.parametrize("rule", ["coupled", "centered"])
 def test_a_mismatched_twin_equals_its_wiring_written_out(shared, mirrored, rule):
     net = build(shared=shared, mirrored=mirrored)
-    mismatch = {name: 0.03 * randn(*values.shape, seed=2).abs() for name, values in net.named_parameters()}
+    mismatch = {
+        name: 0.03 * randn(*values.shape, seed=2).abs() for name, values in net.named_parameters()
+    }
     other = copy.deepcopy(net)
     for name, values in other.named_parameters():
         values.data += mismatch[name]
@@ -101,7 +111,9 @@ def test_a_mismatched_twin_equals_its_wiring_written_out(shared, mirrored, rule)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 1e-3)])
 @pytest.mark.parametrize("mismatch", [{"conductance": 0.0, "bias": 0.0}, {"conductance.4": 1e-12}])
 @pytest.mark.parametrize("rule", ["coupled", "equilibrium_propagation", "overclamp"])
-def test_a_slight_mismatch_spares_the_early_layers_of_a_deep_network(dtype, tolerance, mismatch, rule):
+def test_a_slight_mismatch_spares_the_early_layers_of_a_deep_network(
+    dtype, tolerance, mismatch, rule
+):
     options = {"gain": "auto", "scales": "auto", "mirrored": True, "dtype": dtype}
     layers = LayeredNetwork([6, 12, 10, 10, 8, 2], **options)
     images = ConvolutionalNetwork((1, 1, 6), [(6, (1, 3))] + [(6, (1, 2))] * 2, [8, 2], **options)
@@ -118,7 +130,11 @@ def test_a_slight_mismatch_spares_the_early_layers_of_a_deep_network(dtype, tole
 
 @pytest.mark.parametrize(
     "flaws",
-    [{"noise": 0.01}, {"hardware": Hardware(resolution=0.01)}, {"hardware": Hardware(mismatch={"bias": 0.1})}],
+    [
+        {"noise": 0.01},
+        {"hardware": Hardware(resolution=0.01)},
+        {"hardware": Hardware(mismatch={"bias": 0.1})},
+    ],
 )
 def test_a_change_of_unit_changes_no_flawed_training(flaws):
     x = randn(4, 3)
@@ -127,5 +143,7 @@ def test_a_change_of_unit_changes_no_flawed_training(flaws):
     for unit in (1.0, 2.0**40):
         net = LayeredNetwork([3, 8, 2], gain=4.0, scales=[5 * unit, unit])
         net.bounds["conductance"] = (1e-6, 10.0)
-        losses.append(physnet.train(net, x, y, steps=4, lr=0.01 / unit, eta=0.5, seed=0, **flaws).loss)
+        losses.append(
+            physnet.train(net, x, y, steps=4, lr=0.01 / unit, eta=0.5, seed=0, **flaws).loss
+        )
     close(*losses)

@@ -27,8 +27,13 @@ def reference(net, x, held=None, force=0.0):
         for i in range(widths[n])
         for j in range(widths[n + 1])
     ]
-    matrix = laplacian(physnet.Graph(edges), torch.cat([g.detach().flatten() for g in net.conductance]))
-    v, current = np.zeros(starts[-1]), np.r_[np.zeros(widths[0]), torch.cat(list(net.bias)).detach()]
+    matrix = laplacian(
+        physnet.Graph(edges), torch.cat([g.detach().flatten() for g in net.conductance])
+    )
+    v, current = (
+        np.zeros(starts[-1]),
+        np.r_[np.zeros(widths[0]), torch.cat(list(net.bias)).detach()],
+    )
     v[: widths[0]] = net.gain * np.r_[x, -x]
     current[starts[-2] :] += np.asarray(force)
     low, high = np.full(len(v), -np.inf), np.full(len(v), np.inf)
@@ -39,7 +44,11 @@ def reference(net, x, held=None, force=0.0):
         v[starts[-2] :] = held
     root = np.linalg.cholesky(matrix[free, free])
     v[free] = lsq_linear(
-        root.T, np.linalg.solve(root, (current - matrix @ v)[free]), (low[free], high[free]), "bvls", tol=1e-15
+        root.T,
+        np.linalg.solve(root, (current - matrix @ v)[free]),
+        (low[free], high[free]),
+        "bvls",
+        tol=1e-15,
     ).x
     return v, np.array([v[i] - v[j] for i, j in edges]), 0.5 * v @ matrix @ v - current @ v
 
@@ -69,19 +78,31 @@ def test_grad_equals_the_formula_edge_by_edge(rule):
         span = eta
         if rule == "centered":
             first, span = reference(net, sample, out - nudge), 2 * eta
-        expected += np.r_[(second[1] ** 2 - first[1] ** 2) / 2, (first[0] - second[0])[8:]] / span / 5
+        expected += (
+            np.r_[(second[1] ** 2 - first[1] ** 2) / 2, (first[0] - second[0])[8:]] / span / 5
+        )
     close(update(net, x, y, eta, rule=rule), expected, 1e-9)
 
 
 def test_a_tiny_nudge_keeps_its_digits_in_float32():
-    single, double = (LayeredNetwork([20, 64, 4], gain=30, dtype=dtype) for dtype in (torch.float32, torch.float64))
-    found, exact = (update(net, randn(8, 20), randn(8, 4, seed=1), 1e-6) for net in (single, double))
+    single, double = (
+        LayeredNetwork([20, 64, 4], gain=30, dtype=dtype)
+        for dtype in (torch.float32, torch.float64)
+    )
+    found, exact = (
+        update(net, randn(8, 20), randn(8, 4, seed=1), 1e-6) for net in (single, double)
+    )
     assert (found - exact).norm() < 1e-4 * exact.norm()
 
 
 def test_conductances_never_go_negative_and_biases_may():
     net = build([4, 32, 3])
-    run(physnet.CoupledLearningOptimizer(net, 0.02, 0.1, base=torch.optim.Adam), randn(16, 4), randn(16, 3, seed=1), 20)
+    run(
+        physnet.CoupledLearningOptimizer(net, 0.02, 0.1, base=torch.optim.Adam),
+        randn(16, 4),
+        randn(16, 3, seed=1),
+        20,
+    )
     assert min(g.min() for g in net.conductance) == 0
     assert net.bias[0].min() < 0
 
@@ -96,7 +117,9 @@ def test_no_tensor_has_the_size_batch_by_edges():
             return result
 
     net = build([30, 40, 40, 5])
-    optimizer = physnet.CoupledLearningOptimizer(net, 1, rule=physnet.rules.Centered(power_penalty=0.1))
+    optimizer = physnet.CoupledLearningOptimizer(
+        net, 1, rule=physnet.rules.Centered(power_penalty=0.1)
+    )
     with Largest() as largest:
         optimizer.backward(randn(50, 30), randn(50, 5))
     assert grads(net).any()

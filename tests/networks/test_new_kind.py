@@ -45,7 +45,9 @@ class LeakyState(FreeState):
     respond = push
 
     def slope(self, name, at, samples):
-        return 0.5 * ((self.nodes if at is None else self.nodes + at)[samples] @ self.drops.T).square().sum(0)
+        return 0.5 * (
+            (self.nodes if at is None else self.nodes + at)[samples] @ self.drops.T
+        ).square().sum(0)
 
     def slope_change(self, name, response):
         return (self.nodes @ self.drops.T * (response @ self.drops.T)).sum(0)
@@ -70,7 +72,9 @@ def test_it_trains_saves_draws_and_exports(tmp_path):
     physnet.to_csv(net, tmp_path / "net.csv")
     close(physnet.load_graph(tmp_path / "net.csv").data["width"], flat(net))
     assert physnet.to_networkx(net).number_of_edges() == net.graph.num_edges
-    assert len(physnet.plot.network(net).axes[0].collections[0].get_segments()) >= net.graph.num_edges
+    assert (
+        len(physnet.plot.network(net).axes[0].collections[0].get_segments()) >= net.graph.num_edges
+    )
     with physnet.Monitor(net, tmp_path / "log") as monitor:
         monitor.log(1, x=x)
         monitor.snapshot(1)

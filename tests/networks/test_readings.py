@@ -55,7 +55,9 @@ def test_a_diode_reads_the_slope_of_the_integral_of_its_current(name, solver):
 
 
 @each_solver
-@pytest.mark.parametrize(("name", "factor"), [("gate", 1.0), ("threshold", -1.0), ("strength", 2.5 / 0.4)])
+@pytest.mark.parametrize(
+    ("name", "factor"), [("gate", 1.0), ("threshold", -1.0), ("strength", 2.5 / 0.4)]
+)
 def test_a_transistor_reads_as_a_resistor_over_its_strength(name, factor, solver):
     """The channel conducts `strength * (gate - threshold)`. `factor` is the slope of that, over the strength."""
 
@@ -69,7 +71,9 @@ def test_a_transistor_reads_as_a_resistor_over_its_strength(name, factor, solver
 def test_a_circuits_modes_are_those_of_its_jacobian_with_the_slowest_first():
     gates = torch.tensor([2.0, 3.5, 2.5, 4.0], dtype=torch.float64)
     chain = Graph([(0, 1), (1, 2), (2, 3), (3, 4)])
-    net = CircuitNetwork(chain, [0], [2], Transistor(gate=gates, threshold=0.5, strength=1.0), ground=[4])
+    net = CircuitNetwork(
+        chain, [0], [2], Transistor(gate=gates, threshold=0.5, strength=1.0), ground=[4]
+    )
 
     def outflows(inner):
         v = torch.cat([inner.new_ones(1), inner, inner.new_zeros(1)])

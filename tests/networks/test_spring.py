@@ -29,17 +29,25 @@ def verify_minimum(net, x):
     def energy(nodes):
         return (
             0.5
-            * (net.stiffness.detach() * (lengths(net, nodes, net.graph.edges) - net.rest_length.detach()) ** 2).sum()
+            * (
+                net.stiffness.detach()
+                * (lengths(net, nodes, net.graph.edges) - net.rest_length.detach()) ** 2
+            ).sum()
         )
 
     def strains(nodes):
         return lengths(net, nodes, net.sources) / net.graph.vectors(net.sources).norm(dim=1) - 1
 
     close(strains(nodes), x, 1e-13)
-    force, rows = torch.func.grad(energy)(nodes).flatten(), torch.func.jacrev(strains)(nodes).flatten(1)
+    force, rows = (
+        torch.func.grad(energy)(nodes).flatten(),
+        torch.func.jacrev(strains)(nodes).flatten(1),
+    )
     multipliers = torch.linalg.pinv(rows.T) @ force
     close(rows.T @ multipliers, force, 1e-10)
-    hessian = torch.func.jacrev(torch.func.grad(lambda nodes: energy(nodes) - multipliers @ strains(nodes)))(nodes)
+    hessian = torch.func.jacrev(
+        torch.func.grad(lambda nodes: energy(nodes) - multipliers @ strains(nodes))
+    )(nodes)
     allowed = torch.linalg.svd(rows)[2][len(rows) :]
     assert torch.linalg.eigvalsh(allowed @ hessian.reshape(len(force), -1) @ allowed.T)[0] > -1e-9
 
@@ -59,9 +67,18 @@ def test_springs_in_series_and_buckling(solver):
 @pytest.mark.parametrize("learn", ["stiffness", "rest_length"])
 def test_follows_the_baseline(solver, dim, learn):
     graph = jammed(64, dim=dim)
-    sources, targets, x, y = (np.array([0, 30, 60]), np.array([90, 120]), 0.04 * randn(3), 0.04 * randn(2, seed=1))
-    net = SpringNetwork(graph, graph.edges[sources], graph.edges[targets], learn=learn, solver=solver)
-    baseline = SpringBaseline(graph.positions.numpy(), graph.edges.numpy(), graph.box.numpy(), sources, targets)
+    sources, targets, x, y = (
+        np.array([0, 30, 60]),
+        np.array([90, 120]),
+        0.04 * randn(3),
+        0.04 * randn(2, seed=1),
+    )
+    net = SpringNetwork(
+        graph, graph.edges[sources], graph.edges[targets], learn=learn, solver=solver
+    )
+    baseline = SpringBaseline(
+        graph.positions.numpy(), graph.edges.numpy(), graph.box.numpy(), sources, targets
+    )
     run(physnet.CoupledLearningOptimizer(net, 0.3), x, y, 5)
     for _ in range(5):
         baseline.step(x.numpy(), y.numpy(), 0.3, 1e-3, learn)
@@ -75,11 +92,35 @@ def test_a_pinned_prestressed_network_agrees_with_lammps(tmp_path):
     """LAMMPS has no exact constraint, so it holds the source with a stiff bond whose length it corrects."""
     graph = physnet.graphs.lattice(5, kind="triangular")
     k, rest = 1 + 0.2 * randn(graph.num_edges), 1 + 0.03 * randn(graph.num_edges, seed=1)
-    net = SpringNetwork(graph, [(6, 12)], [(17, 18), (3, 21)], pinned=[0, 4, 20], stiffness=k, rest_length=rest)
+    net = SpringNetwork(
+        graph, [(6, 12)], [(17, 18), (3, 21)], pinned=[0, 4, 20], stiffness=k, rest_length=rest
+    )
     wanted, bonds = 1.1 * graph.vectors([(6, 12)]).norm().item(), [*graph.edges.tolist(), [6, 12]]
-    data = ["springs", "", "25 atoms", f"{len(bonds)} bonds", "1 atom types", f"{len(bonds)} bond types"]
-    data += ["-9 9 xlo xhi", "-9 9 ylo yhi", "-1 1 zlo zhi", "", "Masses", "", "1 1", "", "Atoms", ""]
-    data += [f"{i + 1} 1 1 {x!r} {y!r} 0" for i, (x, y) in enumerate(graph.positions.tolist())] + ["", "Bonds", ""]
+    data = [
+        "springs",
+        "",
+        "25 atoms",
+        f"{len(bonds)} bonds",
+        "1 atom types",
+        f"{len(bonds)} bond types",
+    ]
+    data += [
+        "-9 9 xlo xhi",
+        "-9 9 ylo yhi",
+        "-1 1 zlo zhi",
+        "",
+        "Masses",
+        "",
+        "1 1",
+        "",
+        "Atoms",
+        "",
+    ]
+    data += [f"{i + 1} 1 1 {x!r} {y!r} 0" for i, (x, y) in enumerate(graph.positions.tolist())] + [
+        "",
+        "Bonds",
+        "",
+    ]
     data += [f"{b + 1} {b + 1} {i + 1} {j + 1}" for b, (i, j) in enumerate(bonds)]
     (tmp_path / "data").write_text("\n".join(data) + "\n")
     script = [
@@ -91,9 +132,20 @@ def test_a_pinned_prestressed_network_agrees_with_lammps(tmp_path):
         "pair_coeff * *",
         "bond_style harmonic",
     ]
-    script += [f"bond_coeff {b + 1} {k / 2!r} {r!r}" for b, (k, r) in enumerate(zip(k.tolist(), rest.tolist()))]
-    script += ["group pins id 1 5 21", "fix 1 pins setforce 0 0 0", "fix 2 all enforce2d", "min_modify line quadratic"]
-    script += ["variable r equal sqrt((x[7]-x[13])^2+(y[7]-y[13])^2)", f"variable rest equal {wanted!r}"]
+    script += [
+        f"bond_coeff {b + 1} {k / 2!r} {r!r}"
+        for b, (k, r) in enumerate(zip(k.tolist(), rest.tolist()))
+    ]
+    script += [
+        "group pins id 1 5 21",
+        "fix 1 pins setforce 0 0 0",
+        "fix 2 all enforce2d",
+        "min_modify line quadratic",
+    ]
+    script += [
+        "variable r equal sqrt((x[7]-x[13])^2+(y[7]-y[13])^2)",
+        f"variable rest equal {wanted!r}",
+    ]
     for _ in range(10):  # The method of multipliers.
         script += [f"bond_coeff {len(bonds)} 50 $(v_rest:%.17g)", "minimize 0 1e-13 9999 99999"]
         script += [f"variable rest equal $(v_rest+{wanted!r}-v_r:%.17g)"]
@@ -102,7 +154,11 @@ def test_a_pinned_prestressed_network_agrees_with_lammps(tmp_path):
     subprocess.run(["lmp", "-in", "in"], cwd=tmp_path, capture_output=True, check=True)
     nodes = torch.from_numpy(np.loadtxt(tmp_path / "out", skiprows=9)[:, 1:])
     close(net.solve([0.1]).nodes, nodes, 1e-8)
-    close(net([0.1]), lengths(net, nodes, net.targets) / graph.vectors(net.targets).norm(dim=1) - 1, 1e-8)
+    close(
+        net([0.1]),
+        lengths(net, nodes, net.targets) / graph.vectors(net.targets).norm(dim=1) - 1,
+        1e-8,
+    )
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -114,7 +170,9 @@ def test_hard_tasks_end_in_true_minima(seed):
 @each_solver
 def test_free_network_with_dangling_and_isolated_nodes_and_shared_terminals(solver):
     mesh = physnet.graphs.delaunay(20)
-    graph = Graph([*mesh.edges.tolist(), [0, 20]], positions=[*mesh.positions.tolist(), [-1, -1], [-2, -2]])
+    graph = Graph(
+        [*mesh.edges.tolist(), [0, 20]], positions=[*mesh.positions.tolist(), [-1, -1], [-2, -2]]
+    )
     rest = graph.vectors().norm(dim=1) * (1 + 0.05 * randn(graph.num_edges))
     verify_minimum(
         SpringNetwork(graph, [(3, 9), (9, 15)], [(1, 18)], rest_length=rest, solver=solver),
@@ -139,14 +197,21 @@ def test_the_rule_is_a_finite_difference_of_the_energy(name):
         close(found[edge], (gaps[0] - gaps[1]) / 2e-5, 1e-10)
 
 
-@pytest.mark.parametrize("rule", ["coupled", "centered", "equilibrium_propagation", "gradient", "aging"])
+@pytest.mark.parametrize(
+    "rule", ["coupled", "centered", "equilibrium_propagation", "gradient", "aging"]
+)
 def test_compiled_equals_pure_torch(rule):
-    fast, plain = (update(*make("spring", solver=solver, pinned=[31]), rule=rule) for solver in ("sparse", "dense"))
+    fast, plain = (
+        update(*make("spring", solver=solver, pinned=[31]), rule=rule)
+        for solver in ("sparse", "dense")
+    )
     close(fast, plain, 1e-10)
 
 
 def test_rest_lengths_learn_and_warm_starts_change_nothing_in_one_basin():
-    (warm, x, y), (cold, _, _) = (make("spring", 1, learn="rest_length", warm_start=start) for start in (True, False))
+    (warm, x, y), (cold, _, _) = (
+        make("spring", 1, learn="rest_length", warm_start=start) for start in (True, False)
+    )
     losses = [physnet.train(net, x, y, steps=100, lr=0.2).loss for net in (warm, cold)]
     assert losses[0][-1] < 1e-12 * losses[0][0]
     close(flat(warm), flat(cold), 1e-8)
@@ -157,7 +222,13 @@ def test_rest_lengths_learn_and_warm_starts_change_nothing_in_one_basin():
     ("graph", "sources", "targets", "options", "message"),
     [
         (Graph(CHAIN.edges), [(0, 2)], [(0, 1)], {}, "no positions"),
-        (Graph(CHAIN.edges, positions=[[0, 0], [0, 0], [1, 0]]), [(0, 2)], [(1, 2)], {}, "Nodes 0 and 1 .* coincide"),
+        (
+            Graph(CHAIN.edges, positions=[[0, 0], [0, 0], [1, 0]]),
+            [(0, 2)],
+            [(1, 2)],
+            {},
+            "Nodes 0 and 1 .* coincide",
+        ),
         (CHAIN, [0], [(0, 1)], {}, "needs a pair"),
         (CHAIN, [(0, 2)], [(0, 1)], {"pinned": [0, 2]}, "pinned"),
         (CHAIN, [(0, 2)], [(0, 1)], {"learn": ["mass"]}, "choose from"),
@@ -213,4 +284,6 @@ def test_aging_moves_each_rest_length_by_its_tension(linear):
     net = prestressed_chain(linear)
     x, y = (torch.tensor(values, dtype=torch.float64) for values in ([0.4, 0, 0], [0.4]))
     close(-update(net, x, y, rule="aging"), [0.7, 0.3], 1e-11)
-    close(-update(net, x.tolist(), y.tolist(), rule="aging"), [0.7, 0.3], 1e-11)  # Lists take the plain path.
+    close(
+        -update(net, x.tolist(), y.tolist(), rule="aging"), [0.7, 0.3], 1e-11
+    )  # Lists take the plain path.

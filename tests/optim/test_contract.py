@@ -65,7 +65,9 @@ def test_lightning_matches_the_plain_loop(kind):
 
 
 def learning(net):
-    return torch.cat([values.detach().flatten() for values in net.parameters() if values.requires_grad])
+    return torch.cat(
+        [values.detach().flatten() for values in net.parameters() if values.requires_grad]
+    )
 
 
 def test_schedulers_and_eta_change_the_real_step(kind):
@@ -89,7 +91,9 @@ def test_schedulers_and_eta_change_the_real_step(kind):
 def test_resuming_equals_an_unbroken_run(kind):
     def start(seed):
         net = make(kind)[0]
-        optimizer = CoupledLearningOptimizer(net, 1e-3, base=torch.optim.Adam, noise=1e-6, drift=1e-4, seed=seed)
+        optimizer = CoupledLearningOptimizer(
+            net, 1e-3, base=torch.optim.Adam, noise=1e-6, drift=1e-4, seed=seed
+        )
         return net, optimizer, torch.optim.lr_scheduler.OneCycleLR(optimizer, 1e-3, total_steps=10)
 
     def advance(parts):
@@ -144,7 +148,10 @@ def test_accumulation_two_forward_passes_and_clipping(kind):
 
 def test_other_parameters_frozen_ones_and_added_groups(kind):
     net, x, y = make(kind)
-    model, extra = nn.Sequential(nn.Linear(3, 3, bias=False).double(), net), nn.Parameter(torch.tensor(-1.0))
+    model, extra = (
+        nn.Sequential(nn.Linear(3, 3, bias=False).double(), net),
+        nn.Parameter(torch.tensor(-1.0)),
+    )
     nn.init.eye_(model[0].weight)
     frozen = next(net.parameters()).requires_grad_(False)
     optimizer, before = CoupledLearningOptimizer(model, LR), frozen.clone()
@@ -196,7 +203,11 @@ def test_inference_mode_first_autocast_and_compile(kind):
 
 def test_what_cannot_be_right_is_refused(kind):
     net, x, y = make(kind, dtype=torch.float32)
-    optimizer, scaler, before = (CoupledLearningOptimizer(net, LR, 1e-6), torch.amp.GradScaler("cpu", 4.0), flat(net))
+    optimizer, scaler, before = (
+        CoupledLearningOptimizer(net, LR, 1e-6),
+        torch.amp.GradScaler("cpu", 4.0),
+        flat(net),
+    )
     with pytest.raises(PhysnetError, match="double backward"):
         torch.autograd.grad(net(x).sum(), net.first_weight, create_graph=True)
     with pytest.raises(PhysnetError, match="gradient"):
@@ -212,7 +223,10 @@ def test_what_cannot_be_right_is_refused(kind):
 
 def test_grad_scaler_works_with_the_exact_gradient():
     (net, x, y), (twin, _, _) = make("flow", dtype=torch.float32), make("flow", dtype=torch.float32)
-    optimizer, scaler = CoupledLearningOptimizer(net, LR, rule="gradient"), torch.amp.GradScaler("cpu")
+    optimizer, scaler = (
+        CoupledLearningOptimizer(net, LR, rule="gradient"),
+        torch.amp.GradScaler("cpu"),
+    )
     scaler.scale(squared(net(x), y)).backward()
     scaler.step(optimizer)
     run(CoupledLearningOptimizer(twin, LR, rule="gradient"), x, y, 1)
@@ -254,14 +268,19 @@ def test_forked_workers_survive_and_global_state_is_untouched(kind):
 def test_groups_and_rates_by_name():
     net = make("spring")[0]
     model = nn.Sequential(nn.Linear(3, 3), net)
-    optimizer = CoupledLearningOptimizer(model, {"stiffness": 1, "rest_length": 2, "0.bias": 3, "other": 4})
+    optimizer = CoupledLearningOptimizer(
+        model, {"stiffness": 1, "rest_length": 2, "0.bias": 3, "other": 4}
+    )
     assert {group["name"]: group["lr"] for group in optimizer.param_groups} == {
         "stiffness": 1,
         "rest_length": 2,
         "0.bias": 3,
         "other": 4,
     }
-    assert [len(group["params"]) for group in CoupledLearningOptimizer(make("layered")[0], 1).param_groups] == [3, 3]
+    assert [
+        len(group["params"])
+        for group in CoupledLearningOptimizer(make("layered")[0], 1).param_groups
+    ] == [3, 3]
 
 
 def test_bounds_and_hooks():
@@ -276,7 +295,10 @@ def test_bounds_and_hooks():
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda net: CoupledLearningOptimizer(net.parameters(), 0.1), r"CoupledLearningOptimizer\(net, lr="),
+        (
+            lambda net: CoupledLearningOptimizer(net.parameters(), 0.1),
+            r"CoupledLearningOptimizer\(net, lr=",
+        ),
         (lambda net: CoupledLearningOptimizer(nn.Linear(2, 2), 0.1), "no physical network"),
         (lambda net: CoupledLearningOptimizer(net, 0.1, 0), "eta is 0"),
         (lambda net: CoupledLearningOptimizer(net, 0.1, 2), "at most 1"),
@@ -304,7 +326,9 @@ def test_the_compiled_step_equals_torchs_and_autograd_sees_it(dtype, tolerance):
         net, x, y = make("linear", dtype=dtype)
         net.freeze([0, 10])
         net.bounds["stiffness"] = (0.9999, 1.0001)
-        optimizer = CoupledLearningOptimizer(net, {"stiffness": 1.0, "rest_length": 0.01}, **options)
+        optimizer = CoupledLearningOptimizer(
+            net, {"stiffness": 1.0, "rest_length": 0.01}, **options
+        )
         stale = net(x).sum()
         run(optimizer, x, y)
         with pytest.raises(RuntimeError, match="inplace"):

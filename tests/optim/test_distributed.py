@@ -32,7 +32,8 @@ def test_two_processes_equal_one_on_the_joined_batch(tmp_path):
         "OMP_NUM_THREADS": "1",
     }
     workers = [
-        subprocess.Popen([sys.executable, __file__, str(rank), str(tmp_path)], env=environment) for rank in range(2)
+        subprocess.Popen([sys.executable, __file__, str(rank), str(tmp_path)], env=environment)
+        for rank in range(2)
     ]
     try:
         assert [worker.wait(200) for worker in workers] == [0, 0]
@@ -48,9 +49,15 @@ def test_two_processes_equal_one_on_the_joined_batch(tmp_path):
 
 if __name__ == "__main__":
     rank, folder = int(sys.argv[1]), sys.argv[2]
-    torch.distributed.init_process_group("gloo", f"file://{folder}/rendezvous", rank=rank, world_size=2)
+    torch.distributed.init_process_group(
+        "gloo", f"file://{folder}/rendezvous", rank=rank, world_size=2
+    )
     torch.save(
-        {(kind, form): trained(kind, form, rank) for kind in KINDS for form in ("optimizer", "loss")},
+        {
+            (kind, form): trained(kind, form, rank)
+            for kind in KINDS
+            for form in ("optimizer", "loss")
+        },
         f"{folder}/{rank}.pt",
     )
     net, x, y = make("flow")

@@ -11,7 +11,10 @@ from physnet.networks.autograd import solving
 read = torch._C._get_fp32_precision_getter
 write = torch._C._set_fp32_precision_setter
 CPU = torch.device("cpu")
-ROOT, BACKEND, PRODUCTS, CONVOLUTIONS = ("generic", "all"), *(("mkldnn", op) for op in ("all", "matmul", "conv"))
+ROOT, BACKEND, PRODUCTS, CONVOLUTIONS = (
+    ("generic", "all"),
+    *(("mkldnn", op) for op in ("all", "matmul", "conv")),
+)
 SETTINGS = ROOT, BACKEND, PRODUCTS, CONVOLUTIONS
 
 

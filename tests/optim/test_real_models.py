@@ -52,7 +52,10 @@ def test_bounds_drift_levels_and_frozen_edges_act_on_the_physical_values(alter):
         net.bounds["conductance"] = (0.9, 1.4)
 
     close(trained(bounded, lr=50.0)[0], [1.4, 0.9, 1.4])
-    close(trained(bounded, lr=0.01, rule=rules.Sign(levels=2))[0], [1.4 if alter is nn.Softplus else 0.9] * 3)
+    close(
+        trained(bounded, lr=0.01, rule=rules.Sign(levels=2))[0],
+        [1.4 if alter is nn.Softplus else 0.9] * 3,
+    )
     after, before = trained(lambda net: net.freeze([0]), lr=1.0, weight_decay=0.1)
     assert (after == before).tolist() == [True, False, False]
     plain = divider()
@@ -152,8 +155,13 @@ def test_lightning_in_bfloat16_with_clipping():
         def configure_optimizers(self):
             return CoupledLearningOptimizer(self, 1.0)
 
-    module, loader = Module(), torch.utils.data.DataLoader(list(zip(*make("flow")[1:])), batch_size=4)
-    quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
+    module, loader = (
+        Module(),
+        torch.utils.data.DataLoader(list(zip(*make("flow")[1:])), batch_size=4),
+    )
+    quiet = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
     options = {"precision": "bf16-mixed", "gradient_clip_val": 0.01}
     lightning.Trainer(max_epochs=1, accelerator="cpu", **options, **quiet).fit(module, loader)
     assert (flat(module) - 1).norm() == pytest.approx(0.01, rel=1e-3)
@@ -164,7 +172,9 @@ def test_lightning_in_bfloat16_with_clipping():
 def test_a_distributed_checkpoint_resumes_and_reading_it_changes_nothing(kind, options, tmp_path):
     def start(seed):
         net = make(kind)[0]
-        return net, CoupledLearningOptimizer(net, 0.01, noise=1e-6, drift=1e-4, seed=seed, **options)
+        return net, CoupledLearningOptimizer(
+            net, 0.01, noise=1e-6, drift=1e-4, seed=seed, **options
+        )
 
     (_, x, y), unbroken, saved, resumed = make(kind), start(0), start(0), start(9)
     for _, optimizer in (unbroken, saved):

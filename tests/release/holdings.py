@@ -55,13 +55,17 @@ class Halved(rules.Rule):
 def _named_grid():
     grid = graphs.lattice(3)
     weights = np.linspace(1, 2, grid.num_edges)
-    return physnet.Graph(grid.edges, positions=grid.positions, names="abcdefghi", data={"weight": weights})
+    return physnet.Graph(
+        grid.edges, positions=grid.positions, names="abcdefghi", data={"weight": weights}
+    )
 
 
 def _flow(**options):
     graph = _named_grid()
     task = ["a", Current("c", out_of="f"), ("g", "h")], ["e", Differential("b", "d")]
-    return physnet.FlowNetwork(graph, *task, ground=["i"], conductance=graph.data["weight"], **options)
+    return physnet.FlowNetwork(
+        graph, *task, ground=["i"], conductance=graph.data["weight"], **options
+    )
 
 
 def _springs(**options):
@@ -69,19 +73,25 @@ def _springs(**options):
     task = [(0, 1), Force(6, 1), BoxStrain(0)], [Displacement(9, 0), BoxStrain(1)]
     stiffness = np.linspace(1, 2, graph.num_edges)
     learn = ("stiffness", "rest_length")
-    return physnet.SpringNetwork(graph, *task, pinned=[11], stiffness=stiffness, learn=learn, **options)
+    return physnet.SpringNetwork(
+        graph, *task, pinned=[11], stiffness=stiffness, learn=learn, **options
+    )
 
 
 def _energy():
     term = physnet.Term(quartic, conductance=1.0)
-    return physnet.EnergyNetwork(graphs.lattice(3), [0, 2, (6, 7)], [4, Differential(1, 3)], term, pinned=[8])
+    return physnet.EnergyNetwork(
+        graphs.lattice(3), [0, 2, (6, 7)], [4, Differential(1, 3)], term, pinned=[8]
+    )
 
 
 def _elastic():
     graph = graphs.lattice(3, kind="triangular")
     term = physnet.Term(bond, stiffness=1.0, length=1.0)
     task = [(0, 1), Force(8, 0), Displacement(7, 1)], [(4, 5), Displacement(3, 0)]
-    return physnet.EnergyNetwork(graph, *task, term, field="position", pinned=[2, 6], learn="stiffness")
+    return physnet.EnergyNetwork(
+        graph, *task, term, field="position", pinned=[2, 6], learn="stiffness"
+    )
 
 
 def _parts(edges):
@@ -100,7 +110,9 @@ def _circuit():
 
 
 def _convolutional(**options):
-    return physnet.ConvolutionalNetwork((1, 1, 3), [(4, (1, 2), 1, (0, 1))], [2], gain=2.0, scales=(4, 1), **options)
+    return physnet.ConvolutionalNetwork(
+        (1, 1, 3), [(4, (1, 2), 1, (0, 1))], [2], gain=2.0, scales=(4, 1), **options
+    )
 
 
 NETWORKS = {
@@ -112,7 +124,9 @@ NETWORKS = {
     "energy": _energy,
     "elastic": _elastic,
     "circuit": _circuit,
-    "layered": lambda: physnet.LayeredNetwork([3, 4, 2], gain="auto", scales=(3, 1), mirrored=True, tolerance=1e-13),
+    "layered": lambda: physnet.LayeredNetwork(
+        [3, 4, 2], gain="auto", scales=(3, 1), mirrored=True, tolerance=1e-13
+    ),
     "convolutional": _convolutional,
     "unshared": lambda: _convolutional(shared=False, mirrored=False),
 }
@@ -120,7 +134,11 @@ FUNCTIONS = {"energy": [quartic], "elastic": [bond], "circuit": [saturating]}
 
 
 def examples(net):
-    size = 0.02 if isinstance(net, physnet.SpringNetwork) or getattr(net, "field", "") == "position" else 0.3
+    size = (
+        0.02
+        if isinstance(net, physnet.SpringNetwork) or getattr(net, "field", "") == "position"
+        else 0.3
+    )
     dtype = next(net.parameters()).dtype
     return (size * randn(3, 3)).to(dtype), (size * randn(3, 2, seed=1)).to(dtype)
 
@@ -134,7 +152,12 @@ def start(kind, seed=0):
     # Version 0.2 measured layers in the wrong unit, so those have exact readings.
     measured = hasattr(net, "graph")
     spreads = {net.learned_kinds()[0]: 1e-5}
-    flaws = {"bias": spreads, "mismatch": spreads, "clamp_offset": 1e-5, "resolution": 2.0**-40 * measured}
+    flaws = {
+        "bias": spreads,
+        "mismatch": spreads,
+        "clamp_offset": 1e-5,
+        "resolution": 2.0**-40 * measured,
+    }
     options = {
         "rule": rules.Intermittent(rules.Centered(power_penalty=1e-4), probability=0.8),
         "hardware": physnet.Hardware.sample(net, 1, **flaws)[0],
@@ -160,7 +183,9 @@ def hybrid():
     front = nn.Linear(3, 3, dtype=torch.float64)
     front.load_state_dict({"weight": randn(3, 3, seed=2), "bias": randn(3, seed=3)})
     model = nn.Sequential(front, pipes, physnet.LayeredNetwork([2, 4, 2], gain=3.0))
-    optimizer = physnet.CoupledLearningOptimizer(model, 1e-3, 0.1, rule=Halved(), base=torch.optim.Adam, seed=0)
+    optimizer = physnet.CoupledLearningOptimizer(
+        model, 1e-3, 0.1, rule=Halved(), base=torch.optim.Adam, seed=0
+    )
     schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.9)
     follow(model, optimizer, schedule)
     return model, optimizer, schedule
@@ -180,7 +205,9 @@ def _results():
     before = net.conductance.detach().clone()
     trained = copy.deepcopy(net)
     history = physnet.train(trained, x, y, steps=3, lr=0.1, eta=0.5)
-    recording = physnet.Recording(x, y, [0, 3], {"conductance": torch.stack([before, trained.conductance.detach()])})
+    recording = physnet.Recording(
+        x, y, [0, 3], {"conductance": torch.stack([before, trained.conductance.detach()])}
+    )
     quiet = {"progress": False}
     failing = copy.deepcopy(net)
     failing.bounds["conductance"] = (0.0, 0.0)
@@ -189,9 +216,15 @@ def _results():
         "failed": physnet.train_ensemble([failing], [x], [y], steps=3, lr=0.1, n_jobs=1)[0],
         "recording": recording,
         "pruning": physnet.prune(copy.deepcopy(net), x, y, cuts=1),
-        "trajectory": physnet.simulate(copy.deepcopy(net), x[0], y[0], duration=1.0, rate=0.1, records=3),
-        "calibration": physnet.calibrate(copy.deepcopy(net), x, trained.solve(x).nodes, fit="conductance", **quiet),
-        "hardware calibration": physnet.calibrate_hardware(net, [recording], fit=["lr"], lr=0.12, eta=0.5, **quiet),
+        "trajectory": physnet.simulate(
+            copy.deepcopy(net), x[0], y[0], duration=1.0, rate=0.1, records=3
+        ),
+        "calibration": physnet.calibrate(
+            copy.deepcopy(net), x, trained.solve(x).nodes, fit="conductance", **quiet
+        ),
+        "hardware calibration": physnet.calibrate_hardware(
+            net, [recording], fit=["lr"], lr=0.12, eta=0.5, **quiet
+        ),
         "moduli": analysis.elastic_moduli(_springs()),
         "sweep": analysis.sweep(net, x),
     }
@@ -212,12 +245,22 @@ def others():
         "task": physnet.datasets.flow_task(graphs.lattice(3), 2, 1),
         "images": physnet.datasets.Images(pixels, labels, pixels, labels),
         "hardware": physnet.Hardware(**flaws, clamp_offset=[0.01, 0.02], resolution=1e-6),
-        "terminals": [Current(1, out_of=2), Differential(1, 2), Force(1, 0), Displacement(2, 1), BoxStrain(1)],
+        "terminals": [
+            Current(1, out_of=2),
+            Differential(1, 2),
+            Force(1, 0),
+            Displacement(2, 1),
+            BoxStrain(1),
+        ],
         "elements": parts,
-        "circuit": physnet.CircuitNetwork(grid, [0], [5], parts, ground=[11]),  # `save` refuses a subclass of Element.
+        "circuit": physnet.CircuitNetwork(
+            grid, [0], [5], parts, ground=[11]
+        ),  # `save` refuses a subclass of Element.
         "term": physnet.Term(quartic, conductance=2.0),
         "errors": [cls("It failed.") for cls in vars(errors).values() if isinstance(cls, type)],
-        "classifier": physnet.estimators.CoupledLearningClassifier(**small).fit(table, table[:, 0] > 0),
+        "classifier": physnet.estimators.CoupledLearningClassifier(**small).fit(
+            table, table[:, 0] > 0
+        ),
         "regressor": physnet.estimators.CoupledLearningRegressor(**small).fit(table, table.sum(1)),
         "rules": [
             rules.Coupled(power_penalty=1e-3),
@@ -252,13 +295,20 @@ def uses(held):
     cell = graphs.lattice((3, 4), kind="triangular", periodic=True)
     return {
         "rules": [trained(rule=rule) for rule in held["rules"]],
-        "hardware": [trained(hardware=each) for each in (held["hardware"], held["hardware calibration"].hardware)],
-        "graph": physnet.FlowNetwork(held["graph"].without_edges([0]), ["a", "i"], ["e"])([1.0, 0.0]),
+        "hardware": [
+            trained(hardware=each)
+            for each in (held["hardware"], held["hardware calibration"].hardware)
+        ],
+        "graph": physnet.FlowNetwork(held["graph"].without_edges([0]), ["a", "i"], ["e"])(
+            [1.0, 0.0]
+        ),
         "elements": physnet.CircuitNetwork(grid, [0], [5], held["elements"], ground=[11])([0.5]),
         "circuit": physnet.train(held["circuit"], [0.5], [0.1], steps=3, lr=0.1, eta=0.5).loss,
         "term": physnet.EnergyNetwork(grid, [0, 11], [5], held["term"])([1.0, 0.0]),
         "pipes": physnet.FlowNetwork(grid, [current], [differential], ground=[11])([1.0]),
-        "springs": physnet.SpringNetwork(cell, [force, strain], [displacement], pinned=[11])([0.01, 0.01]),
+        "springs": physnet.SpringNetwork(cell, [force, strain], [displacement], pinned=[11])(
+            [0.01, 0.01]
+        ),
         "classifier": held["classifier"].predict_proba(table),
         "regressor": held["regressor"].predict(table),
     }
@@ -292,4 +342,6 @@ def settings(net):
     names = {*net.SAVED, "bounds", "num_sources", "num_targets"}
     frozen = {name: net.frozen(name) for name, _ in net.named_parameters()}
     learns = {name: values.requires_grad for name, values in net.named_parameters()}
-    return public({name: getattr(net, name) for name in names} | {"frozen": frozen, "learns": learns})
+    return public(
+        {name: getattr(net, name) for name in names} | {"frozen": frozen, "learns": learns}
+    )

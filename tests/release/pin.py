@@ -35,7 +35,9 @@ def holdings(kind, folder):
     run(optimizer, x, y)
     physnet.save(net, folder / f"{kind}-network.pt")
     torch.save([net.state_dict(), optimizer.state_dict()], folder / f"{kind}-states.pt")
-    torch.save([nn.Sequential(nn.Identity(), net), optimizer, net.solve(x)], folder / f"{kind}-pickle.pt")
+    torch.save(
+        [nn.Sequential(nn.Identity(), net), optimizer, net.solve(x)], folder / f"{kind}-pickle.pt"
+    )
     expected = {"outputs": net(x).tolist()}
     alone = copy.deepcopy(net)
     history = physnet.train(alone, x, y, steps=3, lr=0.02)
@@ -46,11 +48,17 @@ def holdings(kind, folder):
 def public_callables(modules=MODULES):
     for module in modules:
         home = __import__("physnet" + module, fromlist=["_"])
-        for name in getattr(home, "__all__", [name for name in vars(home) if name.endswith("Error")]):
+        for name in getattr(
+            home, "__all__", [name for name in vars(home) if name.endswith("Error")]
+        ):
             if callable(found := getattr(home, name)):
                 yield f"physnet{module}.{name}", found
-            for member, value in inspect.getmembers(found, inspect.isroutine) if inspect.isclass(found) else ():
-                if member[0] != "_" and (getattr(value, "__module__", None) or "").startswith("physnet"):
+            for member, value in (
+                inspect.getmembers(found, inspect.isroutine) if inspect.isclass(found) else ()
+            ):
+                if member[0] != "_" and (getattr(value, "__module__", None) or "").startswith(
+                    "physnet"
+                ):
                     yield f"physnet{module}.{name}.{member}", value
 
 
@@ -58,13 +66,19 @@ def signature(function):
     """Each argument's name, kind and default."""
     if inspect.isclass(function) and issubclass(function, Exception):
         return []
-    return [[p.name, p.kind.name, repr(p.default)] for p in inspect.signature(function).parameters.values()]
+    return [
+        [p.name, p.kind.name, repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
 
 
 def flags():
     commands = build_parser()._subparsers._group_actions[0].choices
     return {
-        name: {flag: list(action.choices or ()) for flag, action in parser._option_string_actions.items()}
+        name: {
+            flag: list(action.choices or ())
+            for flag, action in parser._option_string_actions.items()
+        }
         for name, parser in commands.items()
     }
 
@@ -73,7 +87,13 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
     expected, histories = zip(*(holdings(kind, folder) for kind in KINDS))
-    others = [histories[0], rules.Sign(levels=4), rules.Aging(period=5), rules.OneSided(), rules.Gradient()]
+    others = [
+        histories[0],
+        rules.Sign(levels=4),
+        rules.Aging(period=5),
+        rules.OneSided(),
+        rules.Gradient(),
+    ]
     torch.save(others, folder / "others-pickle.pt")
     signatures = {name: signature(function) for name, function in public_callables()}
     contents = {"expected": dict(zip(KINDS, expected)), "signatures": signatures, "flags": flags()}

@@ -35,10 +35,18 @@ COURSES = {
 def documented_signatures():
     """Those of the names that the release's manual has in code. Other methods are free to change."""
     pages = (Path(physnet.__file__).parents[1] / "docs").glob("*.md")
-    code = " ".join(span for page in pages for span in re.findall(r"```.*?```|`.*?`", page.read_text(), re.DOTALL))
+    code = " ".join(
+        span
+        for page in pages
+        for span in re.findall(r"```.*?```|`.*?`", page.read_text(), re.DOTALL)
+    )
     words = set(re.findall(r"\w+", code))
     callables = pin.public_callables(MODULES)
-    return {name: pin.signature(function) for name, function in callables if name.rpartition(".")[2] in words}
+    return {
+        name: pin.signature(function)
+        for name, function in callables
+        if name.rpartition(".")[2] in words
+    }
 
 
 def pin_network(kind, folder):

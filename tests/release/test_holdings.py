@@ -85,7 +85,9 @@ def test_a_saved_network_is_whole_and_trains_on(kind):
 @each_network
 def test_state_dicts_resume(kind):
     net, optimizer = holdings.start(kind, seed=99)
-    for part, state in zip((net, optimizer), torch.load(FOLDER / f"{kind}-states.pt", weights_only=True)):
+    for part, state in zip(
+        (net, optimizer), torch.load(FOLDER / f"{kind}-states.pt", weights_only=True)
+    ):
         part.load_state_dict(state)
     run(optimizer, *holdings.examples(net))
     close(flat(net), RELEASE["networks"][kind]["resumed"], tolerance(net))
@@ -146,7 +148,11 @@ def test_every_other_pickled_object_is_whole_and_works():
 def test_an_interrupted_run_resumes(model, small_mnist, tmp_path):
     shutil.copy(FOLDER / f"{model}-checkpoint.pt", tmp_path / "checkpoint.pt")
     assert main(["mnist", "--resume", str(tmp_path), "--data", str(small_mnist)]) == 0
-    close(pin_holdings.answers(tmp_path), RELEASE["checkpoints"][model], 1e-7 if model == "flow" else 1e-4)
+    close(
+        pin_holdings.answers(tmp_path),
+        RELEASE["checkpoints"][model],
+        1e-7 if model == "flow" else 1e-4,
+    )
 
 
 @pytest.mark.parametrize("name", RELEASE["courses"])

@@ -15,7 +15,10 @@ from tests.release import pin
 
 FOLDER = ROOT / "tests/fixtures/0.1.0"
 RELEASE = json.loads((FOLDER / "release.json").read_text())
-RELEASES = {file.parent.name: json.loads(file.read_text()) for file in sorted(FOLDER.parent.glob("*/release.json"))}
+RELEASES = {
+    file.parent.name: json.loads(file.read_text())
+    for file in sorted(FOLDER.parent.glob("*/release.json"))
+}
 released_kinds = pytest.mark.parametrize("kind", RELEASE["expected"])
 
 
@@ -31,7 +34,9 @@ def test_a_saved_network_trains_on_as_before(kind):
 @released_kinds
 def test_state_dicts_resume_as_before(kind):
     net, optimizer, x, y = pin.start(kind, seed=99)
-    for part, state in zip((net, optimizer), torch.load(FOLDER / f"{kind}-states.pt", weights_only=True)):
+    for part, state in zip(
+        (net, optimizer), torch.load(FOLDER / f"{kind}-states.pt", weights_only=True)
+    ):
         part.load_state_dict(state)
     run(optimizer, x, y)
     close(flat(net), RELEASE["expected"][kind]["resumed"], 1e-9)
@@ -60,14 +65,18 @@ def test_pickled_histories_and_rules():
         assert physnet.train(net, x, y, steps=2, lr=1.0, rule=rule).update.any()
 
 
-@pytest.mark.parametrize(("version", "name"), [(v, name) for v in RELEASES for name in RELEASES[v]["signatures"]])
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v in RELEASES for name in RELEASES[v]["signatures"]]
+)
 def test_every_released_call_still_binds(version, name):
     old = RELEASES[version]["signatures"][name]
     new = pin.signature(pkgutil.resolve_name(name))
     positional = [argument for argument in old if argument[1].startswith("POSITIONAL")]
     assert new[: len(positional)] == positional
     assert [argument for argument in old if argument not in new] == []
-    added = [argument for argument in new if argument not in old and not argument[1].startswith("VAR")]
+    added = [
+        argument for argument in new if argument not in old and not argument[1].startswith("VAR")
+    ]
     assert [argument for argument in added if "inspect._empty" in argument[2]] == []
 
 

@@ -5,7 +5,13 @@ import physnet
 from physnet import rules
 from tests.helpers import close, jammed, make
 
-RULES = ["coupled", "centered", "equilibrium_propagation", "gradient", rules.Centered(power_penalty=0.01)]
+RULES = [
+    "coupled",
+    "centered",
+    "equilibrium_propagation",
+    "gradient",
+    rules.Centered(power_penalty=0.01),
+]
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -16,7 +22,7 @@ def test_the_fused_kernel_equals_the_plain_path(rule, batch, decades):
     net, x, y = make("flow", batch, conductance=k, ground=[20])
     net.freeze([3])
     physnet.CoupledLearningOptimizer(net, 0.1, 0.3, rule=rule)
-    (loss, fast), (expected, plain) = net.rule.compiled_lesson(x, y), net.rule.lesson(x, y)
+    (loss, fast), (expected, plain) = net.rule.compiled_update(x, y), net.rule.plain_update(x, y)
     fast, plain = fast["conductance"], plain["conductance"]
     close(loss, expected)
     close(fast, plain, 1e-11 * plain.abs().max().item())

@@ -11,7 +11,9 @@ from tests.helpers import close, flat, grads, jammed, laplacian, make, randn, ru
 
 def divider(solver="auto"):
     """At x = 4 the free drops are (3, 1). With y = 3 and eta = 1/4, the clamped ones are (2.5, 1.5)."""
-    net = FlowNetwork(Graph([[0, 1], [1, 2]]), [0], [1], ground=[2], conductance=[1, 3], solver=solver)
+    net = FlowNetwork(
+        Graph([[0, 1], [1, 2]]), [0], [1], ground=[2], conductance=[1, 3], solver=solver
+    )
     return net, torch.tensor([4.0]).double(), torch.tensor([3.0]).double()
 
 
@@ -26,7 +28,10 @@ def divider(solver="auto"):
             [2 * (9 - 2.875**2), 2 * (1 - 1.125**2)],
         ),  # A current of 1/2 into a conductance of 4.
         ("centered_equilibrium_propagation", [3.125**2 - 2.875**2, 0.875**2 - 1.125**2]),
-        (rules.Overclamp(rail=(0, 5), scale=4), [9 - 2**2, 1 - 2**2]),  # Held at 2, with an error of 2.
+        (
+            rules.Overclamp(rail=(0, 5), scale=4),
+            [9 - 2**2, 1 - 2**2],
+        ),  # Held at 2, with an error of 2.
         ("gradient", [2 * 4 * 3 / 16, -2 * 4 / 16]),
         ("sign_of_flow", [8 * 0.5, -8 * 0.5]),
         ("one_sided", [0, -8 * 0.5]),
@@ -52,7 +57,9 @@ def test_pipes_by_hand(solver, rule, rate):
 def test_springs_by_hand(rule, stiffness, rest_length):
     """A stretched chain: free extensions (0.3, 0.1), desired (0.4, 0), and eta = 1/2."""
     chain = Graph([[0, 1], [1, 2]], positions=[[0, 0], [1, 0], [2, 0]])
-    net = SpringNetwork(chain, [(0, 2)], [(0, 1)], stiffness=[1, 3], learn=("stiffness", "rest_length"))
+    net = SpringNetwork(
+        chain, [(0, 2)], [(0, 1)], stiffness=[1, 3], learn=("stiffness", "rest_length")
+    )
     close(-update(net, [0.2], [0.4], 0.5, rule=rule), stiffness + rest_length, 1e-11)
 
 
@@ -78,9 +85,9 @@ def test_coupled_learning_descends_the_error_weighted_by_the_schur_complement():
     (expected,) = torch.autograd.grad(0.5 * error @ schur @ error, net.conductance)
     close(update(net, x, y, 1e-12), expected, 1e-10)
     assert physnet.analysis.alignment(net, x, y) < 0.9999
-    assert physnet.analysis.alignment(FlowNetwork(graph, sources, [10]), x, y[:1], eta=1e-9) == pytest.approx(
-        1, abs=1e-12
-    )
+    assert physnet.analysis.alignment(
+        FlowNetwork(graph, sources, [10]), x, y[:1], eta=1e-9
+    ) == pytest.approx(1, abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -89,7 +96,10 @@ def test_coupled_learning_descends_the_error_weighted_by_the_schur_complement():
 def test_equilibrium_propagation_tends_to_the_gradient_at_first_order(kind):
     net, x, y = make(kind)
     exact = update(net, x, y, rule="gradient")
-    coarse, fine = ((update(net, x, y, eta, rule="equilibrium_propagation") - exact).norm() for eta in (1e-3, 1e-4))
+    coarse, fine = (
+        (update(net, x, y, eta, rule="equilibrium_propagation") - exact).norm()
+        for eta in (1e-3, 1e-4)
+    )
     assert coarse / fine == pytest.approx(10, rel=0.05)
     assert fine < 1e-3 * exact.norm()
 
@@ -103,7 +113,9 @@ def test_order_of_the_bias(kind, rule, order):
     assert math.log2(coarse / fine) == pytest.approx(order, abs=0.05)
 
 
-@pytest.mark.parametrize("rule", ["coupled", "centered", "equilibrium_propagation", "gradient", "sign"])
+@pytest.mark.parametrize(
+    "rule", ["coupled", "centered", "equilibrium_propagation", "gradient", "sign"]
+)
 def test_both_loop_forms_and_single_samples_agree(kind, rule):
     net, x, y = make(kind, 3)
     singles = torch.stack([update(net, *sample, 0.01, rule=rule) for sample in zip(x, y)])
@@ -127,7 +139,11 @@ def test_any_loss_sets_the_clamp():
 def test_upstream_layers_get_the_gradient_of_the_loss(kind, rule, scale):
     net, x, y = make(kind)
     for name, values in net.named_parameters():
-        values.data *= scale if name.startswith(("conductance", "stiffness", "bias", "strength", "saturation")) else 1
+        values.data *= (
+            scale
+            if name.startswith(("conductance", "stiffness", "bias", "strength", "saturation"))
+            else 1
+        )
     x[:, 1] *= scale if kind == "circuit" else 1
     direction = 1e-6 * x.abs().amax(0) * randn(*x.shape, seed=2)
     expected = (squared(net(x + direction), y) - squared(net(x - direction), y)).item() / 2
@@ -139,7 +155,9 @@ def test_upstream_layers_get_the_gradient_of_the_loss(kind, rule, scale):
 def test_the_gradient_of_the_inputs_never_reaches_a_local_rule(kind, monkeypatch):
     net, x, y = make(kind)
     state = type(net.settle(x))
-    monkeypatch.setattr(state, "slope_change", lambda *_: pytest.fail("an edge was given the adjoint"))
+    monkeypatch.setattr(
+        state, "slope_change", lambda *_: pytest.fail("an edge was given the adjoint")
+    )
     CoupledLearningOptimizer(net, 0.1)
     squared(net(x.clone().requires_grad_()), y).backward()
     beside = grads(net)
@@ -238,7 +256,9 @@ def test_noise_averages_out_over_a_batch(solver, rule, batch):
     by_optimizer = update(net, x, x, eta, rule=rule, noise=noise, seed=0)
     physnet.train(net, x, x, steps=1, lr=1.0, eta=eta, rule=rule, noise=noise, seed=1)
     for steps in by_optimizer, flat(net) - 1:
-        assert steps.std().item() == pytest.approx(expected, rel=0.1)  # That is 4.7 standard errors.
+        assert steps.std().item() == pytest.approx(
+            expected, rel=0.1
+        )  # That is 4.7 standard errors.
 
 
 @pytest.mark.parametrize("solver", ["sparse", "dense"])

@@ -39,8 +39,12 @@ LAWS = [energy_by_abs, energy_by_square, current_by_sign, current_by_ratio]
 def pipes(law, graph, sources, targets, ground, solver="sparse", **parameters):
     options = {"learn": "size", "solver": solver}
     if law.__name__.startswith("energy"):
-        return EnergyNetwork(graph, sources, targets, Term(law, **parameters), pinned=ground, **options)
-    return CircuitNetwork(graph, sources, targets, Element(law, **parameters), ground=ground, **options)
+        return EnergyNetwork(
+            graph, sources, targets, Term(law, **parameters), pinned=ground, **options
+        )
+    return CircuitNetwork(
+        graph, sources, targets, Element(law, **parameters), ground=ground, **options
+    )
 
 
 @each_solver
@@ -68,7 +72,10 @@ def test_a_grid_of_power_laws_matches_a_solve_for_its_flows(law, power, head):
     def faults(unknowns):
         flows, pressures = np.split(unknowns, [len(edges)])
         drops = incidence[:, inner] @ pressures + incidence[:, 0]
-        return np.r_[drops - np.sign(flows) * np.abs(flows / sizes) ** (1 / (power - 1)), flows @ incidence[:, inner]]
+        return np.r_[
+            drops - np.sign(flows) * np.abs(flows / sizes) ** (1 / (power - 1)),
+            flows @ incidence[:, inner],
+        ]
 
     expected = root(faults, np.full(len(edges) + len(inner), 0.3), tol=1e-14).x
     close(faults(expected), 0 * expected)
@@ -104,7 +111,9 @@ SQUARES = [
 def test_a_hilltop_on_a_kink_is_left(square, solver):
     """The energy is `v**4 - 1.5 * v**2`."""
     well = Term(lambda v, depth: v**4 - depth * square(v), [[1]], depth=2.0)
-    net = EnergyNetwork(Graph([[0, 1]]), [0], [1], [Term(link, conductance=1.0), well], solver=solver)
+    net = EnergyNetwork(
+        Graph([[0, 1]]), [0], [1], [Term(link, conductance=1.0), well], solver=solver
+    )
     close(net([0.0]).abs(), [0.75**0.5])
 
 
@@ -118,7 +127,9 @@ def test_a_hilltop_of_positions_is_left(solver):
         return distance**4 - depth * distance**2 + (a - b)[:, 1] ** 2
 
     terms = Term(pair, [[1, 2]], depth=2.0)
-    net = EnergyNetwork(graph, [(0, 3)], [Displacement(2, 0)], terms, field="position", pinned=[0, 1], solver=solver)
+    net = EnergyNetwork(
+        graph, [(0, 3)], [Displacement(2, 0)], terms, field="position", pinned=[0, 1], solver=solver
+    )
     close(net([0.0]).abs(), [1.0])
 
 
@@ -142,7 +153,9 @@ def test_the_gradient_crosses_an_idle_edge(kind, solver):
 def test_the_body_effect_has_its_slope_at_zero_volts(solver):
     parts = [Transistor([(0, 1)], gate=2.0, body_effect=0.8), Resistor([(1, 2)], conductance=1e-3)]
     net = CircuitNetwork(Graph([(0, 1), (1, 2)]), [0, 2], [1], parts, solver=solver)
-    assert torch.autograd.gradcheck(net, torch.tensor([0.0, 1.0], dtype=torch.float64, requires_grad=True), rtol=1e-5)
+    assert torch.autograd.gradcheck(
+        net, torch.tensor([0.0, 1.0], dtype=torch.float64, requires_grad=True), rtol=1e-5
+    )
 
 
 @each_solver

@@ -38,14 +38,22 @@ def test_equals_a_dense_solve(name, seed, size, density, batch):
     rhs = np.random.default_rng(seed).normal(size=(size, batch))
     close(factor.solve(torch.from_numpy(rhs)), np.linalg.solve(matrix, rhs), 1e-10)
     leading = np.linalg.solve(matrix[:lead, :lead], rhs[:lead] - matrix[:lead, lead:] @ rhs[lead:])
-    close(factor.solve_held(torch.from_numpy(rhs[lead:]), torch.from_numpy(rhs)), np.r_[leading, rhs[lead:]], 1e-10)
+    close(
+        factor.solve_held(torch.from_numpy(rhs[lead:]), torch.from_numpy(rhs)),
+        np.r_[leading, rhs[lead:]],
+        1e-10,
+    )
 
 
 @given(st.lists(st.integers(1, 70), min_size=2, max_size=5))
 def test_separate_dense_blocks(sizes):
-    matrix = scipy.linalg.block_diag(*(system(seed, size, 1, 0)[0] for seed, size in enumerate(sizes)))
+    matrix = scipy.linalg.block_diag(
+        *(system(seed, size, 1, 0)[0] for seed, size in enumerate(sizes))
+    )
     pattern, _ = Pattern.collect(len(matrix), *np.nonzero(matrix))
-    factor = choose.make_solver("sparse", pattern, CPU).factor(torch.from_numpy(matrix[pattern.rows, pattern.cols]))
+    factor = choose.make_solver("sparse", pattern, CPU).factor(
+        torch.from_numpy(matrix[pattern.rows, pattern.cols])
+    )
     close(factor.solve(torch.eye(len(matrix)).double()), np.linalg.inv(matrix), 1e-10)
 
 
@@ -100,4 +108,8 @@ def test_without_metis_another_ordering_keeps_the_factor_sparse(monkeypatch):
     expected = usual.solve([1, 0]).nodes
     monkeypatch.setitem(sys.modules, "pymetis", None)
     close(other.solve([1, 0]).nodes, expected)
-    assert usual._circuit().solver.length != other._circuit().solver.length < 1.5 * usual._circuit().solver.length
+    assert (
+        usual._circuit().solver.length
+        != other._circuit().solver.length
+        < 1.5 * usual._circuit().solver.length
+    )

@@ -71,7 +71,9 @@ def test_any_order_and_mix_gives_what_each_sample_gives_alone(name):
     for size in (5, 9, 2, 8, 4, 1, 13)[: 3 if "dense" in name else None]:
         chosen = rng.integers(len(good), size=size)
         rows = [good[i] for i in chosen]
-        torch.testing.assert_close(outputs_and_slopes(net, rows), alone[chosen], atol=1e-7, rtol=1e-6)
+        torch.testing.assert_close(
+            outputs_and_slopes(net, rows), alone[chosen], atol=1e-7, rtol=1e-6
+        )
         if bad:
             place = rng.integers(size)
             rows[place] = bad[rng.integers(len(bad))]

@@ -16,9 +16,13 @@ LONGER = Graph([[0, 1], [1, 2], [2, 3]])
 
 
 @each_solver
-@pytest.mark.parametrize("conductance", [[1e3, 1e-9, 1e-9], [1e6, 1e-18, 1e-18], [1e-9, 1e3, 1e-9], [1e-9, 1e4, 3e-9]])
+@pytest.mark.parametrize(
+    "conductance", [[1e3, 1e-9, 1e-9], [1e6, 1e-18, 1e-18], [1e-9, 1e3, 1e-9], [1e-9, 1e4, 3e-9]]
+)
 def test_a_divider_over_many_decades(conductance, solver):
-    net = CircuitNetwork(LONGER, [0], [2], Resistor(conductance=conductance), ground=[3], solver=solver)
+    net = CircuitNetwork(
+        LONGER, [0], [2], Resistor(conductance=conductance), ground=[3], solver=solver
+    )
     resistance = 1 / np.array(conductance)
     share = resistance[2] / resistance.sum()
     x = torch.tensor([9.0], dtype=torch.float64, requires_grad=True)
@@ -29,9 +33,13 @@ def test_a_divider_over_many_decades(conductance, solver):
 @pytest.mark.parametrize("seed", range(10))
 def test_resistors_over_twelve_decades_equal_a_flow_network(seed):
     graph = jammed(32)
-    conductance = 10 ** np.random.default_rng(seed).choice([-9.0, -3.0, 3.0], graph.num_edges, p=[0.7, 0.1, 0.2])
+    conductance = 10 ** np.random.default_rng(seed).choice(
+        [-9.0, -3.0, 3.0], graph.num_edges, p=[0.7, 0.1, 0.2]
+    )
     flow = FlowNetwork(graph, [0, 1], [10, 20], ground=[31], conductance=conductance)
-    circuit = CircuitNetwork(graph, [0, 1], [10, 20], Resistor(conductance=conductance), ground=[31])
+    circuit = CircuitNetwork(
+        graph, [0, 1], [10, 20], Resistor(conductance=conductance), ground=[31]
+    )
     close(circuit.solve([1.0, -2.0]).nodes, flow.solve([1.0, -2.0]).nodes, 1e-10)
     assert not circuit.solve([1.0, -2.0]).floating.any()
 
@@ -52,14 +60,24 @@ def test_reversed_diodes_share_the_voltage_until_rounding_hides_it(solver):
 @each_solver
 def test_of_two_reversed_diodes_the_tighter_takes_the_voltage(solver):
     """The other passes half of its own saturation current. A resistor beside them sets no scale for them."""
-    parts = [Diode([(1, 0), (2, 1)], saturation_current=[1e-14, 2e-14]), Resistor([(0, 2)], conductance=10.0)]
+    parts = [
+        Diode([(1, 0), (2, 1)], saturation_current=[1e-14, 2e-14]),
+        Resistor([(0, 2)], conductance=10.0),
+    ]
     net = CircuitNetwork(PATH, [0], [1], parts, ground=[2], solver=solver)
     close(net([5.0]), [THERMAL_VOLTAGE * np.log(2)])
 
 
 @each_solver
 def test_two_saturated_elements_leave_their_middle_floating(solver):
-    net = CircuitNetwork(PATH, [0], [1], Element(lambda a, b, k: k * (a - b).tanh(), k=1.0), ground=[2], solver=solver)
+    net = CircuitNetwork(
+        PATH,
+        [0],
+        [1],
+        Element(lambda a, b, k: k * (a - b).tanh(), k=1.0),
+        ground=[2],
+        solver=solver,
+    )
     close(net([6.0]), [3.0], 1e-10)
     with pytest.raises(PhysnetError, match="floats"):
         physnet.train(net, [100.0], [1.0], steps=1, lr=0.0)
@@ -71,7 +89,9 @@ def test_two_saturated_elements_leave_their_middle_floating(solver):
 def test_a_diode_in_a_high_voltage_circuit(side, volts, solver):
     """A divider of 1 GΩ and 1 MΩ drives the diode through another megohm."""
     drive, resistance = volts / 1001, 1e6 + 1 / (1e-9 + 1e-6)
-    drop = brentq(lambda v: (drive - v) / resistance - 1e-14 * np.expm1(v / THERMAL_VOLTAGE), 0, 2, xtol=1e-15)
+    drop = brentq(
+        lambda v: (drive - v) / resistance - 1e-14 * np.expm1(v / THERMAL_VOLTAGE), 0, 2, xtol=1e-15
+    )
     diode, x = (Diode([(2, 3)]), [volts, 0]) if side == "low" else (Diode([(3, 2)]), [0, volts])
     parts = [Resistor(conductance=[1e-9, 1e-6, 1e-6]), diode]
     net = CircuitNetwork(Graph([[0, 1], [1, 2], [1, 3]]), [0, 3], [2], parts, solver=solver)
@@ -82,7 +102,9 @@ def lopsided(a, b, p, q):
     return p * a - q * b
 
 
-@pytest.mark.parametrize(("target", "solver"), [(1, "sparse"), ((1, 2), "sparse"), ((3, 1), "dense")])
+@pytest.mark.parametrize(
+    ("target", "solver"), [(1, "sparse"), ((1, 2), "sparse"), ((3, 1), "dense")]
+)
 def test_stability_is_that_of_the_eigenvalues(target, solver):
     """For a linear circuit with a capacitance at each node, whichever node is the target."""
     graph = Graph([[0, 1], [1, 2], [2, 3], [3, 1], [3, 4]])
@@ -92,10 +114,16 @@ def test_stability_is_that_of_the_eigenvalues(target, solver):
         p, q = np.random.default_rng(seed).normal(1, 2, (2, 5))
         jacobian = (first - second).T @ (p[:, None] * first - q[:, None] * second)
         stable = np.linalg.eigvals(jacobian[1:4, 1:4]).real.min() > 0
-        net = CircuitNetwork(graph, [0], [target], Element(lopsided, p=p, q=q), ground=[4], solver=solver)
+        net = CircuitNetwork(
+            graph, [0], [target], Element(lopsided, p=p, q=q), ground=[4], solver=solver
+        )
         verdicts.add(stable)
         if stable:
-            close(net.solve([1.0]).nodes[1:4], np.linalg.solve(jacobian[1:4, 1:4], -jacobian[1:4, 0]), 1e-10)
+            close(
+                net.solve([1.0]).nodes[1:4],
+                np.linalg.solve(jacobian[1:4, 1:4], -jacobian[1:4, 0]),
+                1e-10,
+            )
             history = physnet.train(net, [1.0], [0.0], steps=1, lr=0.0, rule="gradient")
             close(history.loss, 0.5 * net([1.0]) ** 2, 1e-8)
         else:
@@ -107,7 +135,10 @@ def test_stability_is_that_of_the_eigenvalues(target, solver):
 @each_solver
 def test_a_negative_resistor_is_called_unstable_only_if_it_wins(solver):
     def circuit(size):
-        parts = [Resistor(conductance=1.0), Element(lambda a, b, size: -size * (a - b), [(1, 2)], size=size)]
+        parts = [
+            Resistor(conductance=1.0),
+            Element(lambda a, b, size: -size * (a - b), [(1, 2)], size=size),
+        ]
         return CircuitNetwork(PATH, [0], [1], parts, ground=[2], solver=solver)
 
     close(circuit(1.5)([1.0]), [2.0])
@@ -115,7 +146,9 @@ def test_a_negative_resistor_is_called_unstable_only_if_it_wins(solver):
         circuit(3.0)([1.0])
 
 
-@pytest.mark.parametrize("name", ["gate", "threshold", "strength", "modulation", "body_effect", "surface_potential"])
+@pytest.mark.parametrize(
+    "name", ["gate", "threshold", "strength", "modulation", "body_effect", "surface_potential"]
+)
 def test_each_of_a_transistors_parameters_learns(name):
     parts = Transistor(gate=[2.0, 2.5], body_effect=0.3, modulation=0.1)
     net = CircuitNetwork(PATH, [0], [1], parts, ground=[2], learn=name)
@@ -128,7 +161,11 @@ def test_a_parameter_that_the_content_ignores_is_refused(solver):
         def content(self, a, b, conductance, offset):
             return 0.5 * conductance * (a - b) ** 2
 
-    element = Leaky(lambda a, b, conductance, offset: conductance * (a - b) + offset, conductance=1.0, offset=0.1)
+    element = Leaky(
+        lambda a, b, conductance, offset: conductance * (a - b) + offset,
+        conductance=1.0,
+        offset=0.1,
+    )
     net = CircuitNetwork(PATH, [0], [1], element, ground=[2], solver=solver)
     with pytest.raises(PhysnetError, match="nothing to read for offset"):
         physnet.train(net, [1.0], [0.2], steps=2, lr=0.1)

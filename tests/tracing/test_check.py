@@ -87,7 +87,9 @@ def test_a_wrong_formula_is_caught_in_a_solve(plant, order, batch):
 
 @pytest.mark.parametrize("make", [energies, circuit])
 @pytest.mark.parametrize("inputs", [[30.0, 0.0], [-30.0, 0.0]])
-def test_a_formula_that_is_wrong_only_far_away_is_caught_when_a_solve_goes_there(plant, make, inputs):
+def test_a_formula_that_is_wrong_only_far_away_is_caught_when_a_solve_goes_there(
+    plant, make, inputs
+):
     plant("a: where(lt(2, abs(a)), 2 * asinh(a), asinh(a))")
     net = make()
     with warnings.catch_warnings(action="error"):
@@ -118,8 +120,12 @@ def test_a_wrong_formula_is_caught_in_train(plant, make, rule):
     assert_trains_as_plain(make, rule=rule, noise=0.0)
 
 
-@pytest.mark.parametrize("optimizer", [{}, {"momentum": 0.5}, {"base": torch.optim.Adam, "amsgrad": True, "eps": 1e-3}])
-def test_steps_that_fail_a_check_are_taken_again_with_the_same_samples_noise_and_memory(plant, optimizer):
+@pytest.mark.parametrize(
+    "optimizer", [{}, {"momentum": 0.5}, {"base": torch.optim.Adam, "amsgrad": True, "eps": 1e-3}]
+)
+def test_steps_that_fail_a_check_are_taken_again_with_the_same_samples_noise_and_memory(
+    plant, optimizer
+):
     plant("a: where(lt(30, a), 0, asinh(a))")
     assert_trains_as_plain(flow, rule=Late(), **optimizer)
 
@@ -165,7 +171,9 @@ def test_an_edit_that_the_tracer_cannot_see_is_caught():
 
 def test_checks_thin_out_change_no_result_and_skip_what_is_built_in(monkeypatch):
     calls = []
-    monkeypatch.setattr(check, "differences", lambda found, *_: calls.append(1) or np.zeros(found.shape, bool))
+    monkeypatch.setattr(
+        check, "differences", lambda found, *_: calls.append(1) or np.zeros(found.shape, bool)
+    )
     physnet.train(flow(), X, Y, **OPTIONS)
     assert not calls
     net = energies()
@@ -176,7 +184,12 @@ def test_checks_thin_out_change_no_result_and_skip_what_is_built_in(monkeypatch)
 
 
 @pytest.mark.parametrize(
-    "function", [lambda a: a.tanh() * a.cosh() - a.sinh(), lambda a: a.float().exp().double(), lambda a: a**7 / a**7]
+    "function",
+    [
+        lambda a: a.tanh() * a.cosh() - a.sinh(),
+        lambda a: a.float().exp().double(),
+        lambda a: a**7 / a**7,
+    ],
 )
 def test_rounding_that_a_formula_amplifies_is_no_difference(function):
     def source(inputs):

@@ -17,13 +17,32 @@ from tests.helpers import randn
 GROUPS = 13
 OFFSETS, DIRECTION = randn(GROUPS, seed=5), randn(3, seed=6)
 UNARY = [
-    *(torch.sin, torch.cos, torch.tanh, torch.atan, torch.asinh, torch.erf, torch.sigmoid, torch.relu, torch.abs),
-    *(torch.neg, functional.softplus, functional.silu, functional.gelu, functional.elu, functional.leaky_relu),
+    *(
+        torch.sin,
+        torch.cos,
+        torch.tanh,
+        torch.atan,
+        torch.asinh,
+        torch.erf,
+        torch.sigmoid,
+        torch.relu,
+        torch.abs,
+    ),
+    *(
+        torch.neg,
+        functional.softplus,
+        functional.silu,
+        functional.gelu,
+        functional.elu,
+        functional.leaky_relu,
+    ),
     lambda a: (0.3 * a.tanh()).exp(),
     lambda a: a.cos().expm1() + a.square().log1p() + a.sin().sinh() + a.sin().cosh(),
     lambda a: (1.5 + a * a).log() + (2 + a * a).sqrt() + (1 + a * a).rsqrt() + (2 + a * a).log2(),
     lambda a: a.relu() ** 2.5 - a.sin() ** 3 + (1 + a * a) ** -0.37 + 1.7 ** a.sin(),
-    lambda a: (0.5 * a.sin()).asin() * (0.5 * a.cos()).acos() + (0.5 * a.sin()).atanh() + a.sin().tan(),
+    lambda a: (
+        (0.5 * a.sin()).asin() * (0.5 * a.cos()).acos() + (0.5 * a.sin()).atanh() + a.sin().tan()
+    ),
     lambda a: a.clamp(-0.4, 0.7) + a * a.sign() + 0.1 * (a.round() + a.floor() + a % 0.7),
     lambda a: a * a.detach() + OFFSETS,
     lambda a: torch.where(a > 0, 1.0, 0.01) * a,
@@ -42,8 +61,12 @@ BINARY = [
 
 def launched(function, values, wanted, lanes=()):
     """`values` has a row for each group, and a column for each variable."""
-    traced = trace(lambda recorder: [function(*(recorder.variable() for _ in values.T))], len(values))
-    inputs, outputs = (aligned_zeros(n, padded(len(values)), *lanes) for n in (values.shape[1], len(wanted)))
+    traced = trace(
+        lambda recorder: [function(*(recorder.variable() for _ in values.T))], len(values)
+    )
+    inputs, outputs = (
+        aligned_zeros(n, padded(len(values)), *lanes) for n in (values.shape[1], len(wanted))
+    )
     for array, column in zip(inputs, values.T):
         by_lane(array)[: len(values)] = column[:, None]
     derived = Derived(traced, list(inputs), lanes)
@@ -96,11 +119,16 @@ def test_vectors():
 
 
 @pytest.mark.parametrize(
-    "function", [lambda a: a.relu() ** 2 + a.abs() + a.maximum(2 * a), lambda a: a.tanh() + functional.softplus(a)]
+    "function",
+    [
+        lambda a: a.relu() ** 2 + a.abs() + a.maximum(2 * a),
+        lambda a: a.tanh() + functional.softplus(a),
+    ],
 )
 def test_kinks_and_extremes(function):
     assert_equals_autograd(
-        function, torch.tensor([0.0, 1e-300, -1e-9, 0.63, 0.64, -19, 25, 800, -800]).double()[:, None]
+        function,
+        torch.tensor([0.0, 1e-300, -1e-9, 0.63, 0.64, -19, 25, 800, -800]).double()[:, None],
     )
 
 
@@ -110,7 +138,9 @@ def test_sums_and_extremes_over_all_groups_leave_out_the_padding(lanes):
         return (a - a.mean()) / (a * a).sum() + (a - 9).max() * (a + 9).min()
 
     values = randn(GROUPS, 1)
-    np.testing.assert_allclose(launched(function, values, [(0,)], lanes)[0], function(values[:, 0]), rtol=1e-14)
+    np.testing.assert_allclose(
+        launched(function, values, [(0,)], lanes)[0], function(values[:, 0]), rtol=1e-14
+    )
 
 
 class Straight(torch.autograd.Function):

@@ -38,12 +38,21 @@ class Undetermined(Interceptor):
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         found = operation(*args, **(kwargs or {}))
-        if isinstance(found, torch.Tensor) and found.shape[:1] == self.states.shape and found.is_floating_point():
+        if (
+            isinstance(found, torch.Tensor)
+            and found.shape[:1] == self.states.shape
+            and found.is_floating_point()
+        ):
             size = found.abs()
             marked = (size > 1e75) | ((size > 0) & (size < 1e-75))
             if describe(operation)[0] in ("maximum", "minimum", "clamp", "amax", "amin"):
-                operands = torch.column_stack([each for each in args if isinstance(each, torch.Tensor)])
-                signs = [((operands == 0) & (operands.signbit() == sign)).any(1) for sign in (True, False)]
+                operands = torch.column_stack(
+                    [each for each in args if isinstance(each, torch.Tensor)]
+                )
+                signs = [
+                    ((operands == 0) & (operands.signbit() == sign)).any(1)
+                    for sign in (True, False)
+                ]
                 marked |= signs[0] & signs[1]
             self.states |= marked.reshape(len(found), -1).any(1).numpy()
         return found
@@ -52,7 +61,9 @@ class Undetermined(Interceptor):
 def faults(texts, variables, lanes):
     """A line for each expression whose value, slope or curvature is not torch's in some state."""
     traced = trace(source_of(*texts), variables.shape[1])
-    found = by_kernel(traced, variables, [(i, *by) for i in range(len(texts)) for by in DERIVATIVES], lanes)
+    found = by_kernel(
+        traced, variables, [(i, *by) for i in range(len(texts)) for by in DERIVATIVES], lanes
+    )
     wanted, lines = [(0, *by) for by in DERIVATIVES], []
     for text, rows in zip(texts, np.split(found, len(texts))):
         # The states are unrelated, so the size of one excuses nothing in another.
@@ -64,13 +75,17 @@ def faults(texts, variables, lanes):
         if differs.any():
             row, state = np.argwhere(differs)[0]
             expected = by_torch(source_of(text), variables, wanted)[row, state]
-            lines.append(f"{text} by {DERIVATIVES[row]} at {variables[:, state]}: {rows[row, state]}, not {expected}")
+            lines.append(
+                f"{text} by {DERIVATIVES[row]} at {variables[:, state]}: {rows[row, state]}, not {expected}"
+            )
     return lines
 
 
 @pytest.mark.parametrize("first", range(0, len(OPERATIONS), IN_A_KERNEL))
 def test_each_operation(first):
-    lines = faults(OPERATIONS[first : first + IN_A_KERNEL], states(np.random.default_rng(first)), ())
+    lines = faults(
+        OPERATIONS[first : first + IN_A_KERNEL], states(np.random.default_rng(first)), ()
+    )
     assert not lines, "\n".join(lines)
 
 

@@ -13,9 +13,9 @@ import physnet
 from physnet import CircuitNetwork, CoupledLearningOptimizer, EnergyNetwork, Term, rules
 from physnet.elements import Element
 from physnet.errors import InputError, UnsupportedError
-from physnet.solvers.nonlinear.assembly import trace_terms
-from physnet.solvers.nonlinear.kinks import may_have_kinks
-from physnet.solvers.nonlinear.layout import Terms
+from physnet.solvers.batch.assembly import trace_terms
+from physnet.solvers.batch.kinks import may_have_kinks
+from physnet.solvers.batch.terms import Terms
 from physnet.tracing.program import UntraceableError
 from physnet.tracing.recorder import trace
 from physnet.training.compiled import CompiledLoop
@@ -47,7 +47,12 @@ def in_a_long_table(a, b):
 @pytest.mark.parametrize(
     ("function", "variables"),
     [
-        (lambda *x: matrix(2, *x).det() + matrix(2, *x).logdet() + matrix(2, *x).inverse()[:, 0, 1], 4),
+        (
+            lambda *x: (
+                matrix(2, *x).det() + matrix(2, *x).logdet() + matrix(2, *x).inverse()[:, 0, 1]
+            ),
+            4,
+        ),
         (lambda a, b, c: matrix(3, a, b, c, b * c, a, -b, c, a * b, a).det(), 3),
         (lambda *x: torch.einsum("gij,gji->g", matrix(2, *x), 0.5 * matrix(2, *x).mT), 4),
         (lambda *x: (2 * matrix(2, *x).mT).mT.view(-1, 4)[:, 1], 4),
@@ -55,7 +60,12 @@ def in_a_long_table(a, b):
         (lambda a, b: a * b * ROWS[cell(a, 13), cell(b, 5)], 2),
         (lambda a: (ROWS[cell(a, 13)] * a[:, None] ** torch.arange(5)).sum(1), 1),
         (lambda a: a * ROWS[:3, cell(a, 5)].sum(0) + a * ROWS[torch.arange(13), cell(a, 5)], 1),
-        (lambda a: a * ROWS.gather(1, cell(a, 5)[:, None])[:, 0] * GRID.index_select(0, cell(a, 9)), 1),
+        (
+            lambda a: (
+                a * ROWS.gather(1, cell(a, 5)[:, None])[:, 0] * GRID.index_select(0, cell(a, 9))
+            ),
+            1,
+        ),
         (lambda a: a * torch.searchsorted(ROWS.sort().values, a.detach()[:, None])[:, 0], 1),
         (lambda a: a * torch.take(GRID, -1 - cell(a, 7)), 1),
     ],
@@ -77,16 +87,28 @@ def test_a_mask_is_not_an_index():
 
         return by_kernel(trace(source, 1), np.array([[3.0], [4.0]]), [(0,)]).item()
 
-    assert [picked(torch.tensor(index)) for index in ([0, 1], [False, True], [1, 1], [True, True])] == [7, 4, 8, 7]
+    assert [
+        picked(torch.tensor(index)) for index in ([0, 1], [False, True], [1, 1], [True, True])
+    ] == [7, 4, 8, 7]
 
 
 def test_float32_operands_are_rounded_first():
     traced = trace(lambda inputs: [(inputs.variable().float() <= 0.1).double()], 1)
-    assert by_kernel(traced, np.array([[0.1]]), [(0,)]).item() == (torch.tensor(0.1) <= 0.1).item() == 1
+    assert (
+        by_kernel(traced, np.array([[0.1]]), [(0,)]).item()
+        == (torch.tensor(0.1) <= 0.1).item()
+        == 1
+    )
 
 
 @pytest.mark.parametrize(
-    "copied", [copy.copy, copy.deepcopy, lambda a: torch.tensor(list(a)), lambda a: torch.func.grad(torch.sum)(a * a)]
+    "copied",
+    [
+        copy.copy,
+        copy.deepcopy,
+        lambda a: torch.tensor(list(a)),
+        lambda a: torch.func.grad(torch.sum)(a * a),
+    ],
 )
 def test_what_goes_around_the_tracer_is_refused(copied):
     with pytest.raises(UntraceableError):
@@ -96,11 +118,16 @@ def test_what_goes_around_the_tracer_is_refused(copied):
 @pytest.mark.parametrize("width", [3, 4])  # The square has four edges.
 def test_layers_compile_whatever_their_width(width):
     torch.manual_seed(0)
-    layers = nn.Sequential(nn.Linear(1, width), nn.Tanh(), nn.Linear(width, width), nn.Softmax(1), nn.Linear(width, 1))
+    layers = nn.Sequential(
+        nn.Linear(1, width), nn.Tanh(), nn.Linear(width, width), nn.Softmax(1), nn.Linear(width, 1)
+    )
     layers.double().requires_grad_(False)
     term = Term(lambda p, q, k: k * ((p - q) ** 2 + layers((p - q)[:, None])[:, 0]), k=1.0)
     nets = [EnergyNetwork(SQUARE, [0, 3], [1], term, solver=solver) for solver in ("auto", "dense")]
-    assert [physnet.train(net, [1.0, 0.0], [0.2], steps=3, lr=0.1).compiled for net in nets] == [True, False]
+    assert [physnet.train(net, [1.0, 0.0], [0.2], steps=3, lr=0.1).compiled for net in nets] == [
+        True,
+        False,
+    ]
     close(*map(flat, nets), 1e-9)
 
 
@@ -108,7 +135,9 @@ def test_a_trainable_tensor_from_outside_is_named_once():
     layer = nn.Linear(1, 1, dtype=torch.float64)
     term = Term(lambda p, q, k: k * (p - q) ** 2 + layer((p - q)[:, None])[:, 0], k=1.0)
     with pytest.warns(UserWarning, match=r"will not learn: layer.bias, layer.weight") as said:
-        history = physnet.train(EnergyNetwork(DIVIDER, [0, 2], [1], term), [1.0, 0.0], [0.2], steps=2, lr=0.1)
+        history = physnet.train(
+            EnergyNetwork(DIVIDER, [0, 2], [1], term), [1.0, 0.0], [0.2], steps=2, lr=0.1
+        )
     assert (history.compiled, len(said)) == (True, 1)
 
 
@@ -127,7 +156,9 @@ def from_energy(energy, solver="auto", **parameters):
 
 
 def from_current(current, solver="auto", **parameters):
-    return CircuitNetwork(DIVIDER, [0], [1], Element(current, **parameters), ground=[2], solver=solver)
+    return CircuitNetwork(
+        DIVIDER, [0], [1], Element(current, **parameters), ground=[2], solver=solver
+    )
 
 
 PHYSICS = pytest.mark.parametrize(("make", "power"), [(from_energy, 2), (from_current, 1)])
@@ -142,7 +173,9 @@ def test_a_module_that_expects_to_learn_is_refused_by_name(make, power):
         physnet.train(make(module, k=1.0), [1.0], [0.2], steps=1, lr=0.1)
     with pytest.raises(UnsupportedError, match="cannot train: gain"):
         CoupledLearningOptimizer(make(module.forward, k=1.0), 0.1)
-    assert physnet.train(make(module.requires_grad_(False), k=1.0), [1.0], [0.2], steps=1, lr=0.1).compiled
+    assert physnet.train(
+        make(module.requires_grad_(False), k=1.0), [1.0], [0.2], steps=1, lr=0.1
+    ).compiled
 
 
 @PHYSICS
@@ -183,7 +216,10 @@ def test_a_current_may_be_a_derivative_by_autograd():
         drop = (a - b).requires_grad_()
         return torch.autograd.grad((k * drop).cosh().sum(), drop, create_graph=True)[0]
 
-    nets = [from_current(current, k=[1.0, 2.0]) for current in (derived, lambda a, b, k: k * (k * (a - b)).sinh())]
+    nets = [
+        from_current(current, k=[1.0, 2.0])
+        for current in (derived, lambda a, b, k: k * (k * (a - b)).sinh())
+    ]
     with pytest.warns(UserWarning, match="autograd") as said:
         for net in nets:
             physnet.train(net, [1.0], [0.5], steps=2, lr=0.5)
@@ -199,7 +235,10 @@ def test_a_content_that_cannot_be_compiled_takes_the_plain_path():
     def ohm(a, b, k):
         return k * (a - b)
 
-    net, same = CircuitNetwork(DIVIDER, [0], [1], Checked(ohm, k=1.0), ground=[2]), from_current(ohm, k=1.0)
+    net, same = (
+        CircuitNetwork(DIVIDER, [0], [1], Checked(ohm, k=1.0), ground=[2]),
+        from_current(ohm, k=1.0),
+    )
     with pytest.warns(UserWarning, match="cannot be compiled") as said:
         history = physnet.train(net, [1.0], [0.2], steps=3, lr=0.1)
     assert (history.compiled, len(said)) == (False, 1)
@@ -247,7 +286,9 @@ def test_a_callback_changes_the_rule_even_to_one_that_cannot_be_compiled(solver)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*cannot be compiled")
-        history = physnet.train(net, [1.0, 0.0], [0.2], steps=6, lr=1.0, rule=rule, callback=change, every=2)
+        history = physnet.train(
+            net, [1.0, 0.0], [0.2], steps=6, lr=1.0, rule=rule, callback=change, every=2
+        )
     close(history.update, math.sqrt(2) * np.array([1, 1, 4, 5, 4, 5]))
 
 
@@ -263,10 +304,14 @@ def test_a_reading_on_a_kink_stays_in_the_compiled_loop(physics, function, rule,
     """The edge between the two sources has no drop, so its formula is 0 / 0."""
     graph = physnet.Graph([(0, 1), (1, 2), (0, 3)])
     part = (Term if physics is EnergyNetwork else Element)(function, k=1.0)
-    net, plain = (physics(graph, [0, 2, 3], [1], part, solver=solver) for solver in ("auto", "dense"))
+    net, plain = (
+        physics(graph, [0, 2, 3], [1], part, solver=solver) for solver in ("auto", "dense")
+    )
     options = {"x": [1.0, 0.0, 1.0], "y": [0.3], "steps": 3, "lr": 0.1, "rule": rule}
     physnet.train(plain, **options)
-    monkeypatch.setattr(CompiledLoop, "_rescue", lambda *_: pytest.fail("A step was left to the plain path."))
+    monkeypatch.setattr(
+        CompiledLoop, "_rescue", lambda *_: pytest.fail("A step was left to the plain path.")
+    )
     assert physnet.train(net, **options).compiled
     close(flat(net), flat(plain), 1e-6)
     assert flat(net)[0] < 0.999
@@ -284,5 +329,10 @@ def test_a_reading_on_a_kink_stays_in_the_compiled_loop(physics, function, rule,
     ],
 )
 def test_only_what_is_smooth_at_every_drop_skips_the_search_for_kinks(energy, kinked):
-    term = Terms(lambda local, k: energy(local[:, 0, 0] - local[:, 1, 0], k), DIVIDER.edges, ("k",), "An energy")
+    term = Terms(
+        lambda local, k: energy(local[:, 0, 0] - local[:, 1, 0], k),
+        DIVIDER.edges,
+        ("k",),
+        "An energy",
+    )
     assert may_have_kinks([term], [trace_terms(term.function, term.nodes, 1, 1)]) == kinked

@@ -26,7 +26,14 @@ class Saturating(rules.Rule):
 ADAM = {"base": torch.optim.Adam, "eps": 1e-4}
 VARIATIONS = [
     {"rule": "coupled", "batch_size": 1, "momentum": 0.6, "dampening": 0.1},
-    {"rule": "centered", "noise": 1e-5, "drift": 1e-4, "momentum": 0.5, "nesterov": True, "weight_decay": 0.01},
+    {
+        "rule": "centered",
+        "noise": 1e-5,
+        "drift": 1e-4,
+        "momentum": 0.5,
+        "nesterov": True,
+        "weight_decay": 0.01,
+    },
     {"rule": "equilibrium_propagation", "repeat": 2, **ADAM, "weight_decay": 0.01},
     {"rule": "gradient", "batch_size": 5, **ADAM, "amsgrad": True, "betas": (0.5, 0.6)},
     {"rule": rules.Coupled(power_penalty=1e-3), "noise": 1e-5, **ADAM, "base": torch.optim.AdamW},
@@ -94,12 +101,24 @@ def test_float32_parameters(kind):
 
 @pytest.mark.parametrize("kind", COMPILED_KINDS)
 def test_ensembles_share_lanes_and_equal_their_members_alone(kind):
-    options = {"steps": 6, "rule": rules.Intermittent(probability=0.7), "batch_size": 2, "drift": 1e-4, **ADAM}
-    (nets, xs, ys), rates = zip(*(make(kind) for _ in range(5))), [0.001 * (i + 1) for i in range(5)]
+    options = {
+        "steps": 6,
+        "rule": rules.Intermittent(probability=0.7),
+        "batch_size": 2,
+        "drift": 1e-4,
+        **ADAM,
+    }
+    (nets, xs, ys), rates = (
+        zip(*(make(kind) for _ in range(5))),
+        [0.001 * (i + 1) for i in range(5)],
+    )
     histories = physnet.train_ensemble(nets, xs, ys, lr=rates, eta=rates, seed=0, **options)
     for i, net in enumerate(nets):
         alone = make(kind)[0]
-        close(histories[i].loss, physnet.train(alone, xs[i], ys[i], lr=rates[i], eta=rates[i], seed=i, **options).loss)
+        close(
+            histories[i].loss,
+            physnet.train(alone, xs[i], ys[i], lr=rates[i], eta=rates[i], seed=i, **options).loss,
+        )
         close(flat(net), flat(alone), 1e-10)
 
 
@@ -148,20 +167,34 @@ def test_a_step_that_the_kernel_cannot_take_is_left_to_the_plain_path():
 
 @pytest.mark.parametrize("solver", ["auto", "dense"])
 def test_what_an_energy_closes_over_takes_effect_at_once(solver):
-    battery = types.SimpleNamespace(volts=0.0, each=torch.zeros(2, dtype=torch.float64), reverse=False)
+    battery = types.SimpleNamespace(
+        volts=0.0, each=torch.zeros(2, dtype=torch.float64), reverse=False
+    )
 
     def energy(p, q, k):
-        return 0.5 * k * (p - q + (-1 if battery.reverse else 1) * battery.volts + battery.each) ** 2
+        return (
+            0.5 * k * (p - q + (-1 if battery.reverse else 1) * battery.volts + battery.each) ** 2
+        )
 
-    net = EnergyNetwork(physnet.Graph([[0, 1], [1, 2]]), [0], [2], Term(energy, k=1.0), solver=solver)
+    net = EnergyNetwork(
+        physnet.Graph([[0, 1], [1, 2]]), [0], [2], Term(energy, k=1.0), solver=solver
+    )
     x = y = torch.ones(1, dtype=torch.float64)
     optimizer = CoupledLearningOptimizer(net, 0.0)
-    changes = [lambda: None, lambda: setattr(battery, "volts", 1.0), lambda: battery.each.fill_(0.25)]
-    for change, lift in zip([*changes, lambda: setattr(battery, "reverse", True)], [0, 2, 2.5, -1.5]):
+    changes = [
+        lambda: None,
+        lambda: setattr(battery, "volts", 1.0),
+        lambda: battery.each.fill_(0.25),
+    ]
+    for change, lift in zip(
+        [*changes, lambda: setattr(battery, "reverse", True)], [0, 2, 2.5, -1.5]
+    ):
         change()
         close(net(x), [1 + lift])
         close(optimizer.backward(x, y), 0.5 * lift**2)
-    history = physnet.train(net, x, y, steps=2, lr=0, callback=lambda _: setattr(battery, "volts", 0), every=1)
+    history = physnet.train(
+        net, x, y, steps=2, lr=0, callback=lambda _: setattr(battery, "volts", 0), every=1
+    )
     close(history.loss, [0.5 * 1.5**2, 0.5 * 0.5**2])
 
 
@@ -170,13 +203,27 @@ def test_a_callback_may_change_the_formula_itself():
     for solver in ("auto", "dense"):
         power = [2]
         term = Term(lambda p, q, k, power=power: k * ((p - q) ** 2 + (p - q) ** power[0]), k=1.0)
-        net, (_, x, y) = EnergyNetwork(jammed(32), [0, 1, 2], [10, 11], term, solver=solver), make("flow")
-        physnet.train(net, x, y, steps=4, lr=0.1, momentum=0.5, callback=lambda _, p=power: p.insert(0, 4), every=2)
+        net, (_, x, y) = (
+            EnergyNetwork(jammed(32), [0, 1, 2], [10, 11], term, solver=solver),
+            make("flow"),
+        )
+        physnet.train(
+            net,
+            x,
+            y,
+            steps=4,
+            lr=0.1,
+            momentum=0.5,
+            callback=lambda _, p=power: p.insert(0, 4),
+            every=2,
+        )
         found.append(flat(net))
     close(*found, 1e-10)
 
 
-@pytest.mark.parametrize(("rule", "name"), [(Saturating, "limit"), (rules.Coupled, "power_penalty")])
+@pytest.mark.parametrize(
+    ("rule", "name"), [(Saturating, "limit"), (rules.Coupled, "power_penalty")]
+)
 def test_a_rules_attribute_takes_effect_at_the_next_step(rule, name):
     found = []
     for solver in ("auto", "dense"):
@@ -226,7 +273,13 @@ class Branching(rules.Rule):
 
 @pytest.mark.parametrize(
     ("rule", "cause"),
-    [(Counting, "calls"), (Logging, "append"), (Ticking, "next|count"), (Remembering, "add"), (Branching, "if")],
+    [
+        (Counting, "calls"),
+        (Logging, "append"),
+        (Ticking, "next|count"),
+        (Remembering, "add"),
+        (Branching, "if"),
+    ],
 )
 def test_a_rule_that_keeps_state_is_called_once_a_step_and_the_cause_is_said_once(rule, cause):
     net, x, y = make("flow", 1)

@@ -14,7 +14,11 @@ def members(kinds):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"rule": "equilibrium_propagation", "batch_size": 3, "noise": 1e-5, "drift": 1e-4}, {"tolerance": 0.5}],
+    [
+        {},
+        {"rule": "equilibrium_propagation", "batch_size": 3, "noise": 1e-5, "drift": 1e-4},
+        {"tolerance": 0.5},
+    ],
 )
 def test_lanes_equal_training_one_by_one(options, monkeypatch):
     (nets, xs, ys), widths = members(["flow"] * 12), []
@@ -22,7 +26,9 @@ def test_lanes_equal_training_one_by_one(options, monkeypatch):
     lrs, etas = [0.05 * (i + 1) for i in range(12)], [0.5 ** (i + 1) for i in range(12)]
     start = compiled.CompiledLoop.__init__
     monkeypatch.setattr(
-        compiled.CompiledLoop, "__init__", lambda self, runs, plan: widths.append(len(runs)) or start(self, runs, plan)
+        compiled.CompiledLoop,
+        "__init__",
+        lambda self, runs, plan: widths.append(len(runs)) or start(self, runs, plan),
     )
     histories = physnet.train_ensemble(nets, xs, ys, steps=60, lr=lrs, eta=etas, seed=7, **options)
     assert sorted(widths) == [4, 8]
@@ -30,14 +36,18 @@ def test_lanes_equal_training_one_by_one(options, monkeypatch):
     for i, net in enumerate(nets):
         alone = make("flow")[0]
         alone.freeze([0, 1] if i == 2 else [])
-        history = physnet.train(alone, xs[i], ys[i], steps=60, lr=lrs[i], eta=etas[i], seed=7 + i, **options)
+        history = physnet.train(
+            alone, xs[i], ys[i], steps=60, lr=lrs[i], eta=etas[i], seed=7 + i, **options
+        )
         close(flat(net), flat(alone), 1e-10)
         close(histories[i].loss, history.loss, 1e-10)
 
 
 def trained(n_jobs):
     nets, xs, ys = members(["flow"] * 9 + ["spring", "layered"])
-    histories = physnet.train_ensemble(nets, xs, ys, steps=5, lr=0.02, n_jobs=n_jobs, drift=1e-4, seed=0)
+    histories = physnet.train_ensemble(
+        nets, xs, ys, steps=5, lr=0.02, n_jobs=n_jobs, drift=1e-4, seed=0
+    )
     return [(flat(net).tolist(), history.loss.tolist()) for net, history in zip(nets, histories)]
 
 
@@ -64,7 +74,12 @@ def test_a_dask_cluster_equals_the_local_result():
         dashboard_address="127.0.0.1:0",
         worker_dashboard_address="127.0.0.1:0",
     )
-    with cluster, Client(cluster) as client, get_task_stream(client) as stream, joblib.parallel_config(backend="dask"):
+    with (
+        cluster,
+        Client(cluster) as client,
+        get_task_stream(client) as stream,
+        joblib.parallel_config(backend="dask"),
+    ):
         remote = trained(-1)
     assert len(stream.data) >= 4
     assert remote == trained(1)
@@ -73,7 +88,9 @@ def test_a_dask_cluster_equals_the_local_result():
 def test_failed_members_are_reported_and_the_rest_go_on():
     (nets, xs, ys), (others, _, _) = (members(["flow"] * 4 + ["spring"]) for _ in range(2))
     with pytest.warns(RuntimeWarning, match=r"Members \[1, 4\] failed"):
-        histories = physnet.train_ensemble(nets, xs, ys, steps=30, lr=[0.1, 1e30, 0.1, 0.1, 1e300], n_jobs=1)
+        histories = physnet.train_ensemble(
+            nets, xs, ys, steps=30, lr=[0.1, 1e30, 0.1, 0.1, 1e300], n_jobs=1
+        )
     physnet.train_ensemble(others[:4], xs[:4], ys[:4], steps=30, lr=0.1)
     assert isinstance(histories[1].failure, PhysnetError)
     assert flat(nets[1]).isfinite().all()

@@ -12,10 +12,14 @@ from physnet import PhysnetError
 from tests.helpers import close, flat, make, run
 
 LOOPS = {
-    "optimizer": lambda net, x, y, steps: run(physnet.CoupledLearningOptimizer(net, 1e-4), x, y, steps),
+    "optimizer": lambda net, x, y, steps: run(
+        physnet.CoupledLearningOptimizer(net, 1e-4), x, y, steps
+    ),
     "autograd": lambda net, x, y, steps: [net(x).sum().backward() for _ in range(steps)],
     "train": lambda net, x, y, steps: physnet.train(net, x, y, steps=steps, lr=1e-4),
-    "ensemble": lambda net, x, y, steps: physnet.train_ensemble([net], [x], [y], steps=steps, lr=1e-4, n_jobs=1),
+    "ensemble": lambda net, x, y, steps: physnet.train_ensemble(
+        [net], [x], [y], steps=steps, lr=1e-4, n_jobs=1
+    ),
 }
 PATIENCE = 20.0  # Seconds for Ctrl-C to arrive. It takes milliseconds.
 
@@ -95,4 +99,7 @@ grid = sp.kronsum(*[sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(900, 900)
 subprocess.Popen(f"sleep 0.4; kill -TERM {os.getpid()}", shell=True)
 ordering._nested_dissection(pymetis, grid)
 """
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == -signal.SIGTERM
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True).returncode
+        == -signal.SIGTERM
+    )

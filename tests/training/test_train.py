@@ -25,7 +25,9 @@ def test_the_compiled_loop_equals_the_plain_one(options, monkeypatch):
         net, x, y = make("flow", 11, solver=solver)
         net.freeze([1, 5])
         net.bounds["conductance"] = (0.7, 1.2)
-        return net, physnet.train(net, x, y, steps=40, lr=0.3, eta=0.01, seed=3, callback=len, every=7, **options)
+        return net, physnet.train(
+            net, x, y, steps=40, lr=0.3, eta=0.01, seed=3, callback=len, every=7, **options
+        )
 
     plain, expected = trained("dense")
     monkeypatch.setattr(runs.PlainLoop, "advance", None)
@@ -38,7 +40,10 @@ def test_the_compiled_loop_equals_the_plain_one(options, monkeypatch):
 def test_train_is_the_optimizer_loop_and_leaves_no_trace(kind):
     (net, x, y), (twin, _, _) = make(kind), make(kind)
     history = physnet.train(net, x, y, steps=4, lr=0.02, noise=1e-6, drift=1e-5, seed=5)
-    close(history.loss, run(physnet.CoupledLearningOptimizer(twin, 0.02, noise=1e-6, drift=1e-5, seed=5), x, y, 4))
+    close(
+        history.loss,
+        run(physnet.CoupledLearningOptimizer(twin, 0.02, noise=1e-6, drift=1e-5, seed=5), x, y, 4),
+    )
     close(flat(net), flat(twin))
     assert net.rule is None
     assert all(values.grad is None for values in net.parameters())
@@ -48,7 +53,14 @@ def test_train_is_the_optimizer_loop_and_leaves_no_trace(kind):
 def test_tolerance_callback_and_epochs(solver):
     (net, x, y), seen = make("flow", 1, solver=solver), []
     history = physnet.train(
-        net, x, y, steps=9999, lr=1, tolerance=1e-4, callback=lambda h: seen.append(len(h)), every=10
+        net,
+        x,
+        y,
+        steps=9999,
+        lr=1,
+        tolerance=1e-4,
+        callback=lambda h: seen.append(len(h)),
+        every=10,
     )
     assert history.loss[-1] <= 1e-4 < history.loss[:-1].min()
     assert seen == [*range(10, len(history), 10), len(history)]

@@ -6,7 +6,15 @@ import torch
 from scipy.optimize import minimize_scalar
 
 import physnet
-from physnet import FlowNetwork, Graph, Hardware, PhysnetError, Recording, calibrate, calibrate_hardware
+from physnet import (
+    FlowNetwork,
+    Graph,
+    Hardware,
+    PhysnetError,
+    Recording,
+    calibrate,
+    calibrate_hardware,
+)
 from physnet.experiments.machine import recordings, twin
 from physnet.twin.fitting import rms
 from tests.helpers import close, flat, make, randn
@@ -28,8 +36,12 @@ def test_what_the_data_fix_is_recovered_and_the_rest_is_named():
     """The last edge is a dead end. Without a known current, the common scale of the others is free too."""
     graph, true = Graph([(0, 1), (1, 2), (2, 3), (1, 4)]), [2.0, 0.5, 1.5, 3.0]
     for source, undetermined in (physnet.terminals.Current(0), [3]), (0, [0, 1, 2, 3]):
-        net, real = (FlowNetwork(graph, [source], [2], ground=[3], conductance=k) for k in (1.0, true))
-        report = calibrate(net, [[1.0], [2.0]], real.solve([[1.0], [2.0]]).nodes, fit="conductance", progress=False)
+        net, real = (
+            FlowNetwork(graph, [source], [2], ground=[3], conductance=k) for k in (1.0, true)
+        )
+        report = calibrate(
+            net, [[1.0], [2.0]], real.solve([[1.0], [2.0]]).nodes, fit="conductance", progress=False
+        )
         assert report.undetermined["conductance"].nonzero()[:, 0].tolist() == undetermined
         assert "undetermined" in str(report)
         if source != 0:
@@ -53,7 +65,9 @@ def test_bad_readings_are_named_and_change_nothing(spoil, message):
         calibrate(net, x, spoil(net.solve(x).nodes), fit="conductance")
     gates = spoil(net.conductance.detach().expand(3, -1))
     with pytest.raises(PhysnetError, match=message):
-        calibrate_hardware(net, [Recording(x, y, [0, 1, 2], {"conductance": gates})], fit=["lr"], lr=1.0)
+        calibrate_hardware(
+            net, [Recording(x, y, [0, 1, 2], {"conductance": gates})], fit=["lr"], lr=1.0
+        )
     assert (net.conductance == 1).all()
 
 
@@ -70,14 +84,23 @@ def test_a_synthetic_machines_flaws_are_recovered_or_named():
     graph = Graph([(0, 1), (0, 2), (1, 3), (2, 3), (2, 4), (3, 4), (4, 5), (3, 5)])
     net = FlowNetwork(graph, [0, 1], [4], ground=[5])
     net.bounds["conductance"] = (0.1, 10.0)
-    (true,) = Hardware.sample(net, 1, bias={"conductance": 2e-4}, mismatch={"conductance": 0.01}, clamp_offset=0.005)
+    (true,) = Hardware.sample(
+        net, 1, bias={"conductance": 2e-4}, mismatch={"conductance": 0.01}, clamp_offset=0.005
+    )
     runs = []
     for seed in range(3):
-        x, y, machine, snapshots = randn(2, 2, seed=seed), 0.2 * randn(2, 1, seed=9 + seed), copy.deepcopy(net), []
+        x, y, machine, snapshots = (
+            randn(2, 2, seed=seed),
+            0.2 * randn(2, 1, seed=9 + seed),
+            copy.deepcopy(net),
+            [],
+        )
         for _ in range(21):
             snapshots.append(flat(machine))
             physnet.train(machine, x, y, steps=20, lr=0.03, eta=0.5, repeat=10, hardware=true)
-        runs.append(Recording(x, y, 20 * np.arange(21), {"conductance": torch.stack(snapshots)}, 10))
+        runs.append(
+            Recording(x, y, 20 * np.arange(21), {"conductance": torch.stack(snapshots)}, 10)
+        )
     flaws = ["bias.conductance", "mismatch.conductance", "clamp_offset", "lr"]
     fit = calibrate_hardware(net, runs, fit=flaws, lr=0.02, eta=0.5, progress=False)
     close(fit.hardware.bias["conductance"], true.bias["conductance"], 2e-6)
@@ -95,7 +118,9 @@ def test_ideal_transistors_predict_the_real_machine_better_than_resistors(shared
     measured, predicted = twin.node_voltages(recordings.ideal(), files)
     gates, nodes = recordings.stacked(files)
     incidence = np.eye(16)[np.array(recordings.EDGES)].transpose(0, 2, 1) @ [1, -1]
-    rows = np.einsum("ei,se,ej->sij", incidence, (gates - 0.62).clip(1e-6), incidence)[:, recordings.INNER]
+    rows = np.einsum("ei,se,ej->sij", incidence, (gates - 0.62).clip(1e-6), incidence)[
+        :, recordings.INNER
+    ]
     pulls = rows[:, :, recordings.SOURCES] @ nodes[:, recordings.SOURCES, None]
     linear = -np.linalg.solve(rows[:, :, recordings.INNER], pulls)[..., 0]
     assert rms(predicted - measured) < min(5e-3, rms(linear - measured))
@@ -113,21 +138,37 @@ def test_the_uncertainty_is_the_standard_error_of_a_linear_regression():
     """A current `x` through one pipe to the ground gives the pressure `x / k`: a line through the origin."""
     x = 1 + randn(200, 1).abs()
     measured = x / 250 + 1e-4 * randn(200, 1, seed=1)
-    net = FlowNetwork(Graph([(0, 1)]), [physnet.terminals.Current(0)], [0], ground=[1], conductance=200.0)
+    net = FlowNetwork(
+        Graph([(0, 1)]), [physnet.terminals.Current(0)], [0], ground=[1], conductance=200.0
+    )
     nodes = torch.cat([measured, torch.full_like(x, torch.nan)], 1)
     report = calibrate(net, x, nodes, fit="conductance", progress=False)
 
     slope = (x * measured).sum() / x.square().sum()
     error_of_slope = (measured - slope * x).std() / x.norm()
     assert net.conductance.item() == pytest.approx(1 / slope.item(), rel=1e-5)
-    assert report.uncertainty["conductance"].item() == pytest.approx((error_of_slope / slope**2).item(), rel=0.01)
+    assert report.uncertainty["conductance"].item() == pytest.approx(
+        (error_of_slope / slope**2).item(), rel=0.01
+    )
 
 
 def test_spread_and_noise_give_the_most_probable_value():
     """One reading of `1 / k`, and a normal prior on `k`. They pull about equally."""
-    net = FlowNetwork(Graph([(0, 1)]), [physnet.terminals.Current(0)], [0], ground=[1], conductance=2.0)
-    calibrate(net, [[1.0]], [[0.45, 0.0]], fit="conductance", spread={"conductance": 0.2}, noise=0.04, progress=False)
-    best = minimize_scalar(lambda k: ((1 / k - 0.45) / 0.04) ** 2 + ((k - 2) / 0.2) ** 2, bounds=(1, 3))
+    net = FlowNetwork(
+        Graph([(0, 1)]), [physnet.terminals.Current(0)], [0], ground=[1], conductance=2.0
+    )
+    calibrate(
+        net,
+        [[1.0]],
+        [[0.45, 0.0]],
+        fit="conductance",
+        spread={"conductance": 0.2},
+        noise=0.04,
+        progress=False,
+    )
+    best = minimize_scalar(
+        lambda k: ((1 / k - 0.45) / 0.04) ** 2 + ((k - 2) / 0.2) ** 2, bounds=(1, 3)
+    )
     assert net.conductance.item() == pytest.approx(best.x, abs=2e-3)
 
 

@@ -10,7 +10,9 @@ from tests.helpers import COMPILED_KINDS, close, flat, make, run, squared
 
 def flawed(net, count=1, resolution=1e-13):
     spreads = dict.fromkeys(net.learned_kinds(), 1e-05)
-    return Hardware.sample(net, count, bias=spreads, mismatch=spreads, clamp_offset=1e-4, resolution=resolution)
+    return Hardware.sample(
+        net, count, bias=spreads, mismatch=spreads, clamp_offset=1e-4, resolution=resolution
+    )
 
 
 def test_each_flaw_on_a_divider_has_its_closed_form():

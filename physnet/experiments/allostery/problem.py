@@ -20,7 +20,14 @@ from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
 from physnet.networks.terminals import as_terminals
 
-_TERMINALS = ("sources", "targets", "source_lengths", "source_phases", "target_lengths", "target_phases")
+_TERMINALS = (
+    "sources",
+    "targets",
+    "source_lengths",
+    "source_phases",
+    "target_lengths",
+    "target_phases",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +77,8 @@ def build(options: Options, device: torch.device) -> tuple[FlowNetwork | SpringN
                 f"It must be finite and {'positive' if name == 'resistance' else 'not negative'}; correct the file."
             )
     start: dict[str, Any] = {
-        own: 1 / data[name].double() if name == "resistance" else data[name] for own, name in used.items()
+        own: 1 / data[name].double() if name == "resistance" else data[name]
+        for own, name in used.items()
     }
     net: FlowNetwork | SpringNetwork
     if options.physics == "flow":
@@ -78,11 +86,15 @@ def build(options: Options, device: torch.device) -> tuple[FlowNetwork | SpringN
             raise InputError("--learn chooses among a spring's parameters; add --physics spring.")
         net = FlowNetwork(graph, *task[:2], ground=held, **start)
     else:
-        net = SpringNetwork(graph, *task[:2], learn=options.learn or "stiffness", pinned=held, **start)
+        net = SpringNetwork(
+            graph, *task[:2], learn=options.learn or "stiffness", pinned=held, **start
+        )
     if "trainable" in data:
         net.freeze(data["trainable"] == 0)
     if options.freeze_terminals:
-        net.freeze(graph.find_edges([t for t in (*task.sources, *task.targets) if isinstance(t, tuple)]))
+        net.freeze(
+            graph.find_edges([t for t in (*task.sources, *task.targets) if isinstance(t, tuple)])
+        )
     set_bounds(net, options.floor, options.ceiling)
     return net.to(device), task
 
@@ -93,12 +105,19 @@ def used_columns(graph: Graph, physics: str) -> dict[str, str]:
         "flow": {"conductance": ("conductance", "resistance", "weight")},
         "spring": {"stiffness": ("stiffness", "weight"), "rest_length": ("rest_length",)},
     }
-    return {own: name for own, names in by_physics[physics].items() for name in reversed(names) if name in graph.data}
+    return {
+        own: name
+        for own, names in by_physics[physics].items()
+        for name in reversed(names)
+        if name in graph.data
+    }
 
 
 def ignored_columns(graph: Graph, physics: str) -> list[str]:
     return [
-        name for name in graph.data if name not in (*used_columns(graph, physics).values(), "trainable", *_TERMINALS)
+        name
+        for name in graph.data
+        if name not in (*used_columns(graph, physics).values(), "trainable", *_TERMINALS)
     ]
 
 
@@ -109,8 +128,13 @@ def _terminals(graph: Graph, words: Sequence[str], flag: str) -> list[Any]:
     def node(word: str) -> int | str:
         return int(word) if not names and word.isdecimal() else word
 
-    words = [part for word in words for part in ([word] if word in names else word.split(",")) if part]
-    given = [node(word) if word in names or ":" not in word else list(map(node, word.split(":"))) for word in words]
+    words = [
+        part for word in words for part in ([word] if word in names else word.split(",")) if part
+    ]
+    given = [
+        node(word) if word in names or ":" not in word else list(map(node, word.split(":")))
+        for word in words
+    ]
     return list(as_terminals(given, flag, graph))
 
 
@@ -126,9 +150,14 @@ def _task(graph: Graph, options: Options) -> Task:
         sources, targets = task.sources, task.targets
     if not (sources and targets):
         raise InputError("Give both --sources and --targets, or neither.")
-    for flag, values, terminals in ("--inputs", options.inputs, sources), ("--outputs", options.outputs, targets):
+    for flag, values, terminals in (
+        ("--inputs", options.inputs, sources),
+        ("--outputs", options.outputs, targets),
+    ):
         if values and len(values) != len(terminals):
-            raise InputError(f"{flag} has {len(values)} values, but there are {len(terminals)} terminals for it.")
+            raise InputError(
+                f"{flag} has {len(values)} values, but there are {len(terminals)} terminals for it."
+            )
 
     if flow:
         x = np.array(options.inputs or rng.normal(size=len(sources)))
@@ -136,7 +165,9 @@ def _task(graph: Graph, options: Options) -> Task:
         if options.distribution == "narrow":  # A drop is centred on zero, not on the sources' mean.
             y[[isinstance(target, tuple) for target in targets]] -= x.mean()
     else:
-        x, y = (options.strain * rng.uniform(-1, 1, len(terminals)) for terminals in (sources, targets))
+        x, y = (
+            options.strain * rng.uniform(-1, 1, len(terminals)) for terminals in (sources, targets)
+        )
     x, y = np.array(options.inputs or x), np.array(options.outputs or y)
     return Task(sources, targets, torch.from_numpy(x), torch.from_numpy(y))
 
@@ -145,7 +176,11 @@ def _chosen(graph: Graph, role: str, words: Sequence[str] | None, count: int | N
     """Terminals from the flags, or from the file unless a count asks for random ones."""
     if words:
         return _terminals(graph, words, f"--{role}")
-    return list(as_terminals(graph.data[role], role, graph)) if role in graph.data and count is None else []
+    return (
+        list(as_terminals(graph.data[role], role, graph))
+        if role in graph.data and count is None
+        else []
+    )
 
 
 def _random_task(graph: Graph, options: Options) -> Task:
@@ -157,6 +192,8 @@ def _random_task(graph: Graph, options: Options) -> Task:
     sources = count(options.inputs, options.num_sources, 10)
     if options.physics == "flow":
         targets = count(options.outputs, options.num_targets, 10)
-        return flow_task(graph, sources, targets, seed=options.seed, distribution=options.distribution)
+        return flow_task(
+            graph, sources, targets, seed=options.seed, distribution=options.distribution
+        )
     targets = count(options.outputs, options.num_targets, 3)
     return spring_task(graph, sources, targets, seed=options.seed, strain=options.strain)

@@ -39,12 +39,19 @@ class Experiment:
         self.options, (self.net, task) = options, build(options, device)
         self.x, self.y = task.x.to(device), task.y.to(device)
         kinds = [name for name, values in self.net.named_parameters() if values.requires_grad]
-        steps = max(STEPS[kind] for kind in kinds) if options.steps is None else as_count(options.steps, "--steps")
+        steps = (
+            max(STEPS[kind] for kind in kinds)
+            if options.steps is None
+            else as_count(options.steps, "--steps")
+        )
         # Under plain steps, springs that have softened overshoot.
         self.optimizer = options.optimizer or ("adam" if "stiffness" in kinds else "sgd")
         self.base: dict[str, Any] = {}
         if self.optimizer == "adam":
-            self.base = {"base": torch.optim.Adam, "eps": 1e-12 * min(decade(self._signal(kind)) for kind in kinds)}
+            self.base = {
+                "base": torch.optim.Adam,
+                "eps": 1e-12 * min(decade(self._signal(kind)) for kind in kinds),
+            }
         self.training: dict[str, Any] = {
             "steps": steps,
             "lr": {kind: self._rate(kind) if options.lr is None else options.lr for kind in kinds},
@@ -70,29 +77,44 @@ class Experiment:
             return rate
         if self.optimizer == "adam":
             return rate * self._typical(kind)
-        return rate * self._typical(kind) / self._signal(kind) * (0.25 if kind == "conductance" else 1)
+        return (
+            rate * self._typical(kind) / self._signal(kind) * (0.25 if kind == "conductance" else 1)
+        )
 
     def _error(self) -> float:
         return squared_error(self.net.solve(self.x).outputs, self.y).item()
 
     def run(self, folder: Path) -> dict[str, Any]:
         net, x, started = self.net, self.x, time.perf_counter()
-        settings = {**dataclasses.asdict(self.options), **self.training, "optimizer": self.optimizer}
+        settings = {
+            **dataclasses.asdict(self.options),
+            **self.training,
+            "optimizer": self.optimizer,
+        }
         settings["reading"] = {name: str(value) for name, value in self.options.reading.items()}
-        settings = {name: str(v) if isinstance(v, Path) else v for name, v in settings.items() if v not in (None, ())}
+        settings = {
+            name: str(v) if isinstance(v, Path) else v
+            for name, v in settings.items()
+            if v not in (None, ())
+        }
         with Monitor(net, folder) as monitor:
             history = self._train(monitor)
             write_course(folder, x, self.course)
             save(net, folder / "network.pt")
             final = self._error()
-            errors = {"initial_error": self.initial, "final_error": final, "error_ratio": final / (self.initial or 1)}
+            errors = {
+                "initial_error": self.initial,
+                "final_error": final,
+                "error_ratio": final / (self.initial or 1),
+            }
             monitor.hyperparameters(settings, errors)
         self._draw(history, folder)
         summary = {
             **errors,
             "steps": len(history),
             "share_at_floor": analysis.share_at_floor(net),
-            "out_of_range": isinstance(net, FlowNetwork) and bool(analysis.out_of_range(net, x, self.y).any()),
+            "out_of_range": isinstance(net, FlowNetwork)
+            and bool(analysis.out_of_range(net, x, self.y).any()),
             "sources": net.sources,
             "targets": net.targets,
             "inputs": x.tolist(),
@@ -120,19 +142,25 @@ class Experiment:
         monitor.snapshot(0)
         watching: dict[str, Any] = {"progress": True, "callback": log, "every": every}
         stop = TOLERANCE[self.optimizer] * self.initial
-        history = train(self.net, self.x, self.y, tolerance=stop, **watching, **self.training, **self.base)
+        history = train(
+            self.net, self.x, self.y, tolerance=stop, **watching, **self.training, **self.base
+        )
         monitor.snapshot(len(history))
         self._remember(len(history))
         return history
 
     def _remember(self, step: int) -> None:
         if not self.course or self.net.graph.num_edges <= MOST_EDGES:
-            self.course[step] = {name: values.cpu().clone() for name, values in self.net.weight_values().items()}
+            self.course[step] = {
+                name: values.cpu().clone() for name, values in self.net.weight_values().items()
+            }
 
     def _draw(self, history: History, folder: Path) -> None:
         curves = {"error": history.loss, "size of the update": history.update}
         plot.learning_curves(curves, ylabel="").savefig(folder / "learning.png")
-        plot.network(self.net, x=self.x if isinstance(self.net, FlowNetwork) else None).savefig(folder / "network.png")
+        plot.network(self.net, x=self.x if isinstance(self.net, FlowNetwork) else None).savefig(
+            folder / "network.png"
+        )
         if isinstance(self.net, SpringNetwork):
             plot.strain(self.net, self.x).savefig(folder / "strain.png")
             plot.displacement(self.net, self.x).savefig(folder / "displacement.png")

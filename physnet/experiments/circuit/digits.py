@@ -28,16 +28,25 @@ def splits(seed: int, device: torch.device) -> tuple[Split, Split]:
     from sklearn.model_selection import train_test_split
 
     pixels, labels = load_digits(return_X_y=True)
-    parts = train_test_split(pixels / 16, labels.astype(np.int64), test_size=360, stratify=labels, random_state=seed)
-    train_x, test_x, train_labels, test_labels = (torch.from_numpy(part).to(device) for part in parts)
+    parts = train_test_split(
+        pixels / 16, labels.astype(np.int64), test_size=360, stratify=labels, random_state=seed
+    )
+    train_x, test_x, train_labels, test_labels = (
+        torch.from_numpy(part).to(device) for part in parts
+    )
     return Split(train_x, train_labels), Split(test_x, test_labels)
 
 
 def network(seed: int, device: torch.device) -> CircuitNetwork:
-    places = [*((column, -row) for row, column in np.ndindex(8, 8)), *((14 + i % 2, 1 - i // 2) for i in range(20))]
+    places = [
+        *((column, -row) for row, column in np.ndindex(8, 8)),
+        *((14 + i % 2, 1 - i // 2) for i in range(20)),
+    ]
     graph = Graph(list(itertools.product(range(64), range(64, 84))), positions=places)
     gates = Transistor(gate=np.random.default_rng(seed).uniform(1, 2, graph.num_edges))
-    net = CircuitNetwork(graph, range(64), [Differential(i, i + 1) for i in range(64, 84, 2)], gates, device=device)
+    net = CircuitNetwork(
+        graph, range(64), [Differential(i, i + 1) for i in range(64, 84, 2)], gates, device=device
+    )
     net.bounds["gate"] = (0.4, 8.0)
     return net
 
@@ -48,13 +57,18 @@ def lessons(
     """Take `steps`, and yield each one's loss. The loss only sets the direction of the nudge."""
     rng = np.random.default_rng(seed)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    epochs = (np.array_split(rng.permutation(len(data.x)), math.ceil(len(data.x) / BATCH)) for _ in itertools.count())
+    epochs = (
+        np.array_split(rng.permutation(len(data.x)), math.ceil(len(data.x) / BATCH))
+        for _ in itertools.count()
+    )
     for chosen in itertools.islice(itertools.chain.from_iterable(epochs), steps):
         x = data.x[chosen]
         x = x.lerp(jitter(x, rng), torch.from_numpy(0.5 * rng.integers(2, size=(len(x), 1))).to(x))
         x = (x + PIXEL_NOISE * torch.from_numpy(rng.standard_normal(x.shape)).to(x)).clamp(0, 1)
         optimizer.zero_grad()
-        loss = SOFTNESS**2 * torch.nn.functional.cross_entropy(net(x) / SOFTNESS, data.labels[chosen])
+        loss = SOFTNESS**2 * torch.nn.functional.cross_entropy(
+            net(x) / SOFTNESS, data.labels[chosen]
+        )
         loss.backward()
         optimizer.step()
         schedule.step()
@@ -66,7 +80,9 @@ def draw_gates(net: CircuitNetwork) -> Figure:
     gates = net.weight_values()["gate"].view(8, 8, 10, 2).cpu()
     axes = figure.subplots(2, 10, subplot_kw={"xticks": [], "yticks": []})
     for (side, digit), ax in np.ndenumerate(axes):
-        image = ax.imshow(gates[:, :, digit, side], vmin=gates.min(), vmax=gates.max(), cmap="magma")
+        image = ax.imshow(
+            gates[:, :, digit, side], vmin=gates.min(), vmax=gates.max(), cmap="magma"
+        )
         ax.set(title="" if side else str(digit), ylabel="" if digit else ("plus", "minus")[side])
     figure.colorbar(image, ax=axes, label="gate (V)", pad=0.01)
     return figure

@@ -44,13 +44,25 @@ def node(row: int, column: int) -> int:
     return 4 * row + column
 
 
-def _network(sources: list[int], target: Any, supplies: dict[int, float], gates: Any, device: Any) -> CircuitNetwork:
+def _network(
+    sources: list[int], target: Any, supplies: dict[int, float], gates: Any, device: Any
+) -> CircuitNetwork:
     grid = graphs.lattice(4, periodic=True)
     assert grid.positions is not None
     graph = graphs.Graph(grid.edges, positions=[*grid.positions.tolist(), [0.5, 0.5]], box=grid.box)
-    parts = [Transistor(gate=gates), Resistor([(end, GROUND) for end in ends(target)], conductance=METER)]
+    parts = [
+        Transistor(gate=gates),
+        Resistor([(end, GROUND) for end in ends(target)], conductance=METER),
+    ]
     net = CircuitNetwork(
-        graph, sources, [target], parts, ground=[GROUND], supplies=supplies, learn="gate", device=device
+        graph,
+        sources,
+        [target],
+        parts,
+        ground=[GROUND],
+        supplies=supplies,
+        learn="gate",
+        device=device,
     )
     net.bounds["gate"] = (0.72, 8.0)
     return net
@@ -60,11 +72,19 @@ def xor(seed: int, device: torch.device) -> Problem:
     """Single samples shake the gates out of the linear solutions, and whole batches then settle them."""
     gates = np.random.default_rng(seed).uniform(1.0, 1.5, 32)
     supplies = {node(1, 1): 0.11, node(1, 3): 0.33}
-    net = _network([node(3, 3), node(3, 1)], Differential(node(2, 2), node(0, 0)), supplies, gates, device)
+    net = _network(
+        [node(3, 3), node(3, 1)], Differential(node(2, 2), node(0, 0)), supplies, gates, device
+    )
     bits = torch.tensor([[0, 0], [0, 1], [1, 0], [1, 1]], dtype=torch.float64, device=device)
     y = -0.087 * (bits[:, :1] - bits[:, 1:]).abs()
     return Problem(
-        net, 0.45 * bits, y, 40_000, 0.05, [Spell(0.8, 1, 1), Spell(0.1, 0.4), Spell(0.1, 0.06)], _draw_plane
+        net,
+        0.45 * bits,
+        y,
+        40_000,
+        0.05,
+        [Spell(0.8, 1, 1), Spell(0.1, 0.4), Spell(0.1, 0.06)],
+        _draw_plane,
     )
 
 
@@ -74,7 +94,13 @@ def regression(seed: int, device: torch.device) -> Problem:
     y = [0.1088, 0.1472, 0.1872, 0.2256, 0.2649, 0.3041, 0.3041, 0.3041]
     inputs, outputs = torch.tensor([x, y], dtype=torch.float64, device=device)[:, :, None]
     return Problem(
-        net, inputs, outputs, 40_000, 0.05, [Spell(0.4, 1, 1), Spell(0.4, 0.4), Spell(0.2, 0.06)], _draw_curve
+        net,
+        inputs,
+        outputs,
+        40_000,
+        0.05,
+        [Spell(0.4, 1, 1), Spell(0.4, 0.4), Spell(0.2, 0.06)],
+        _draw_curve,
     )
 
 
@@ -83,7 +109,13 @@ def _draw_plane(problem: Problem) -> Figure:
     outputs = problem.net.solve(torch.cartesian_prod(volts, volts)).outputs.view(46, 46).T.cpu()
     image = ax.pcolormesh(volts.cpu(), volts.cpu(), outputs, cmap="viridis")
     ax.scatter(
-        *problem.x.cpu().T, c=problem.y.cpu(), norm=image.norm, s=200, edgecolors="white", linewidths=2, clip_on=False
+        *problem.x.cpu().T,
+        c=problem.y.cpu(),
+        norm=image.norm,
+        s=200,
+        edgecolors="white",
+        linewidths=2,
+        clip_on=False,
     )
     ax.figure.colorbar(image, label="output (V)", pad=0.06)
     ax.set(xlabel="first input (V)", ylabel="second input (V)", aspect="equal")

@@ -47,7 +47,10 @@ class Experiment:
     def __init__(self, options: Options, device: torch.device) -> None:
         seed, self.options, self.problem = as_count(options.seed, "--seed", 0), options, None
         if options.task == "digits":
-            self.net, (self.train, self.test) = digits.network(seed, device), digits.splits(seed, device)
+            self.net, (self.train, self.test) = (
+                digits.network(seed, device),
+                digits.splits(seed, device),
+            )
             self.x, steps, lr, eta = self.train.x[:64], digits.STEPS, digits.RATE, 0.1
         else:
             self.problem = getattr(grid, options.task)(seed, device)
@@ -68,7 +71,10 @@ class Experiment:
     def run(self, folder: Path) -> dict[str, Any]:
         started, net = time.perf_counter(), self.net
         losses: list[float] = []
-        with Monitor(net, folder) as monitor, tqdm(total=self.steps, unit="step", desc=self.options.task) as bar:
+        with (
+            Monitor(net, folder) as monitor,
+            tqdm(total=self.steps, unit="step", desc=self.options.task) as bar,
+        ):
             monitor.snapshot(0)
             for new in self._lessons():
                 losses += new.flatten().tolist()
@@ -94,25 +100,42 @@ class Experiment:
 
     def _lessons(self) -> Iterator[Tensor]:
         if self.problem is None:
-            yield from digits.lessons(self.net, self.optimizer, self.train, self.steps, self.options.seed)
+            yield from digits.lessons(
+                self.net, self.optimizer, self.train, self.steps, self.options.seed
+            )
             return
         done = 0.0
         for share, rate, batch in self.problem.schedule:
-            steps, done = round((done + share) * self.steps) - round(done * self.steps), done + share
+            steps, done = (
+                round((done + share) * self.steps) - round(done * self.steps),
+                done + share,
+            )
             options = {"steps": steps, "lr": rate * self.lr, "batch_size": batch, **self.learning}
-            yield from train(self.net, self.x, self.problem.y, **options).loss.split(200) if steps else ()
+            yield from (
+                train(self.net, self.x, self.problem.y, **options).loss.split(200) if steps else ()
+            )
 
     def _judge(self, folder: Path, monitor: Monitor) -> dict[str, float]:
         if self.problem is None:
-            found = {name: self.net.solve(getattr(self, name).x).outputs.argmax(1) for name in ("train", "test")}
+            found = {
+                name: self.net.solve(getattr(self, name).x).outputs.argmax(1)
+                for name in ("train", "test")
+            }
             monitor.confusion(self.steps, self.test.labels, found["test"], range(10))
-            plot.confusion(self.test.labels, found["test"], range(10)).savefig(folder / "learned.png")
+            plot.confusion(self.test.labels, found["test"], range(10)).savefig(
+                folder / "learned.png"
+            )
             digits.draw_gates(self.net).savefig(folder / "gates.png")
             return {
                 f"{name}_accuracy": (got == getattr(self, name).labels).double().mean().item()
                 for name, got in found.items()
             }
         self.problem.draw(self.problem).savefig(folder / "learned.png")
-        plot.network(self.net, color=self.net.edge_table()[1]["gate"], label="gate (V)").savefig(folder / "gates.png")
+        plot.network(self.net, color=self.net.edge_table()[1]["gate"], label="gate (V)").savefig(
+            folder / "gates.png"
+        )
         misses = self.net.solve(self.x).outputs - self.problem.y
-        return {"mean_squared_error": misses.square().mean().item(), "largest_error": misses.abs().max().item()}
+        return {
+            "mean_squared_error": misses.square().mean().item(),
+            "largest_error": misses.abs().max().item(),
+        }

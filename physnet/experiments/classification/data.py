@@ -39,13 +39,20 @@ def scikit_digits() -> Images:
     return Images(images[~test], labels[~test], images[test], labels[test])
 
 
-def prepare(images: Images, settings: Settings, device: torch.device, transform: dict[str, Any] | None = None) -> Data:
+def prepare(
+    images: Images,
+    settings: Settings,
+    device: torch.device,
+    transform: dict[str, Any] | None = None,
+) -> Data:
     """Split by seed. Validation images come from the training set, and PCA sees training images alone.
 
     `transform` stands in for that PCA.
     """
     rng, digits = np.random.default_rng(settings.seed), torch.tensor(settings.digits, device="cpu")
-    pools = [rng.permutation(np.flatnonzero(images.train_labels == digit)) for digit in settings.digits]
+    pools = [
+        rng.permutation(np.flatnonzero(images.train_labels == digit)) for digit in settings.digits
+    ]
     train, validation = [], []
     for digit, pool in zip(settings.digits, pools):
         if len(pool) < max(1, settings.train_size) or not (images.test_labels == digit).any():
@@ -58,15 +65,27 @@ def prepare(images: Images, settings: Settings, device: torch.device, transform:
         train.append(pool[: settings.train_size or len(pool) - held_out])
 
     def split(pictures: Tensor, labels: Tensor, chosen: Any) -> Split:
-        return Split(pictures[chosen].flatten(1).float().div_(255), (labels[chosen, None] == digits).int().argmax(1))
+        return Split(
+            pictures[chosen].flatten(1).float().div_(255),
+            (labels[chosen, None] == digits).int().argmax(1),
+        )
 
-    splits = [split(images.train_images, images.train_labels, np.concatenate(part)) for part in (train, validation)]
-    splits.append(split(images.test_images, images.test_labels, torch.isin(images.test_labels, digits)))
-    transform = transform or (principal_components(splits[0].x, settings) if settings.model == "flow" else {})
+    splits = [
+        split(images.train_images, images.train_labels, np.concatenate(part))
+        for part in (train, validation)
+    ]
+    splits.append(
+        split(images.test_images, images.test_labels, torch.isin(images.test_labels, digits))
+    )
+    transform = transform or (
+        principal_components(splits[0].x, settings) if settings.model == "flow" else {}
+    )
     if transform:
         mean, projection = (torch.from_numpy(transform[name]) for name in ("mean", "projection"))
         splits = [Split((x.double() - mean) @ projection, labels) for x, labels in splits]
-    train_split, validation_split, test_split = (Split(x.to(device), labels.to(device)) for x, labels in splits)
+    train_split, validation_split, test_split = (
+        Split(x.to(device), labels.to(device)) for x, labels in splits
+    )
     return Data(train_split, validation_split, test_split, transform)
 
 
@@ -74,10 +93,16 @@ def principal_components(x: Tensor, settings: Settings) -> dict[str, Any]:
     from sklearn.decomposition import PCA
 
     if settings.components > min(x.shape):
-        raise InputError(f"--components is {settings.components}, but these images have at most {min(x.shape)}.")
-    pca = PCA(settings.components, svd_solver="full" if len(x) < 2000 else "covariance_eigh").fit(x.double().numpy())
+        raise InputError(
+            f"--components is {settings.components}, but these images have at most {min(x.shape)}."
+        )
+    pca = PCA(settings.components, svd_solver="full" if len(x) < 2000 else "covariance_eigh").fit(
+        x.double().numpy()
+    )
     projection = settings.gain * pca.components_.T
-    if len(settings.digits) > 2:  # A target is an average of sources, so it can only weigh down what it gets mirrored.
+    if (
+        len(settings.digits) > 2
+    ):  # A target is an average of sources, so it can only weigh down what it gets mirrored.
         projection = np.c_[projection, -projection]
     return {"mean": pca.mean_, "projection": np.ascontiguousarray(projection)}
 
@@ -85,9 +110,14 @@ def principal_components(x: Tensor, settings: Settings) -> dict[str, Any]:
 def jitter(x: Tensor, rng: np.random.Generator) -> Tensor:
     """Turn, stretch, shear and shift each square image a little."""
     side = round(x.shape[1] ** 0.5)
-    warp = np.eye(2, 3) + rng.uniform(-1, 1, (len(x), 2, 3)) * [[0.12, 0.2, 0.12], [0.2, 0.12, 0.12]]
+    warp = np.eye(2, 3) + rng.uniform(-1, 1, (len(x), 2, 3)) * [
+        [0.12, 0.2, 0.12],
+        [0.2, 0.12, 0.12],
+    ]
     pictures = x.view(-1, 1, side, side)
-    grid = functional.affine_grid(torch.from_numpy(warp).to(x), list(pictures.shape), align_corners=False)
+    grid = functional.affine_grid(
+        torch.from_numpy(warp).to(x), list(pictures.shape), align_corners=False
+    )
     return functional.grid_sample(pictures, grid, align_corners=False).flatten(1)
 
 

@@ -34,12 +34,21 @@ def squared(outputs: Tensor, labels: Tensor) -> Tensor:
 
 def hinge(outputs: Tensor, labels: Tensor) -> Tensor:
     """The squared error, except that overshooting costs nothing."""
-    return 0.5 * torch.where(_one_hot(outputs, labels) > 0, 1 - outputs, outputs).relu().square().sum(1).mean()
+    return (
+        0.5
+        * torch.where(_one_hot(outputs, labels) > 0, 1 - outputs, outputs)
+        .relu()
+        .square()
+        .sum(1)
+        .mean()
+    )
 
 
 def cross_entropy(outputs: Tensor, labels: Tensor) -> Tensor:
     """Scaled so that the nudge is `eta * (label - probability)`, whatever the temperature."""
-    return TEMPERATURE * functional.cross_entropy(outputs / TEMPERATURE, labels, label_smoothing=SMOOTHING)
+    return TEMPERATURE * functional.cross_entropy(
+        outputs / TEMPERATURE, labels, label_smoothing=SMOOTHING
+    )
 
 
 LOSSES = {"squared": squared, "hinge": hinge, "cross_entropy": cross_entropy}
@@ -68,23 +77,35 @@ def _layers(settings: Settings, inputs: int, device: torch.device) -> Network:
     }
     if settings.model == "layered":
         return LayeredNetwork([inputs, *sizes], **options)
-    return ConvolutionalNetwork((1, side, side), settings.convolutions, sizes, shared=not settings.unshared, **options)
+    return ConvolutionalNetwork(
+        (1, side, side), settings.convolutions, sizes, shared=not settings.unshared, **options
+    )
 
 
 class Learner:
     def __init__(
-        self, settings: Settings, data: Data, device: torch.device, wiring: dict[str, Any] | None = None
+        self,
+        settings: Settings,
+        data: Data,
+        device: torch.device,
+        wiring: dict[str, Any] | None = None,
     ) -> None:
         """`wiring` is a resumed flow network's. A seed gives another packing on a CPU that rounds otherwise."""
         self.settings, self.data, self.epochs_done = settings, data, 0
         count, inputs = data.train.x.shape
         self.net: Network
         if wiring:
-            self.net = FlowNetwork(graphs.Graph(**wiring["graph"]), wiring["sources"], wiring["targets"], device=device)
+            self.net = FlowNetwork(
+                graphs.Graph(**wiring["graph"]), wiring["sources"], wiring["targets"], device=device
+            )
         else:
-            self.net = (_flow_network if settings.model == "flow" else _layers)(settings, inputs, device)
+            self.net = (_flow_network if settings.model == "flow" else _layers)(
+                settings, inputs, device
+            )
         set_bounds(self.net, settings.floor, settings.ceiling)
-        base: dict[str, Any] = {"base": torch.optim.Adam, "fused": True} if settings.optimizer == "adam" else {}
+        base: dict[str, Any] = (
+            {"base": torch.optim.Adam, "fused": True} if settings.optimizer == "adam" else {}
+        )
         self.optimizer = CoupledLearningOptimizer(
             self.net, settings.lr, settings.eta, rule=settings.rule, seed=settings.seed, **base
         )
@@ -93,7 +114,9 @@ class Learner:
         self.schedule: torch.optim.lr_scheduler.LRScheduler
         if settings.model != "flow" and steps >= 10:
             # Cycling the momentum would give plain SGD a memory.
-            self.schedule = schedulers.OneCycleLR(self.optimizer, settings.lr, steps, cycle_momentum=bool(base))
+            self.schedule = schedulers.OneCycleLR(
+                self.optimizer, settings.lr, steps, cycle_momentum=bool(base)
+            )
         else:
             self.schedule = schedulers.LinearLR(self.optimizer, 1.0, 0.0, steps)
 
@@ -101,12 +124,22 @@ class Learner:
         settings, (images, labels) = self.settings, self.data.train
         # Seeded by the epoch, so that a resumed run draws the same batches.
         rng = np.random.default_rng([settings.seed, self.epochs_done])
-        vary = mirror_and_shift if (settings.dataset, settings.model) == ("fashion", "convolutional") else jitter
-        for chosen in torch.from_numpy(rng.permutation(len(labels))).to(labels.device).tensor_split(self.batches):
+        vary = (
+            mirror_and_shift
+            if (settings.dataset, settings.model) == ("fashion", "convolutional")
+            else jitter
+        )
+        for chosen in (
+            torch.from_numpy(rng.permutation(len(labels)))
+            .to(labels.device)
+            .tensor_split(self.batches)
+        ):
             x = vary(images[chosen], rng) if settings.augment else images[chosen]
             self.optimizer.zero_grad()
             if settings.loss == "squared":
-                self.optimizer.backward(x, functional.one_hot(labels[chosen], len(settings.digits)).to(x.dtype))
+                self.optimizer.backward(
+                    x, functional.one_hot(labels[chosen], len(settings.digits)).to(x.dtype)
+                )
             else:
                 LOSSES[settings.loss](self.net(x), labels[chosen]).backward()
             self.optimizer.step()
@@ -122,7 +155,9 @@ class Learner:
         """The loss and the accuracy."""
         outputs = self.outputs(split.x)
         right = outputs.argmax(1) == split.labels
-        return LOSSES[self.settings.loss](outputs, split.labels).item(), right.double().mean().item()
+        return LOSSES[self.settings.loss](
+            outputs, split.labels
+        ).item(), right.double().mean().item()
 
     def wiring(self) -> dict[str, Any] | None:
         if not isinstance(net := self.net, FlowNetwork):
@@ -131,7 +166,10 @@ class Learner:
 
     def state_dict(self) -> dict[str, Any]:
         parts = {"net": self.net, "optimizer": self.optimizer, "schedule": self.schedule}
-        return {"epochs_done": self.epochs_done, **{name: part.state_dict() for name, part in parts.items()}}  # type: ignore[attr-defined]
+        return {
+            "epochs_done": self.epochs_done,
+            **{name: part.state_dict() for name, part in parts.items()},
+        }  # type: ignore[attr-defined]
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.net.load_state_dict(state["net"])

@@ -32,16 +32,24 @@ FRAMES = {"mnist": Frame(28, 20, 0.11), "fashion": Frame(28, 28, 0.0), "digits":
 def prepared(path: Path, dataset: str) -> Any:
     """A light mark on black, from 0 to 1, of the set's size, and centred."""
     frame, ink = FRAMES[dataset], _ink(_greys(path), path)
-    if frame.stroke and len(ink) > 2 * frame.side:  # Paper has a grain and shadows, and a pen has no greys.
+    if (
+        frame.stroke and len(ink) > 2 * frame.side
+    ):  # Paper has a grain and shadows, and a pen has no greys.
         ink = np.clip((ink - 0.25) / 0.35, 0, 1)
     ink = _cropped(ink, 0.2 if frame.stroke else 0.06)
     if frame.stroke:
         ink = _thickened(ink, frame.stroke)
     size = [max(1, round(frame.extent * length / max(ink.shape))) for length in ink.shape]
-    mark = np.asarray(Image.fromarray(ink.astype(np.float32)).resize((size[1], size[0]), Image.Resampling.BICUBIC))
+    mark = np.asarray(
+        Image.fromarray(ink.astype(np.float32)).resize((size[1], size[0]), Image.Resampling.BICUBIC)
+    )
     mark = np.clip(mark / mark.max(), 0, 1)
-    centre = np.array(ndimage.center_of_mass(mark)) if frame.extent < frame.side else np.array(size) / 2
-    top, left = np.clip(np.round(frame.side / 2 - centre).astype(int), 0, frame.side - np.array(size))
+    centre = (
+        np.array(ndimage.center_of_mass(mark)) if frame.extent < frame.side else np.array(size) / 2
+    )
+    top, left = np.clip(
+        np.round(frame.side / 2 - centre).astype(int), 0, frame.side - np.array(size)
+    )
     return np.pad(mark, [(top, frame.side - top - size[0]), (left, frame.side - left - size[1])])
 
 
@@ -57,12 +65,18 @@ def _greys(path: Path) -> Any:
                 greys = np.asarray(picture, np.float32)
                 greys = greys / (np.abs(greys).max() or 1)
             else:
-                greys, opacity = np.moveaxis(np.asarray(picture.convert("RGBA").convert("LA"), np.float32) / 255, 2, 0)
+                greys, opacity = np.moveaxis(
+                    np.asarray(picture.convert("RGBA").convert("LA"), np.float32) / 255, 2, 0
+                )
                 # What shows through is whatever the mark is not.
                 paper = float((greys * opacity).sum() < 0.5 * opacity.sum())
-                greys = greys * opacity + (1 - opacity) * (paper if (opacity < 0.5).mean() > 0.5 else 1 - paper)
+                greys = greys * opacity + (1 - opacity) * (
+                    paper if (opacity < 0.5).mean() > 0.5 else 1 - paper
+                )
     except (*_MALFORMED, Image.DecompressionBombError) as error:
-        raise FileError(f"{path} is not a picture, or is damaged ({error}). Save it as PNG or JPEG.") from None
+        raise FileError(
+            f"{path} is not a picture, or is damaged ({error}). Save it as PNG or JPEG."
+        ) from None
     small = Image.fromarray(greys.astype(np.float32))
     small.thumbnail((LARGEST, LARGEST), Image.Resampling.BOX)
     # Pillow rewrites every tag of a picture that it turns, and fails on a mistyped one.
@@ -91,7 +105,9 @@ def _ink(greys: Any, path: Path) -> Any:
     smooth = ndimage.uniform_filter(misses, 1 + max(greys.shape) // 200)
     ink, peak = (misses, smooth.max()) if (smooth**3).sum() > 0 else (-misses, -smooth.min())
     if not peak > max(FAINTEST, 8 * np.median(np.abs(smooth[rim]))):
-        raise FileError(f"{path} is blank: nothing stands out from its border. Draw one digit on a plain background.")
+        raise FileError(
+            f"{path} is blank: nothing stands out from its border. Draw one digit on a plain background."
+        )
     return np.clip(ink / peak, 0, 1)
 
 
@@ -109,4 +125,7 @@ def _thickened(ink: Any, stroke: float) -> Any:
     radius = (stroke * max(ink.shape) - 2 * drawn.sum() / max(outline, 1)) / 2
     if radius < 1:
         return ink
-    return (ndimage.distance_transform_edt(np.pad(ink <= 0.4, round(radius), constant_values=True)) <= radius) * 1.0
+    return (
+        ndimage.distance_transform_edt(np.pad(ink <= 0.4, round(radius), constant_values=True))
+        <= radius
+    ) * 1.0

@@ -13,7 +13,9 @@ from physnet.experiments.classification.run import CHECKPOINT, class_names
 from physnet.io.saving import load
 
 
-def classify_pictures(run: Path, pictures: Sequence[Path], device: torch.device) -> list[tuple[str, str]]:
+def classify_pictures(
+    run: Path, pictures: Sequence[Path], device: torch.device
+) -> list[tuple[str, str]]:
     """For each picture, the class with the highest output, and the next."""
     run = run.parent if run.is_file() else run
     run = run / "digits" if (run / "digits").is_dir() else run  # The demo's.
@@ -25,15 +27,22 @@ def classify_pictures(run: Path, pictures: Sequence[Path], device: torch.device)
             with np.load(run / "features.npz") as features:
                 x = (x - features["mean"]) @ features["projection"]
         except Exception as error:
-            raise FileError(f"Cannot read {run / 'features.npz'} ({error}). Restore it from a copy.") from None
+            raise FileError(
+                f"Cannot read {run / 'features.npz'} ({error}). Restore it from a copy."
+            ) from None
     names = class_names(dataset, digits)
-    return [(names[first], names[second]) for first, second in net.solve(x).outputs.topk(2).indices.tolist()]
+    return [
+        (names[first], names[second])
+        for first, second in net.solve(x).outputs.topk(2).indices.tolist()
+    ]
 
 
 def _task_of(run: Path) -> tuple[str, Sequence[int], str]:
     """The data set, its classes, and the model."""
     if (run / CHECKPOINT).is_file() and not (run / "summary.json").is_file():
-        raise FileError(f"The run in {run} has not finished. First run: physnet mnist --resume {run}")
+        raise FileError(
+            f"The run in {run} has not finished. First run: physnet mnist --resume {run}"
+        )
     try:
         settings = json.loads((run / "summary.json").read_bytes())["settings"]
         if settings.get("task") == "digits":

@@ -23,7 +23,18 @@ from physnet.io.saving import save
 from physnet.monitor import Monitor
 
 CHECKPOINT, FORMAT, VERSION = "checkpoint.pt", "physnet checkpoint", 2
-FASHION = ("T-shirt", "trouser", "pullover", "dress", "coat", "sandal", "shirt", "sneaker", "bag", "boot")
+FASHION = (
+    "T-shirt",
+    "trouser",
+    "pullover",
+    "dress",
+    "coat",
+    "sandal",
+    "shirt",
+    "sneaker",
+    "bag",
+    "boot",
+)
 SAMPLE = 2000  # Training images scored after each epoch.
 
 
@@ -38,7 +49,10 @@ def read_checkpoint(folder: Path) -> dict[str, Any]:
 def restore(learner: Learner, checkpoint: dict[str, Any]) -> None:
     """A checkpoint of version 1 has no graph. The one from its seed must give the error that it recorded."""
     rebuilt = learner.wiring() and not checkpoint.get("wiring")
-    same = not rebuilt or checkpoint["learner"]["net"]["conductance"].shape == learner.net.first_weight.shape
+    same = (
+        not rebuilt
+        or checkpoint["learner"]["net"]["conductance"].shape == learner.net.first_weight.shape
+    )
     if same:
         learner.load_state_dict(checkpoint["learner"])
     if same and rebuilt and (errors := checkpoint["curves"].get("error/train")):
@@ -68,9 +82,15 @@ def classify(
 
     def checkpoint() -> None:
         """Called only between epochs, so that whenever Ctrl-C comes, the file on disk resumes."""
-        record = {"settings": dataclasses.asdict(settings), "data": source, "learner": learner.state_dict()}
+        record = {
+            "settings": dataclasses.asdict(settings),
+            "data": source,
+            "learner": learner.state_dict(),
+        }
         progress = {"curves": curves, "seconds": time.perf_counter() - started}
-        write_record(folder / CHECKPOINT, FORMAT, VERSION, {**record, **progress, "wiring": learner.wiring()})
+        write_record(
+            folder / CHECKPOINT, FORMAT, VERSION, {**record, **progress, "wiring": learner.wiring()}
+        )
 
     def finish_epoch() -> None:
         epoch, scores = learner.epochs_done, {}
@@ -82,14 +102,26 @@ def classify(
         monitor.log(epoch, x=watched["train"].x[:64], **scores)
         if epoch % max(1, settings.epochs // 4) == 0 or epoch == settings.epochs:
             monitor.snapshot(epoch)
-        bar.set_postfix({name[9:]: f"{value:.2%}" for name, value in scores.items() if name.startswith("accuracy/")})
+        bar.set_postfix(
+            {
+                name[9:]: f"{value:.2%}"
+                for name, value in scores.items()
+                if name.startswith("accuracy/")
+            }
+        )
         checkpoint()
 
     checkpoint()
     total, done = settings.epochs * learner.batches, learner.epochs_done
     with (
         Monitor(net, folder, resume_at=done + 1 if curves else None) as monitor,
-        tqdm(total=total, initial=done * learner.batches, unit="step", desc=settings.dataset, mininterval=0.5) as bar,
+        tqdm(
+            total=total,
+            initial=done * learner.batches,
+            unit="step",
+            desc=settings.dataset,
+            mininterval=0.5,
+        ) as bar,
     ):
         if not curves:
             finish_epoch()
@@ -100,7 +132,11 @@ def classify(
         predictions = learner.outputs(data.test.x).argmax(1)
         results = {
             "train_accuracy": learner.score(data.train)[1],
-            **({"validation_accuracy": curves["accuracy/validation"][-1]} if len(data.validation.x) else {}),
+            **(
+                {"validation_accuracy": curves["accuracy/validation"][-1]}
+                if len(data.validation.x)
+                else {}
+            ),
             "test_accuracy": (predictions == data.test.labels).double().mean().item(),
             "logistic_test_accuracy": _logistic_accuracy(data),
         }
@@ -114,7 +150,12 @@ def classify(
     plot.confusion(data.test.labels, predictions, names).savefig(folder / "confusion.png")
     _draw_curves(curves).savefig(folder / "learning.png")
     sizes = {f"{name}_size": len(getattr(data, name).x) for name in ("train", "validation", "test")}
-    summary = {**results, **sizes, "seconds": time.perf_counter() - started, "settings": dataclasses.asdict(settings)}
+    summary = {
+        **results,
+        **sizes,
+        "seconds": time.perf_counter() - started,
+        "settings": dataclasses.asdict(settings),
+    }
     write_json(folder / "summary.json", summary)
     return summary
 
@@ -125,7 +166,9 @@ def _logistic_accuracy(data: Data) -> float:
     from sklearn.linear_model import LogisticRegression
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # Its 100 iterations act as a regulariser.
+        warnings.simplefilter(
+            "ignore", ConvergenceWarning
+        )  # Its 100 iterations act as a regulariser.
         model = LogisticRegression().fit(*(values.cpu().numpy() for values in data.train))
     return float(model.score(*(values.cpu().numpy() for values in data.test)))
 
@@ -133,6 +176,12 @@ def _logistic_accuracy(data: Data) -> float:
 def _draw_curves(curves: dict[str, list[float]]) -> Figure:
     figure = Figure((9.5, 3.8), dpi=110, layout="constrained")
     for ax, quantity in zip(figure.subplots(1, 2), ("error", "accuracy")):
-        chosen = {name.partition("/")[2]: values for name, values in curves.items() if name.startswith(quantity)}
-        plot.learning_curves(chosen, xlabel="epoch", ylabel=quantity, log=quantity == "error", ax=ax)
+        chosen = {
+            name.partition("/")[2]: values
+            for name, values in curves.items()
+            if name.startswith(quantity)
+        }
+        plot.learning_curves(
+            chosen, xlabel="epoch", ylabel=quantity, log=quantity == "error", ax=ax
+        )
     return figure

@@ -42,9 +42,13 @@ class Settings:
         if self.gain is not None:
             as_number(self.gain, flag("gain"), above=True)
         if len(set(self.digits)) < max(2, len(self.digits)):
-            raise InputError(f"--digits is {list(self.digits)}; give two or more different digits, or all.")
+            raise InputError(
+                f"--digits is {list(self.digits)}; give two or more different digits, or all."
+            )
         if self.augment and self.model == "flow":
-            raise InputError("--augment moves pixels, so it needs --model layered or convolutional.")
+            raise InputError(
+                "--augment moves pixels, so it needs --model layered or convolutional."
+            )
 
 
 def flag(name: str) -> str:
@@ -83,7 +87,9 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     },
 }
 # On clothes, the deeper network's diodes die at the usual rate.
-PRESETS_BY_DATASET = {("convolutional", "fashion", "best"): {"augment": True, "epochs": 20, "lr": 1e-3}}
+PRESETS_BY_DATASET = {
+    ("convolutional", "fashion", "best"): {"augment": True, "epochs": 20, "lr": 1e-3}
+}
 _FOREIGN = {
     "flow": ("hidden", "convolutions", "unshared"),
     "layered": ("nodes", "components", "convolutions", "unshared"),
@@ -104,7 +110,9 @@ def resolve(preset: str | None = None, **given: Any) -> Settings:
     given = {name: value for name, value in given.items() if value is not None}
     digits = given.setdefault("digits", tuple(range(10)) if preset else Settings.digits)
     implied = "layered" if len(digits) == 10 or preset or "hidden" in given else "flow"
-    model = given.setdefault("model", "convolutional" if given.keys() & {"convolutions", "unshared"} else implied)
+    model = given.setdefault(
+        "model", "convolutional" if given.keys() & {"convolutions", "unshared"} else implied
+    )
     for name in _FOREIGN[model]:
         if name in given:
             raise InputError(f"{flag(name)} does not apply to --model {model}; drop one of them.")

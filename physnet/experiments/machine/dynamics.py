@@ -25,7 +25,11 @@ def task(seed: int, nodes: int = 64) -> tuple[FlowNetwork, Floats, Floats]:
     """Theirs: five sources from N(0, 1), a ground, and three targets from N(0, 0.2**2)."""
     rng, graph = np.random.default_rng(seed), graphs.jammed(nodes, seed=seed)
     chosen = rng.permutation(graph.num_nodes)[:9].tolist()
-    return FlowNetwork(graph, chosen[:5], chosen[5:8], ground=chosen[8:]), rng.normal(0, 1, 5), rng.normal(0, 0.2, 3)
+    return (
+        FlowNetwork(graph, chosen[:5], chosen[5:8], ground=chosen[8:]),
+        rng.normal(0, 1, 5),
+        rng.normal(0, 0.2, 3),
+    )
 
 
 def _error(seed: int, rate: float, length: float = 1.0) -> tuple[Floats, Floats]:
@@ -67,11 +71,19 @@ def run(study: Study) -> Result:
     result = Result(3)
     # Some tasks ask for pressures that the sources can barely give, and are not learned at any rate.
     tried = ((seed, _learn(seed, RATES[0], 2)) for seed in itertools.count(study.repeats(1)[0]))
-    slowest = dict(itertools.islice(((seed, course) for seed, course in tried if course[0] > 0), study.pick(5, 1)))
+    slowest = dict(
+        itertools.islice(
+            ((seed, course) for seed, course in tried if course[0] > 0), study.pick(5, 1)
+        )
+    )
     seeds, rates = list(slowest), study.pick(RATES, RATES[[0, 1, -2, -1]])
     work = (delayed(_learn)(seed, rate, 3) for seed in seeds for rate in rates[1:])
     faster = iter(Parallel(study.pick(study.jobs, 1))(work))
-    found = [course for seed in seeds for course in (slowest[seed], *itertools.islice(faster, len(rates) - 1))]
+    found = [
+        course
+        for seed in seeds
+        for course in (slowest[seed], *itertools.islice(faster, len(rates) - 1))
+    ]
     times = np.reshape([each[0] for each in found], (len(seeds), -1))
     learned = ~np.isnan(times).any(1)
 
@@ -81,14 +93,26 @@ def run(study: Study) -> Result:
     ax.set(xlabel="time", ylabel="error / first error", ylim=(LEARNED / 100, None))
     ax.legend(frameon=False, fontsize=8)
     result.panel(
-        "Training time", rates, {"time": times[learned] if learned.any() else times}, "rate R", "time", "log-log"
+        "Training time",
+        rates,
+        {"time": times[learned] if learned.any() else times},
+        "rate R",
+        "time",
+        "log-log",
     )
     first = study.repeats(1)[0]
     fast = rates[study.pick(-4, -2) :]
-    swings = np.array(list(itertools.islice(_ringing(range(first, first + MOST_TASKS), fast), len(seeds))))
+    swings = np.array(
+        list(itertools.islice(_ringing(range(first, first + MOST_TASKS), fast), len(seeds)))
+    )
     rings = ~np.isnan(swings).any(0)
     result.panel(
-        "Oscillation", fast[rings], {"frequency": swings[:, rings]}, "rate R", "dips of the error / time", "log-log"
+        "Oscillation",
+        fast[rings],
+        {"frequency": swings[:, rings]},
+        "rate R",
+        "dips of the error / time",
+        "log-log",
     )
 
     for claim, values, pair, exponent in [
@@ -98,6 +122,8 @@ def run(study: Study) -> Result:
     ]:
         slopes = np.diff(np.log(values[:, pair]))[:, 0] / np.diff(np.log(rates[pair]))
         slopes = slopes[np.isfinite(slopes)] if np.isfinite(slopes).any() else slopes
-        measured = f"The exponent is {spread(slopes, '.2f')}, from {len(slopes)} of {len(seeds)} tasks."
+        measured = (
+            f"The exponent is {spread(slopes, '.2f')}, from {len(slopes)} of {len(seeds)} tasks."
+        )
         result.claim(claim, measured, abs(np.median(slopes) - exponent) < 0.1)
     return result

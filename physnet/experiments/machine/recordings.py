@@ -18,7 +18,8 @@ HOME = "github.com/maguzj/imperfect-learning-physical-systems"
 SOURCES, TARGET = [15, 13, 7, 5, 2, 8], Differential(10, 0)
 INNER = [node for node in range(16) if node not in SOURCES]
 EDGES = [
-    (4 * row + column, 4 * ((row + down) % 4) + (column + 1 - down) % 4) for down, row, column in np.ndindex(2, 4, 4)
+    (4 * row + column, 4 * ((row + down) % 4) + (column + 1 - down) % 4)
+    for down, row, column in np.ndindex(2, 4, 4)
 ]
 GATE_LIMITS = (1.0, 5.2)  # Volts.
 GAIN = 0.138  # A step moves a gate by this many volts for each square volt of contrast.
@@ -36,7 +37,9 @@ class Measured(NamedTuple):
 
 def stacked(files: Sequence[Measured]) -> tuple[Floats, Floats]:
     """The gates and the nodes of every snapshot."""
-    return np.concatenate([each.gates for each in files]), np.concatenate([each.nodes for each in files])
+    return np.concatenate([each.gates for each in files]), np.concatenate(
+        [each.nodes for each in files]
+    )
 
 
 def ideal(**options: Any) -> CircuitNetwork:
@@ -55,11 +58,17 @@ def fed(grid: CircuitNetwork) -> CircuitNetwork:
 def read_all(folder: Path | None) -> list[Measured]:
     """Every recording of series A or I under `folder` that has a snapshot, in the order of their names."""
     if folder is None:
-        raise InputError(f"The twin needs --data DIR, a folder with the .mat recordings from {HOME}.")
-    paths = sorted(path for series in "AI" for path in Path(folder).rglob(f"experiment_*_{series}_*.mat"))
+        raise InputError(
+            f"The twin needs --data DIR, a folder with the .mat recordings from {HOME}."
+        )
+    paths = sorted(
+        path for series in "AI" for path in Path(folder).rglob(f"experiment_*_{series}_*.mat")
+    )
     found = [measured for path in paths if (measured := read(path))]
     if len({each.training.repeat for each in found if each.training}) < 4:
-        raise FileError(f"{folder} must hold recordings of series A at four periods or more. They are at {HOME}.")
+        raise FileError(
+            f"{folder} must hold recordings of series A at four periods or more. They are at {HOME}."
+        )
     return found
 
 
@@ -67,20 +76,31 @@ def read(path: Path) -> Measured | None:
     try:
         import matio
     except ImportError:
-        raise InputError("Reading the recordings needs mat-io: pip install 'physnet[matlab]'.") from None
+        raise InputError(
+            "Reading the recordings needs mat-io: pip install 'physnet[matlab]'."
+        ) from None
     try:
         return _measured(path.stem, matio.load_from_mat(str(path))["experiment"].properties)
     except Exception as error:  # The parser raises many kinds.
-        raise FileError(f"{path} is damaged, or is no recording of this machine ({error}). Copy it again.") from None
+        raise FileError(
+            f"{path} is damaged, or is no recording of this machine ({error}). Copy it again."
+        ) from None
 
 
 def _measured(name: str, fields: dict[str, Any]) -> Measured | None:
     if not fields["TrainFreeState"].size:
         return None
-    if (np.r_[fields["SLOC"], fields["TLOC"]] @ [4, 1]).tolist() != [*SOURCES, TARGET.plus, TARGET.minus]:
+    if (np.r_[fields["SLOC"], fields["TLOC"]] @ [4, 1]).tolist() != [
+        *SOURCES,
+        TARGET.plus,
+        TARGET.minus,
+    ]:
         raise ValueError("its terminals are elsewhere")
     volts, sides = fields["NODEMULT"].item(), ("HorizontalCapacitors", "VerticalCapacitors")
-    gates = np.concatenate([fields[side].reshape(16, -1) for side in sides]).T * fields["GATEMULT"].item()
+    gates = (
+        np.concatenate([fields[side].reshape(16, -1) for side in sides]).T
+        * fields["GATEMULT"].item()
+    )
     nodes, training = fields["TrainFreeState"].reshape(16, -1).T * volts, None
     if "_A_" in name:
         examples, (plus, minus) = fields["TRAIN"].T * volts, fields["TrainMeasurements"] * volts

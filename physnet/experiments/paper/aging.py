@@ -45,7 +45,9 @@ def run(study: Study) -> Result:
         aged, coupled = finals
         measured = f"Aging: {spread(aged)}; coupled learning: {spread(coupled)}."
         if coordination is not None and coordination < 4.5:
-            result.claim(f"{name}: directed aging works (below {WORKS}).", measured, np.median(aged) < WORKS)
+            result.claim(
+                f"{name}: directed aging works (below {WORKS}).", measured, np.median(aged) < WORKS
+            )
         else:
             result.claim(
                 f"{name}: directed aging fails, and coupled learning succeeds.",

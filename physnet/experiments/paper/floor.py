@@ -15,10 +15,15 @@ def run(study: Study) -> Result:
     result, steps = Result(2, 2), study.pick(10_000, 300)
     # A hard task is the first whose desired pressures leave the sources' range; no training picks it.
     hard = next(
-        s for s in itertools.count(1000 * study.seed) if out_of_range(*study.flow(s, distribution="paper")).any()
+        s
+        for s in itertools.count(1000 * study.seed)
+        if out_of_range(*study.flow(s, distribution="paper")).any()
     )
     members = {rule: study.flow(hard, distribution="paper") for rule in RATES}
-    curves = {rule: study.ratios([member], steps, RATES[rule], rule=rule) for rule, member in members.items()}
+    curves = {
+        rule: study.ratios([member], steps, RATES[rule], rule=rule)
+        for rule, member in members.items()
+    }
     result.curves("A hard task", curves)
     local, exact = (values[0, -1] for values in curves.values())
     share = share_at_floor(members["coupled"].net)
@@ -34,7 +39,14 @@ def run(study: Study) -> Result:
     grid = [study.flow(seed, count, distribution="paper") for seed in seeds for count in counts]
     study.train(grid, steps, FLOW_RATE)
     shares = 100 * np.reshape([share_at_floor(member.net) for member in grid], (len(seeds), -1))
-    result.panel("Vanishing edges", counts, {"share": shares}, "targets", "% of edges at the floor", "lin-lin")
+    result.panel(
+        "Vanishing edges",
+        counts,
+        {"share": shares},
+        "targets",
+        "% of edges at the floor",
+        "lin-lin",
+    )
     result.claim(
         "More targets drive more edges to the floor.",
         f"{spread(shares[:, 0], '.1f')}% for 1 target, and {spread(shares[:, -1], '.1f')}% for {counts[-1]}.",
@@ -51,7 +63,10 @@ def run(study: Study) -> Result:
         thirds = np.array_split(vanished.argsort(kind="stable"), 3)
         result.curves(
             f"Slow-down: {rule}, {nodes} nodes",
-            {f"{vanished[t].min()} to {vanished[t].max()} edges at the floor": ratios[t] for t in thirds},
+            {
+                f"{vanished[t].min()} to {vanished[t].max()} edges at the floor": ratios[t]
+                for t in thirds
+            },
         )
         result.record("Final error by edges at the floor", rule, vanished, [ratios[:, -1]])
         result.claim(

@@ -11,8 +11,15 @@ def run(study: Study) -> Result:
     result, seeds = Result(3, 2), study.repeats()
     steps = study.pick(50_000, 500)
     histories = study.train([study.flow(seed) for seed in seeds], steps, BRISK_RATE)
-    error, update = (np.stack([relative(getattr(h, name), steps) for h in histories]) for name in ("loss", "update"))
-    result.curves("Decay, narrow targets", {"error": error, "size of the update": update}, "value / first value")
+    error, update = (
+        np.stack([relative(getattr(h, name), steps) for h in histories])
+        for name in ("loss", "update")
+    )
+    result.curves(
+        "Decay, narrow targets",
+        {"error": error, "size of the update": update},
+        "value / first value",
+    )
     result.claim(
         "The error and the update decay by many orders of magnitude, to machine precision.",
         f"After {steps:,} steps at a rate of {BRISK_RATE:g}, the error ratio is {spread(error[:, -1])} "
@@ -25,7 +32,10 @@ def run(study: Study) -> Result:
     moment, at_moment = study.pick(1000, 100), {}
     for distribution in ("narrow", "paper"):
         brisk, gentle = (
-            {n: [study.flow(seed, nodes=n, distribution=distribution) for seed in seeds] for n in sizes}
+            {
+                n: [study.flow(seed, nodes=n, distribution=distribution) for seed in seeds]
+                for n in sizes
+            }
             for _ in range(2)
         )
         by_size = {f"{n} nodes": study.ratios(brisk[n], steps, BRISK_RATE) for n in sizes}
@@ -37,12 +47,18 @@ def run(study: Study) -> Result:
             f"to {finals.max():.1e} over the sizes.",
             finals.max() < 1e-2,
         )
-        at_moment[distribution] = np.stack([study.ratios(gentle[n], moment + 1, FLOW_RATE)[:, -1] for n in sizes], 1)
-    result.panel(f"Error at step {moment:,}", sizes, at_moment, "nodes", "error / first error", "log-log")
+        at_moment[distribution] = np.stack(
+            [study.ratios(gentle[n], moment + 1, FLOW_RATE)[:, -1] for n in sizes], 1
+        )
+    result.panel(
+        f"Error at step {moment:,}", sizes, at_moment, "nodes", "error / first error", "log-log"
+    )
     rng = np.random.default_rng(study.seed)
     for distribution, ratios in at_moment.items():
         resampled = [np.median(rng.choice(ratios, len(ratios)), axis=0) for _ in range(500)]
-        exponent, *others = np.polyfit(np.log(sizes), np.log([np.median(ratios, axis=0), *resampled]).T, 1)[0]
+        exponent, *others = np.polyfit(
+            np.log(sizes), np.log([np.median(ratios, axis=0), *resampled]).T, 1
+        )[0]
         low, _, high = quartiles(others)
         result.claim(
             f"The error at step 1,000 grows with size as a power between 1 and 2 ({distribution} targets).",

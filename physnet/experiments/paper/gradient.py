@@ -45,7 +45,8 @@ def _flow(study: Study, result: Result) -> None:
     seeds, steps = study.repeats(), study.pick(4000, 160)
     rates = {"coupled": FLOW_RATE, "gradient": GRADIENT_GAIN["flow"] * FLOW_RATE}
     curves = {
-        rule: study.ratios([study.flow(seed) for seed in seeds], steps, lr, rule=rule) for rule, lr in rates.items()
+        rule: study.ratios([study.flow(seed) for seed in seeds], steps, lr, rule=rule)
+        for rule, lr in rates.items()
     }
     result.curves("Flow: training", curves)
     local, exact = (values[:, -1] for values in curves.values())
@@ -56,7 +57,12 @@ def _flow(study: Study, result: Result) -> None:
     )
     cosines = _along_training(study, [study.flow(seed) for seed in seeds], steps // 8, FLOW_RATE)
     result.panel(
-        "Flow: alignment in training", np.arange(9) * (steps // 8), {"10 targets": cosines}, "step", "cosine", "lin-lin"
+        "Flow: alignment in training",
+        np.arange(9) * (steps // 8),
+        {"10 targets": cosines},
+        "step",
+        "cosine",
+        "lin-lin",
     )
     result.claim(
         "Their alignment stays high (above 0.8) in training.",
@@ -67,7 +73,9 @@ def _flow(study: Study, result: Result) -> None:
     by_nudge = {}
     for targets in (1, 3, 10):
         members = [study.flow(seed, targets) for seed in seeds]
-        by_nudge[f"{targets} targets"] = np.array([[alignment(*m, eta=eta) for eta in ETAS] for m in members])
+        by_nudge[f"{targets} targets"] = np.array(
+            [[alignment(*m, eta=eta) for eta in ETAS] for m in members]
+        )
     result.panel("Flow: alignment by nudge", ETAS, by_nudge, "nudge", "cosine", "log-lin")
     ten = by_nudge["10 targets"]
     result.claim(
@@ -78,7 +86,10 @@ def _flow(study: Study, result: Result) -> None:
 
     counts, sizes = [1, 2, 3, 5, 10, 20], study.pick([512, 1024], [64])
     by_count = {
-        f"{n} nodes": np.array([[alignment(*study.flow(s, t, nodes=n)) for t in counts] for s in seeds]) for n in sizes
+        f"{n} nodes": np.array(
+            [[alignment(*study.flow(s, t, nodes=n)) for t in counts] for s in seeds]
+        )
+        for n in sizes
     }
     result.panel("Flow: alignment by targets", counts, by_count, "targets", "cosine", "lin-lin")
     one, many = by_count[f"{sizes[0]} nodes"][:, [0, -1]].T
@@ -110,7 +121,9 @@ def _springs(study: Study, result: Result) -> None:
             in_time[f"{name}, {n} nodes"] = _along_training(study, members, steps // 8, lr)
         rough.append([_by_differences(member) for member in groups[sizes[0]]])
         start, end = in_time[f"{name}, {sizes[0]} nodes"][:, [0, -1]].T
-        measured = f"{spread(start, '.3f')} at the start, and {spread(end, '.3f')} after {steps} steps."
+        measured = (
+            f"{spread(start, '.3f')} at the start, and {spread(end, '.3f')} after {steps} steps."
+        )
         result.claim(
             f"In springs that learn by {name}, the two are largely aligned (above 0.7).",
             measured,
@@ -121,12 +134,21 @@ def _springs(study: Study, result: Result) -> None:
             f"{measured} Against forward differences: {spread(rough[0], '.3f')}, then {spread(rough[1], '.3f')}.",
             np.median(start - end) >= 0.01,
         )
-    result.panel("Springs: alignment in training", np.arange(9) * (steps // 8), in_time, "step", "cosine", "lin-lin")
+    result.panel(
+        "Springs: alignment in training",
+        np.arange(9) * (steps // 8),
+        in_time,
+        "step",
+        "cosine",
+        "lin-lin",
+    )
 
     counts, by_nudge, by_count = [1, 2, 3, 5, 10], {}, {}
     for learn in SPRING_RATES:
         members, name = [study.springs(seed, learn) for seed in seeds], learn.replace("_", " ")
         by_nudge[name] = [[alignment(*member, eta=eta) for eta in ETAS] for member in members]
-        by_count[name] = [[alignment(*study.springs(seed, learn, count)) for count in counts] for seed in seeds]
+        by_count[name] = [
+            [alignment(*study.springs(seed, learn, count)) for count in counts] for seed in seeds
+        ]
     result.panel("Springs: alignment by nudge", ETAS, by_nudge, "nudge", "cosine", "log-lin")
     result.panel("Springs: alignment by targets", counts, by_count, "targets", "cosine", "lin-lin")

@@ -16,21 +16,37 @@ from physnet.training.single import train
 RATE = 1.0
 
 
-def _train(net: FlowNetwork, data: Data, epochs: int, seed: int) -> dict[tuple[str, str], list[float]]:
+def _train(
+    net: FlowNetwork, data: Data, epochs: int, seed: int
+) -> dict[tuple[str, str], list[float]]:
     """The error and the accuracy on each group of images, at the start and after each epoch."""
     wanted = torch.eye(2, device="cpu").to(data.train.x)
     scores = collections.defaultdict[tuple[str, str], list[float]](list)
     for epoch in range(epochs + 1):
         if epoch:
             train(
-                net, data.train.x, wanted[data.train.labels], steps=100, lr=RATE, batch_size=1, seed=100 * seed + epoch
+                net,
+                data.train.x,
+                wanted[data.train.labels],
+                steps=100,
+                lr=RATE,
+                batch_size=1,
+                seed=100 * seed + epoch,
             )
         response = analysis.response_matrix(net)
         for name, (x, labels) in {"train": data.train, "test": data.test}.items():
             outputs = x @ response.T
-            for group, chosen in {f"{name} 0": labels == 0, f"{name} 1": labels == 1, name: labels >= 0}.items():
-                scores["error", group].append(squared_error(outputs[chosen], wanted[labels[chosen]]).item())
-                scores["accuracy", group].append((outputs.argmax(1) == labels)[chosen].double().mean().item())
+            for group, chosen in {
+                f"{name} 0": labels == 0,
+                f"{name} 1": labels == 1,
+                name: labels >= 0,
+            }.items():
+                scores["error", group].append(
+                    squared_error(outputs[chosen], wanted[labels[chosen]]).item()
+                )
+                scores["accuracy", group].append(
+                    (outputs.argmax(1) == labels)[chosen].double().mean().item()
+                )
     return scores
 
 
@@ -56,7 +72,10 @@ def run(study: Study) -> Result:
     for digit, ax in enumerate(result.axes):
         state = net.solve(data.test.x[data.test.labels == digit][0])
         plot.network(net, color=state.power, label="power", ax=ax)
-        ax.set_title(f"A {digit}: the targets read {state.outputs[0]:.2f} and {state.outputs[1]:.2f}", fontsize=10)
+        ax.set_title(
+            f"A {digit}: the targets read {state.outputs[0]:.2f} and {state.outputs[1]:.2f}",
+            fontsize=10,
+        )
         result.record("Power by edge", f"a {digit}", range(graph.num_edges), [state.power.tolist()])
 
     for group, paper in {"train": 98, "test": 95}.items():

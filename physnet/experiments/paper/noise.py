@@ -18,7 +18,10 @@ def run(study: Study) -> Result:
         return ratios[:, -steps // 10 :].mean(1).reshape(-1, len(values))
 
     etas = [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 0.1, 0.3, 1.0]
-    noisy = {f"noise {noise:g}": plateau("eta", etas, lr=0.2, noise=noise) for noise in (0.0, 1e-5, 1e-4, 1e-3)}
+    noisy = {
+        f"noise {noise:g}": plateau("eta", etas, lr=0.2, noise=noise)
+        for noise in (0.0, 1e-5, 1e-4, 1e-3)
+    }
     result.panel("Measurement noise", etas, noisy, "nudge", "final error / first error", "log-log")
     small, large = noisy["noise 0.001"][:, [2, 5]].T
     result.claim(

@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from physnet.experiments.paper.study import FLOW_RATE, SPRING_RATES, UNJOINED_RATE, Member, Result, Study, spread
+from physnet.experiments.paper.study import (
+    FLOW_RATE,
+    SPRING_RATES,
+    UNJOINED_RATE,
+    Member,
+    Result,
+    Study,
+    spread,
+)
 from physnet.kernels.lanes import Floats
 from physnet.networks.base import working_copy
 
@@ -10,13 +18,19 @@ ETAS = [1e-3, 1e-2, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0]
 STRAIN = 0.2  # Large enough for springs to be clearly nonlinear.
 
 
-def _finals(study: Study, result: Result, title: str, members: list[Member], steps: int, lr: float) -> Floats:
+def _finals(
+    study: Study, result: Result, title: str, members: list[Member], steps: int, lr: float
+) -> Floats:
     """Train a copy of each member at each nudge. Returns the last error ratios, `(members, nudges)`."""
     copies = [Member(working_copy(net), x, y) for net, x, y in members for _ in ETAS]
-    ratios = study.ratios(copies, steps, lr, eta=ETAS * len(members)).reshape(len(members), len(ETAS), steps)
+    ratios = study.ratios(copies, steps, lr, eta=ETAS * len(members)).reshape(
+        len(members), len(ETAS), steps
+    )
     result.curves(title, {f"nudge {ETAS[i]:g}": ratios[:, i] for i in (0, 2, 5, 7)})
     final = ratios[:, :, -1]
-    result.panel(f"After {steps:,} steps", ETAS, {"error": final}, "nudge", "error / first error", "log-log")
+    result.panel(
+        f"After {steps:,} steps", ETAS, {"error": final}, "nudge", "error / first error", "log-log"
+    )
     return final
 
 
@@ -27,7 +41,9 @@ def run(study: Study) -> Result:
     lengthening = [study.springs(seed, "rest_length", strain=STRAIN) for seed in seeds]
     finals = {
         "Flow": _finals(study, result, "Flow", pipes, study.pick(2000, 100), FLOW_RATE),
-        "Springs": _finals(study, result, "Springs, by stiffness", stiffening, study.pick(3000, 4), UNJOINED_RATE),
+        "Springs": _finals(
+            study, result, "Springs, by stiffness", stiffening, study.pick(3000, 4), UNJOINED_RATE
+        ),
     }
     for physics, final in finals.items():
         gains = final[:, -1].clip(max=1e100) / final[:, 0].clip(max=1e100)
@@ -43,7 +59,12 @@ def run(study: Study) -> Result:
         jumps > 0,
     )
     whole = _finals(
-        study, result, "Springs, by rest length", lengthening, study.pick(60, 4), SPRING_RATES["rest_length"]
+        study,
+        result,
+        "Springs, by rest length",
+        lengthening,
+        study.pick(60, 4),
+        SPRING_RATES["rest_length"],
     )
     result.claim(
         "Springs still learn (below 1e-2) with a nudge of 1.",

@@ -11,7 +11,10 @@ RATES = {"coupled": FLOW_RATE, "sign_of_flow": 0.05, "one_sided": 0.05}
 def run(study: Study) -> Result:
     result, seeds, etas = Result(2), study.repeats(), [1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0]
     members = [study.flow(seed, 3) for seed in seeds]
-    cosines = {rule: np.array([[alignment(*m, rule=rule, eta=eta) for eta in etas] for m in members]) for rule in RATES}
+    cosines = {
+        rule: np.array([[alignment(*m, rule=rule, eta=eta) for eta in etas] for m in members])
+        for rule in RATES
+    }
     result.panel("Alignment with the gradient", etas, cosines, "nudge", "cosine", "log-lin")
     full, _, half = (values[:, 1] for values in cosines.values())
     result.claim(
@@ -22,7 +25,8 @@ def run(study: Study) -> Result:
 
     steps = study.pick(3000, 50)
     curves = {
-        rule: study.ratios([study.flow(seed, 3) for seed in seeds], steps, lr, rule=rule) for rule, lr in RATES.items()
+        rule: study.ratios([study.flow(seed, 3) for seed in seeds], steps, lr, rule=rule)
+        for rule, lr in RATES.items()
     }
     result.curves("Training", curves)
     full, _, half = (values[:, -1] for values in curves.values())

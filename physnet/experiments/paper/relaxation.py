@@ -13,9 +13,14 @@ def run(study: Study) -> Result:
     sides = np.sqrt(sizes)
     times = {
         "flow": [[relaxation_time(study.flow(seed, nodes=n).net) for n in sizes] for seed in seeds],
-        "springs": [[relaxation_time(study.springs(seed, "stiffness", nodes=n).net) for n in sizes] for seed in seeds],
+        "springs": [
+            [relaxation_time(study.springs(seed, "stiffness", nodes=n).net) for n in sizes]
+            for seed in seeds
+        ],
     }
-    result.panel("Relaxation, with 10 sources held", sizes, times, "nodes", "slowest time", "log-log")
+    result.panel(
+        "Relaxation, with 10 sources held", sizes, times, "nodes", "slowest time", "log-log"
+    )
     for physics, values in times.items():
         exponents = np.polyfit(np.log(sides), np.log(values).T, 1)[0]
         result.claim(

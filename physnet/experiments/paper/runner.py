@@ -13,7 +13,18 @@ from physnet._checks import require_choice
 from physnet.errors import FileError
 from physnet.experiments.machine import dynamics, recordings, twin
 from physnet.experiments.output import require_unused, write_json
-from physnet.experiments.paper import aging, floor, flow, gradient, mnist, noise, nudge, one_sided, relaxation, springs
+from physnet.experiments.paper import (
+    aging,
+    floor,
+    flow,
+    gradient,
+    mnist,
+    noise,
+    nudge,
+    one_sided,
+    relaxation,
+    springs,
+)
 from physnet.experiments.paper.study import Result, Study
 
 _MODULES = (flow, springs, mnist, one_sided, noise, gradient, nudge, floor, aging, relaxation)
@@ -43,7 +54,9 @@ def check(name: str, study: Study, folder: Path | None) -> list[str]:
     if folder is None or not (folder / MARKER).exists():
         require_unused(folder)
     elif (begun := _read(folder / MARKER)) != _identity(study):
-        raise FileError(f"{folder} holds a study begun with {begun}. Use the same settings, or another --out.")
+        raise FileError(
+            f"{folder} holds a study begun with {begun}. Use the same settings, or another --out."
+        )
     if name == "mnist" or (name == "all" and study.data is not None):
         datasets.mnist(study.data)
     if name == "twin":
@@ -71,8 +84,13 @@ def run(names: list[str], study: Study, folder: Path) -> str:
             _write(result, folder, name)
             writer.add_figure(name, result.figure)
             # Written last: it marks the experiment as finished.
-            write_json(folder / f"{name}.json", {"claims": result.claims, "seconds": time.perf_counter() - started})
-        finished = {name: _read(path) for name in EXPERIMENTS if (path := folder / f"{name}.json").exists()}
+            write_json(
+                folder / f"{name}.json",
+                {"claims": result.claims, "seconds": time.perf_counter() - started},
+            )
+        finished = {
+            name: _read(path) for name in EXPERIMENTS if (path := folder / f"{name}.json").exists()
+        }
         later = {name: finished.pop(name) for name in list(finished) if name not in PAPER}
         table = _table(finished, later, skipped, study.quick)
         writer.add_text("verdicts", table)
@@ -89,10 +107,20 @@ def _write(result: Result, folder: Path, name: str) -> None:
         csv.writer(file).writerows([("panel", "series", "repeat", "x", "value"), *result.rows])
 
 
-def _table(paper: dict[str, Any], later: dict[str, Any], skipped: dict[str, str], quick: bool) -> str:
-    parts = [_rows(title, found) for title, found in (("Experiment", paper), ("Beyond the paper", later)) if found]
+def _table(
+    paper: dict[str, Any], later: dict[str, Any], skipped: dict[str, str], quick: bool
+) -> str:
+    parts = [
+        _rows(title, found)
+        for title, found in (("Experiment", paper), ("Beyond the paper", later))
+        if found
+    ]
     parts += [f"{name} was NOT run. {reason}" for name, reason in skipped.items()]
-    return "\n\n".join([*parts, "A quick run is too small for these verdicts to mean anything."] if quick else parts)
+    return "\n\n".join(
+        [*parts, "A quick run is too small for these verdicts to mean anything."]
+        if quick
+        else parts
+    )
 
 
 def _rows(title: str, finished: dict[str, Any]) -> str:
@@ -101,4 +129,6 @@ def _rows(title: str, finished: dict[str, Any]) -> str:
         for name, entry in finished.items()
         for claim in entry["claims"]
     ]
-    return "\n".join([f"| {title} | Claim | Measured: median [quartiles] | Agrees |", "|---|---|---|---|", *rows])
+    return "\n".join(
+        [f"| {title} | Claim | Measured: median [quartiles] | Agrees |", "|---|---|---|---|", *rows]
+    )

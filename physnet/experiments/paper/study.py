@@ -67,26 +67,40 @@ class Study:
         return _jammed(nodes or self.nodes, seed=seed, **options)
 
     def flow(
-        self, seed: int, targets: int = 10, *, nodes: int | None = None, distribution: str = "narrow", **options: Any
+        self,
+        seed: int,
+        targets: int = 10,
+        *,
+        nodes: int | None = None,
+        distribution: str = "narrow",
+        **options: Any,
     ) -> Member:
         graph = self.graph(seed, nodes)
         task = flow_task(graph, 10, targets, seed=seed, distribution=distribution)
         net = FlowNetwork(graph, task.sources, task.targets, device=self.device, **options)
         return Member(net, task.x.to(self.device), task.y.to(self.device))
 
-    def springs(self, seed: int, learn: str, targets: int = 3, *, nodes: int | None = None, **options: Any) -> Member:
+    def springs(
+        self, seed: int, learn: str, targets: int = 3, *, nodes: int | None = None, **options: Any
+    ) -> Member:
         graph = self.graph(seed, nodes)
         task = spring_task(graph, 10, targets, seed=seed, **options)
         net = SpringNetwork(graph, task.sources, task.targets, learn=learn, device=self.device)
         return Member(net, task.x.to(self.device), task.y.to(self.device))
 
-    def train(self, members: Sequence[Member], steps: int, lr: Any, **options: Any) -> list[History]:
+    def train(
+        self, members: Sequence[Member], steps: int, lr: Any, **options: Any
+    ) -> list[History]:
         nets, xs, ys = zip(*members)
         # Starting worker processes would take longer than a quick run.
         jobs = self.pick(self.jobs, 1)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # A failed member shows as an infinite error.
-            return train_ensemble(nets, xs, ys, steps=steps, lr=lr, n_jobs=jobs, seed=self.seed, **options)
+            warnings.simplefilter(
+                "ignore", RuntimeWarning
+            )  # A failed member shows as an infinite error.
+            return train_ensemble(
+                nets, xs, ys, steps=steps, lr=lr, n_jobs=jobs, seed=self.seed, **options
+            )
 
     def ratios(self, members: Sequence[Member], steps: int, lr: Any, **options: Any) -> Floats:
         """Train, and return each member's error at each step over its first, `(members, steps)`."""
@@ -108,7 +122,9 @@ def quartiles(values: Any, axis: int | None = None) -> Floats:
 
 def spread(values: Any, form: str = ".1e") -> str:
     """Such as `2.0e-03 [1.0e-04, 5.0e-02]`: the median, then the quartiles."""
-    low, middle, high = (f"{value:{form}}" if value < 1e200 else "failed" for value in quartiles(values))
+    low, middle, high = (
+        f"{value:{form}}" if value < 1e200 else "failed" for value in quartiles(values)
+    )
     return f"{middle} [{low}, {high}]"
 
 
@@ -124,11 +140,19 @@ class Result:
     def record(self, panel: str, series: str, x: Any, values: Any) -> None:
         """`values` is `(repeats, len(x))`."""
         self.rows += [
-            (panel, series, i, float(at), float(value)) for i, row in enumerate(values) for at, value in zip(x, row)
+            (panel, series, i, float(at), float(value))
+            for i, row in enumerate(values)
+            for at, value in zip(x, row)
         ]
 
     def panel(
-        self, title: str, x: Any, series: Mapping[str, Any], xlabel: str, ylabel: str, scale: str = "lin-log"
+        self,
+        title: str,
+        x: Any,
+        series: Mapping[str, Any],
+        xlabel: str,
+        ylabel: str,
+        scale: str = "lin-log",
     ) -> Any:
         """Draw the next panel: each series' median and quartiles over repeats. A long axis is thinned to 50 points."""
         ax, x = self.axes.pop(0), np.asarray(x)
@@ -137,7 +161,9 @@ class Result:
             values = np.asarray(values, float)[:, kept]
             self.record(title, name, x[kept], values)
             low, middle, high = (np.where(q < 1e200, q, np.nan) for q in quartiles(values, 0))
-            (line,) = ax.plot(x[kept], middle, marker="o" if len(x) < 12 else None, markersize=4, label=name)
+            (line,) = ax.plot(
+                x[kept], middle, marker="o" if len(x) < 12 else None, markersize=4, label=name
+            )
             ax.fill_between(x[kept], low, high, color=line.get_color(), alpha=0.15, linewidth=0)
         xscale, yscale = ("log" if part == "log" else "linear" for part in scale.split("-"))
         ax.set(xlabel=xlabel, ylabel=ylabel, xscale=xscale, yscale=yscale)
@@ -147,8 +173,12 @@ class Result:
             ax.legend(frameon=False, fontsize=8)
         return ax
 
-    def curves(self, title: str, series: Mapping[str, Floats], ylabel: str = "error / first error") -> Any:
-        return self.panel(title, np.arange(next(iter(series.values())).shape[1]), series, "step", ylabel)
+    def curves(
+        self, title: str, series: Mapping[str, Floats], ylabel: str = "error / first error"
+    ) -> Any:
+        return self.panel(
+            title, np.arange(next(iter(series.values())).shape[1]), series, "step", ylabel
+        )
 
     def claim(self, claim: str, measured: str, agrees: Any) -> None:
         self.claims.append({"claim": claim, "measured": measured, "agrees": bool(agrees)})

@@ -15,7 +15,17 @@ from physnet.io.readers.nodes import NodeTable
 from physnet.io.readers.table import Table
 from physnet.io.source import Source
 
-FORMATS = ("edges", "networkx", "graphml", "gml", "matrix_market", "numpy", "json", "packing", "springs")
+FORMATS = (
+    "edges",
+    "networkx",
+    "graphml",
+    "gml",
+    "matrix_market",
+    "numpy",
+    "json",
+    "packing",
+    "springs",
+)
 _OBJECTS = 40  # Bytes of memory for each of the file, where every item becomes a Python object.
 
 
@@ -52,13 +62,19 @@ def load_graph(
     require_choice(format, "format", (None, *FORMATS))
     require_choice(decimal, "decimal", (None, ".", ","))
     require_choice(first_node, "first_node", (None, 0, 1))
-    if columns is not None and (isinstance(columns, str) or len(columns) < 2 or len(set(columns)) < len(columns)):
-        raise InputError(f"columns is {columns!r}; give two different ones for the nodes, such as ('from', 'to').")
+    if columns is not None and (
+        isinstance(columns, str) or len(columns) < 2 or len(set(columns)) < len(columns)
+    ):
+        raise InputError(
+            f"columns is {columns!r}; give two different ones for the nodes, such as ('from', 'to')."
+        )
     source = Source(path, encoding)
     places = None if nodes is None else NodeTable(Table(Source(nodes, encoding), decimal))
     named = True if named is None and places and places.labels else named
     try:
-        graph = _read(source, format or tell_format(source), decimal, header, columns, named, first_node)
+        graph = _read(
+            source, format or tell_format(source), decimal, header, columns, named, first_node
+        )
         graph = places.place(graph, source, first_node) if places else graph
     except InputError as error:
         raise source.error(f"it does not hold a valid graph: {error}") from error
@@ -82,7 +98,9 @@ def _read(
     first_node: int | None,
 ) -> Graph:
     if columns and format not in (None, "edges", "networkx"):
-        raise source.error(f"it is read as {format}, which has no columns to choose. Drop columns=.")
+        raise source.error(
+            f"it is read as {format}, which has no columns to choose. Drop columns=."
+        )
     if format in ("numpy", "matrix_market"):
         return (arrays.read_numpy if format == "numpy" else arrays.read_matrix_market)(source)
     if format in (None, "edges", "packing", "springs"):
@@ -90,19 +108,33 @@ def _read(
         format = format or (None if columns else research.counted_format(table))
     if format in (None, "edges"):
         try:
-            matrix = None if format or columns or header is not None else arrays.read_adjacency_table(table)
+            matrix = (
+                None
+                if format or columns or header is not None
+                else arrays.read_adjacency_table(table)
+            )
             return matrix or read_edge_list(table, header, columns, named, first_node)
         except FileError as error:
             raise FileError(f"{error}{foreign_table(source)}") from None
-    require_memory(_OBJECTS * len(source.utf8), f"Reading {source.path}", "Export its edges as CSV.")
+    require_memory(
+        _OBJECTS * len(source.utf8), f"Reading {source.path}", "Export its edges as CSV."
+    )
     if format in ("packing", "springs"):
-        return (research.read_packing if format == "packing" else research.read_springs)(table, first_node)
+        return (research.read_packing if format == "packing" else research.read_springs)(
+            table, first_node
+        )
     from physnet.io.readers import attributed  # It imports networkx, which is slow.
 
     if format == "networkx":
-        return read_edge_list(Table(source, ".", attributed.networkx_rows(source)), True, columns, named, first_node)
+        return read_edge_list(
+            Table(source, ".", attributed.networkx_rows(source)), True, columns, named, first_node
+        )
     if format == "json":
         record = research.parse_json(source)
         linked = isinstance(record, dict) and ("links" in record or "multigraph" in record)
-        return attributed.read_node_link(source, record) if linked else research.read_mesh(source, record)
+        return (
+            attributed.read_node_link(source, record)
+            if linked
+            else research.read_mesh(source, record)
+        )
     return (attributed.read_graphml if format == "graphml" else attributed.read_gml)(source)

@@ -15,7 +15,11 @@ from physnet.io.readers.table import Table, is_number
 from physnet.io.source import MAX_BYTES, MAX_COUNT, Source, listed
 
 _EDGES = ("edges", "edge_index", "bonds", "conns", "throat.conns", "adjacency")
-_GEOMETRY = {"positions": ("positions", "pos", "coords", "pts", "pore.coords"), "box": ("box",), "names": ("names",)}
+_GEOMETRY = {
+    "positions": ("positions", "pos", "coords", "pts", "pore.coords"),
+    "box": ("box",),
+    "names": ("names",),
+}
 
 
 def read_matrix_market(source: Source) -> Graph:
@@ -28,7 +32,9 @@ def read_matrix_market(source: Source) -> Graph:
         if entries > len(text):
             raise ValueError(f"it promises {entries:,} entries")
         width = 2 + {"pattern": 0, "complex": 2}.get(field, 1)
-        _require_plain_entries(source, text, field, width * entries if layout == "coordinate" else None)
+        _require_plain_entries(
+            source, text, field, width * entries if layout == "coordinate" else None
+        )
         matrix = scipy.io.mmread(io.BytesIO(text))
     except (ValueError, OverflowError, RuntimeError) as error:
         if isinstance(error, OSError):
@@ -42,7 +48,9 @@ def _require_plain_entries(source: Source, text: bytes, field: str, numbers: int
     start = re.match(rb"(?:[ \t]*(?:%.*)?\n)*.*", text)
     body = text[start.end() if start else 0 :]
     if stray := body.translate(None, b"0123456789+- \t\n" + b".eE" * (field != "integer")):
-        raise source.error(f"an entry has {stray[:1].decode('latin-1')!r}. Write plain numbers, of the kind {field}.")
+        raise source.error(
+            f"an entry has {stray[:1].decode('latin-1')!r}. Write plain numbers, of the kind {field}."
+        )
     blank = np.frombuffer(body, np.uint8) <= ord(" ")
     if numbers not in (None, found := np.count_nonzero(blank[:-1] > blank[1:])):
         raise source.error(
@@ -59,7 +67,9 @@ def read_numpy(source: Source) -> Graph:
                         f"it unpacks to over {MAX_BYTES:,} bytes, the limit. Build the Graph from arrays."
                     )
         loaded = np.load(io.BytesIO(source.raw), allow_pickle=False)
-        arrays: dict[str, Any] = {"edges": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+        arrays: dict[str, Any] = (
+            {"edges": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+        )
         if {"format", "shape", "data"} <= arrays.keys():
             _require_counts(source, *arrays["shape"].tolist())
             matrix = sp.load_npz(io.BytesIO(source.raw))
@@ -71,21 +81,31 @@ def read_numpy(source: Source) -> Graph:
         raise source.error(
             f"it is truncated or damaged, or holds Python objects ({error}). Save plain arrays."
         ) from None
-    key = next((key for key in _EDGES if key in arrays), next(iter(arrays)) if len(arrays) == 1 else None)
+    key = next(
+        (key for key in _EDGES if key in arrays), next(iter(arrays)) if len(arrays) == 1 else None
+    )
     if key is None:
         raise source.error(
             f"none of its arrays, {listed(list(arrays))}, is called 'edges'. Use numpy.savez(edges=...)."
         )
-    graph = _from_array(source, arrays.pop(key), key if source.raw.startswith(b"PK") and key in _EDGES else "")
+    graph = _from_array(
+        source, arrays.pop(key), key if source.raw.startswith(b"PK") and key in _EDGES else ""
+    )
     geometry = {
-        name: arrays.pop(key) for name, keys in _GEOMETRY.items() for key in [k for k in keys if k in arrays][:1]
+        name: arrays.pop(key)
+        for name, keys in _GEOMETRY.items()
+        for key in [k for k in keys if k in arrays][:1]
     }
     data = {
         name: values.astype(values.dtype.newbyteorder("="))
         for name, values in arrays.items()
-        if values.shape == (graph.num_edges,) and values.dtype.kind in "biuf" and name not in graph.data
+        if values.shape == (graph.num_edges,)
+        and values.dtype.kind in "biuf"
+        and name not in graph.data
     }
-    source.leave_out("arrays that are not one number an edge", [name for name in arrays if name not in data])
+    source.leave_out(
+        "arrays that are not one number an edge", [name for name in arrays if name not in data]
+    )
     size: Any = {} if geometry.keys() - {"box"} else {"num_nodes": graph.num_nodes}
     return Graph(graph.edges, **size, **geometry, data=graph.data | data)
 
@@ -93,7 +113,9 @@ def read_numpy(source: Source) -> Graph:
 def read_adjacency_table(table: Table) -> Graph | None:
     """A square, symmetric table of numbers, bare or with the same labels along both sides. Any other gives `None`."""
     first = table.sample[0].cells
-    labelled = len(table.sample) > 1 and all(row.cells[0] == label for row, label in zip(table.sample[1:], first[1:]))
+    labelled = len(table.sample) > 1 and all(
+        row.cells[0] == label for row, label in zip(table.sample[1:], first[1:])
+    )
     labelled = labelled and not first[0]
     size = len(first) - labelled
     if table.most_rows < size or len(table.sample) > len(first) or size < 2:
@@ -110,15 +132,23 @@ def read_adjacency_table(table: Table) -> Graph | None:
         return None
     if size <= 3 and not labelled:
         if not matrix.diagonal().any():
-            table.source.tell("read as rows of edges. If it is an adjacency matrix, use Graph.from_scipy.")
+            table.source.tell(
+                "read as rows of edges. If it is an adjacency matrix, use Graph.from_scipy."
+            )
         return None
-    names = list(map(as_label, first[1:])) if labelled and first[1:] != list(map(str, range(size))) else None
+    names = (
+        list(map(as_label, first[1:]))
+        if labelled and first[1:] != list(map(str, range(size)))
+        else None
+    )
     return _from_adjacency(table.source, matrix, names=names)
 
 
 def _require_counts(source: Source, *counts: int) -> None:
     if max(counts) > MAX_COUNT:
-        raise source.error(f"it has {max(counts):,} nodes or entries, over the limit of {MAX_COUNT:,}.")
+        raise source.error(
+            f"it has {max(counts):,} nodes or entries, over the limit of {MAX_COUNT:,}."
+        )
 
 
 def _from_array(source: Source, array: Any, key: str = "") -> Graph:
@@ -130,7 +160,9 @@ def _from_array(source: Source, array: Any, key: str = "") -> Graph:
     if sp.issparse(array) or key == "adjacency" or rows == columns > 3:
         return _from_adjacency(source, array)
     if not key and np.array_equal(array, array.T):
-        source.tell("read as an adjacency matrix. If its rows are edges, use numpy.savez(edges=...).")
+        source.tell(
+            "read as an adjacency matrix. If its rows are edges, use numpy.savez(edges=...)."
+        )
         return _from_adjacency(source, array)
     array = array.T if key == "edge_index" or (rows == 2 and columns > 3) else array
     if array.shape[1] not in (2, 3):
@@ -139,7 +171,9 @@ def _from_array(source: Source, array: Any, key: str = "") -> Graph:
         )
     array = array.astype(np.float64 if array.dtype.kind == "f" else np.int64)
     _require_counts(source, len(array), int(np.nan_to_num(array[:, :2]).max(initial=0)))
-    return Graph(array[:, :2], data={"weight": array[:, 2].astype(float)} if array.shape[1] == 3 else None)
+    return Graph(
+        array[:, :2], data={"weight": array[:, 2].astype(float)} if array.shape[1] == 3 else None
+    )
 
 
 def _from_adjacency(source: Source, matrix: Any, **options: Any) -> Graph:
@@ -148,10 +182,19 @@ def _from_adjacency(source: Source, matrix: Any, **options: Any) -> Graph:
         raise source.error("an entry of its matrix is not finite. Write 0 where there is no edge.")
     graph, beside = Graph.from_scipy(entries, **options), entries.row != entries.col
     for count, what in [
-        (np.count_nonzero(entries.data[~beside]), "left out {:,} entries on the diagonal, which join no two nodes."),
+        (
+            np.count_nonzero(entries.data[~beside]),
+            "left out {:,} entries on the diagonal, which join no two nodes.",
+        ),
         (np.count_nonzero(entries.data[beside] == 0), "left out {:,} entries that are 0."),
-        (entries.nnz - sp.csr_array(entries).nnz, "added {:,} repeated entries to the first at their place."),
-        (int((graph.data["weight"] < 0).sum()), "{:,} weights are negative. If this is a Laplacian, negate them."),
+        (
+            entries.nnz - sp.csr_array(entries).nnz,
+            "added {:,} repeated entries to the first at their place.",
+        ),
+        (
+            int((graph.data["weight"] < 0).sum()),
+            "{:,} weights are negative. If this is a Laplacian, negate them.",
+        ),
     ]:
         if count:
             source.tell(what.format(count))

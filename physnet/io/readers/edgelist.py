@@ -22,7 +22,11 @@ Parsed = tuple[Any, list[Any]]  # The nodes, `(rows, 2)`, and each column of val
 
 
 def read_edge_list(
-    table: Table, header: bool | None, columns: Columns | None, named: bool | None, first_node: int | None
+    table: Table,
+    header: bool | None,
+    columns: Columns | None,
+    named: bool | None,
+    first_node: int | None,
 ) -> Graph:
     layout = lay_out(table, header, columns, named)
     while not (edges := _Edges(table, layout, may_be_named=named is None)).read():
@@ -37,18 +41,31 @@ def read_edge_list(
         raise table.source.error("there is a node 0, but first_node is 1.")
     _review_numbers(table, edges.ends, highest)
     edges.ends -= offset
-    return Graph(torch.from_numpy(edges.ends), names=range(1, highest + 1) if offset else None, data=data)
+    return Graph(
+        torch.from_numpy(edges.ends), names=range(1, highest + 1) if offset else None, data=data
+    )
 
 
 class _Edges:
     def __init__(self, table: Table, layout: Layout, may_be_named: bool) -> None:
-        self.table, self.layout, self.may_be_named = table, layout, may_be_named and not layout.named
+        self.table, self.layout, self.may_be_named = (
+            table,
+            layout,
+            may_be_named and not layout.named,
+        )
         room = table.most_rows
-        self.ends, self.values = np.empty((room, 2), np.int32), [np.empty(room) for _ in layout.values]
-        names = (cell for row in table.sample for at in layout.ends for cell in row.cells[at : at + 1])
+        self.ends, self.values = (
+            np.empty((room, 2), np.int32),
+            [np.empty(room) for _ in layout.values],
+        )
+        names = (
+            cell for row in table.sample for at in layout.ends for cell in row.cells[at : at + 1]
+        )
         self.labels, self.used = Labels(table, max(map(len, names), default=0)), set[int]()
         self.gaps: dict[str, Row] = {}
-        plain = all(cell.isdecimal() for at in layout.ends for cell in table.sample[-1].cells[at : at + 1])
+        plain = all(
+            cell.isdecimal() for at in layout.ends for cell in table.sample[-1].cells[at : at + 1]
+        )
         self._number_type = np.int64 if plain else np.float64
 
     def read(self) -> bool:
@@ -72,7 +89,9 @@ class _Edges:
         self.ends, self.values = self.ends[:count], [values[:count] for values in self.values]
         if marked := {row.cells[0] for row in self._commented_edges()} & self.labels.numbers.keys():
             table.marked_names |= marked
-            layout.first_line = min(layout.first_line, *(row.line for row in table.comments if row.cells[0] in marked))
+            layout.first_line = min(
+                layout.first_line, *(row.line for row in table.comments if row.cells[0] in marked)
+            )
         return not marked
 
     def _parse_whole(self, block: Block) -> Parsed | None:
@@ -81,8 +100,12 @@ class _Edges:
             return None
         values = [rows[str(at)] for at in layout.values.values()]
         read = {*layout.ends, *layout.values.values()}
-        used = {at for at in range(len(rows.dtype)) if at not in read and (rows[str(at)] != "").any()}
-        if max(used, default=0) >= len(layout.titles) or not all(np.isfinite(each).all() for each in values):
+        used = {
+            at for at in range(len(rows.dtype)) if at not in read and (rows[str(at)] != "").any()
+        }
+        if max(used, default=0) >= len(layout.titles) or not all(
+            np.isfinite(each).all() for each in values
+        ):
             return None
         cells = np.stack([rows[str(at)] for at in layout.ends], 1)
         if (ends := self.labels.of_block(cells) if layout.named else _node_numbers(cells)) is None:
@@ -99,7 +122,12 @@ class _Edges:
             if named or b"." in text or table.delimiter == ",":
                 return None
             text = text.replace(b",", b".")
-        if b"#" in text or b"%" in text or (b"/" in text and b"//" in text) or (b'"' in text and b' "' in text):
+        if (
+            b"#" in text
+            or b"%" in text
+            or (b"/" in text and b"//" in text)
+            or (b'"' in text and b' "' in text)
+        ):
             return None
         return None if not named and _has_padded_number(text) else text
 
@@ -109,24 +137,33 @@ class _Edges:
         if table.padded and table.delimiter != " ":
             width = max(width, text.partition(b"\n")[0].count(table.delimiter.encode()) + 1)
         types = dict.fromkeys(range(width), "U1") | dict.fromkeys(layout.values.values(), float)
-        nodes = dict.fromkeys(layout.ends, self.labels.cell_type(text) if layout.named else self._number_type)
+        nodes = dict.fromkeys(
+            layout.ends, self.labels.cell_type(text) if layout.named else self._number_type
+        )
         fields = [(str(at), kind) for at, kind in (types | nodes).items()]
         with contextlib.suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
             delimiter = None if table.delimiter == " " else table.delimiter
-            return np.loadtxt(io.StringIO(decoded(text)), fields, None, delimiter, quotechar='"', ndmin=1)
+            return np.loadtxt(
+                io.StringIO(decoded(text)), fields, None, delimiter, quotechar='"', ndmin=1
+            )
         return None
 
     def _parse_cells(self, rows: list[Row]) -> Parsed:
         table, layout, width = self.table, self.layout, len(self.layout.titles)
         for row in rows:
-            if not max(layout.ends) < len(row.cells) <= width or not all(row.cells[at] for at in layout.ends):
+            if not max(layout.ends) < len(row.cells) <= width or not all(
+                row.cells[at] for at in layout.ends
+            ):
                 raise table.error(
-                    row, f"expected {width} columns with two nodes, but found {row.cells}. Is the row whole?"
+                    row,
+                    f"expected {width} columns with two nodes, but found {row.cells}. Is the row whole?",
                 )
             row.cells.extend([""] * (width - len(row.cells)))
             self.used.update(at for at in layout.unread if row.cells[at])
         ends = np.reshape([self._node(row, at) for row in rows for at in layout.ends], (-1, 2))
-        return ends, [[self._value(row, name, at) for row in rows] for name, at in layout.values.items()]
+        return ends, [
+            [self._value(row, name, at) for row in rows] for name, at in layout.values.items()
+        ]
 
     def _node(self, row: Row, at: int) -> int:
         if not self.layout.named:
@@ -135,7 +172,9 @@ class _Edges:
 
     def _value(self, row: Row, name: str, at: int) -> float:
         if row.cells[at]:
-            return self.table.number(row, at, " Or leave the column out, with columns=(first, second, wanted...).")
+            return self.table.number(
+                row, at, " Or leave the column out, with columns=(first, second, wanted...)."
+            )
         self.gaps.setdefault(name, row)
         return math.nan
 
@@ -154,14 +193,21 @@ class _Edges:
         for (name, at), values in zip(layout.values.items(), self.values):
             if row := self.gaps.get(name):
                 missing = np.isnan(values)
-                if missing.all() or not missing[:-1].any():  # Only the last row: the file was probably cut short.
+                if (
+                    missing.all() or not missing[:-1].any()
+                ):  # Only the last row: the file was probably cut short.
                     self.table.number(row, at, " Is the file whole?")
-                source.tell(f"{name!r} is empty here. It is NaN in {missing.sum():,} row(s).", row.line)
-        source.leave_out("columns of text", [layout.titles[at] for at in layout.unread if at in self.used])
+                source.tell(
+                    f"{name!r} is empty here. It is NaN in {missing.sum():,} row(s).", row.line
+                )
+        source.leave_out(
+            "columns of text", [layout.titles[at] for at in layout.unread if at in self.used]
+        )
         if rows := self._commented_edges():
             lines = listed([self.table.delimiter.join(row.cells) for row in rows], 3)
             source.tell(
-                f"left out as a comment: {lines}. If that is an edge, put its first name in quotes.", rows[0].line
+                f"left out as a comment: {lines}. If that is an edge, put its first name in quotes.",
+                rows[0].line,
             )
 
 
@@ -180,7 +226,9 @@ def _has_padded_number(text: bytes) -> bool:
 def _review_numbers(table: Table, ends: Any, highest: int) -> None:
     nodes, edges = ends[0].tolist()
     if edges == len(ends) - 1 > 1 and nodes - int(ends[1:].max()) in (0, 1) and ends[1:].max() > 2:
-        table.source.tell(f"read {nodes} {edges} as the first edge. If these count the nodes and edges, delete them.")
+        table.source.tell(
+            f"read {nodes} {edges} as the first edge. If these count the nodes and edges, delete them."
+        )
     if highest > 4 * len(ends) + 2:
         table.source.tell(
             f"the nodes' numbers reach {highest:,}, so most have no edge. If they are labels, pass named=True."

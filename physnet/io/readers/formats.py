@@ -18,9 +18,17 @@ _FOREIGN_BYTES = [
     ),
     (rb"(?s)PK\x03\x04.*data\.pkl", "a torch archive", "For a saved network, use physnet.load."),
     (rb"PK\x03\x04|BZh\d1AY|\xfd7zXZ|(?s:.{257})ustar", "a zip, tar, bzip2 or xz archive", _UNPACK),
-    (rb"MATLAB \d", "a MATLAB file", "Read it with scipy.io.loadmat, and use Graph.from_scipy or Graph(edges)."),
+    (
+        rb"MATLAB \d",
+        "a MATLAB file",
+        "Read it with scipy.io.loadmat, and use Graph.from_scipy or Graph(edges).",
+    ),
     (rb"\x89HDF|PAR1.\x00", "an HDF5 or Parquet file", "Read its arrays, and use Graph(edges)."),
-    (rb"\x80[\x02-\x05]", "a pickle, which can run code", "If you trust it, load it and use Graph.from_networkx."),
+    (
+        rb"\x80[\x02-\x05]",
+        "a pickle, which can run code",
+        "If you trust it, load it and use Graph.from_networkx.",
+    ),
 ]
 _FOREIGN_TEXT = [
     (
@@ -28,7 +36,11 @@ _FOREIGN_TEXT = [
         "an EPANET network",
         "Export its [PIPES] and [COORDINATES] as two tables.",
     ),
-    (r"(?im)^\*vertices\s+\d", "a Pajek network", "Use Graph.from_networkx(networkx.read_pajek(path))."),
+    (
+        r"(?im)^\*vertices\s+\d",
+        "a Pajek network",
+        "Use Graph.from_networkx(networkx.read_pajek(path)).",
+    ),
     (
         r"(?m)^p (edge|edges|col|sp|max|min|tw) +\d+ +\d+\s*$",
         "a DIMACS graph",
@@ -44,8 +56,16 @@ _FOREIGN_TEXT = [
         "a SPICE netlist",
         "Read it with physnet.load_spice.",
     ),
-    (r"(?m)^function mpc\b|^mpc\.\w+ *=", "a MATLAB (MATPOWER) case", "Export its branch matrix as CSV."),
-    (r"(?m)^<NUMBER OF (ZONES|NODES|LINKS)>", "a TNTP road network", "Keep its rows of links, under a header."),
+    (
+        r"(?m)^function mpc\b|^mpc\.\w+ *=",
+        "a MATLAB (MATPOWER) case",
+        "Export its branch matrix as CSV.",
+    ),
+    (
+        r"(?m)^<NUMBER OF (ZONES|NODES|LINKS)>",
+        "a TNTP road network",
+        "Keep its rows of links, under a header.",
+    ),
     (r"<gexf\b", "GEXF", "Use Graph.from_networkx(networkx.read_gexf(path))."),
     (r"(?i)\A\s*(strict\s+)?(di)?graph\b[^\n\[]*\{", "a Graphviz file", _AS_CSV),
     (r"<VTKFile|\A# vtk DataFile|\A# (Avizo|AmiraMesh)", "a VTK or Amira file", _AS_CSV),
@@ -56,7 +76,11 @@ _FOREIGN_TEXT = [
     ),
 ]
 _FOREIGN_SUFFIXES = [
-    ((".graph", ".metis", ".chaco"), "a METIS graph", "Write a row for each node and neighbour, and pass merge=True."),
+    (
+        (".graph", ".metis", ".chaco"),
+        "a METIS graph",
+        "Write a row for each node and neighbour, and pass merge=True.",
+    ),
     ((".cir", ".sp", ".spice", ".ckt"), "a SPICE netlist", "Read it with physnet.load_spice."),
 ]
 
@@ -79,7 +103,9 @@ def tell_format(source: Source) -> str | None:
         return "graphml"
     for words, name, remedy in _FOREIGN_TEXT:
         if re.search(words, text):
-            raise source.error(f"this is {name}. {remedy} If it is a plain table after all, pass format='edges'.")
+            raise source.error(
+                f"this is {name}. {remedy} If it is a plain table after all, pass format='edges'."
+            )
     if opening.startswith("<"):
         return "graphml"
     if re.search(r"(?m)^\s*graph\s*\[", text):
@@ -90,10 +116,15 @@ def tell_format(source: Source) -> str | None:
 def foreign_table(source: Source) -> str:
     """For rows that made no edge list: what else they may be."""
     lines = [
-        line.split() for line in decoded(source.utf8[:_START]).splitlines() if not line.startswith(("%", "#", "*"))
+        line.split()
+        for line in decoded(source.utf8[:_START]).splitlines()
+        if not line.startswith(("%", "#", "*"))
     ]
     metis = bool(lines) and 2 <= len(lines[0]) <= 4 and lines[0][0] == str(len(lines) - 1)
-    cards = sum(len(words) >= 4 and re.fullmatch(r"(?i)[rvicldm]\w+", words[0]) is not None for words in lines)
+    cards = sum(
+        len(words) >= 4 and re.fullmatch(r"(?i)[rvicldm]\w+", words[0]) is not None
+        for words in lines
+    )
     for (suffixes, name, remedy), likely in zip(_FOREIGN_SUFFIXES, (metis, 2 * cards > len(lines))):
         if likely or set(suffixes) & set(source.path.suffixes):
             return f" It may be {name}. {remedy}"

@@ -22,7 +22,9 @@ def as_label(cell: str) -> str:
 
 def label_at(table: Table, row: Row, at: int) -> str:
     if UNDECODED.search(cell := row.cells[at]):
-        raise table.error(row, f"{cell!a} is not UTF-8. Pass its code page, such as encoding='cp1252'.")
+        raise table.error(
+            row, f"{cell!a} is not UTF-8. Pass its code page, such as encoding='cp1252'."
+        )
     return as_label(cell)
 
 
@@ -44,7 +46,9 @@ class Labels:
     def _cache(self) -> tuple[Any, Any]:
         """A number for each hash, and a cell for each number. Pages that are never written take no memory."""
         rows = self._table.most_rows
-        return np.zeros(2 ** (rows.bit_length() + 1), np.int32), np.zeros((2 * rows, self._words), np.uint64)
+        return np.zeros(2 ** (rows.bit_length() + 1), np.int32), np.zeros(
+            (2 * rows, self._words), np.uint64
+        )
 
     def cell_type(self, text: bytes) -> Any:
         return f"S{8 * self._words}" if self._fit and text.isascii() else object
@@ -62,10 +66,18 @@ class Labels:
         hashes: Any = sum(word * mixer for word, mixer in zip(words.T, _MIXERS))
         slots = (hashes >> np.uint64(65 - len(guesses).bit_length())).view(np.int64)
         found = guesses.take(slots)
-        missed = np.flatnonzero(functools.reduce(np.logical_or, (known.take(found, 0) != words).T, words[:, 0] == 0))
-        if (numbers := self._looked_up(list(map(bytes.decode, cells.take(missed).tolist())))) is None:
+        missed = np.flatnonzero(
+            functools.reduce(np.logical_or, (known.take(found, 0) != words).T, words[:, 0] == 0)
+        )
+        if (
+            numbers := self._looked_up(list(map(bytes.decode, cells.take(missed).tolist())))
+        ) is None:
             return None
-        found[missed], guesses[slots[missed]], known[numbers] = numbers, numbers, words.take(missed, 0)
+        found[missed], guesses[slots[missed]], known[numbers] = (
+            numbers,
+            numbers,
+            words.take(missed, 0),
+        )
         return found.reshape(cells.shape)
 
     def _looked_up(self, cells: list[str]) -> Any:

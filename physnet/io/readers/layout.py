@@ -21,7 +21,15 @@ _ENDS = [
     ("source", "destination"), ("fromnode", "tonode"), ("sourcenode", "targetnode"),
 ]  # fmt: skip
 # Two titles that differ only in these are a pair, such as bus0 and bus1.
-_COUNTERPARTS = [*_ENDS, ("0", "1"), ("1", "2"), ("a", "b"), ("f", "t"), ("in", "out"), ("up", "down")]
+_COUNTERPARTS = [
+    *_ENDS,
+    ("0", "1"),
+    ("1", "2"),
+    ("a", "b"),
+    ("f", "t"),
+    ("in", "out"),
+    ("up", "down"),
+]
 _IDENTIFIER = re.compile(
     r"(unnamed0)?|index|idx|key|name|label|(edge|link|line|pipe|segment|seg|branch|bond|spring|throat|vessel|row|e|l|f|object)?"
     r"(id|no|nr|number|name|index)?"
@@ -39,7 +47,9 @@ class Layout:
     named: bool  # Whether the nodes are labels.
 
 
-def lay_out(table: Table, header: bool | None, columns: Columns | None, named: bool | None) -> Layout:
+def lay_out(
+    table: Table, header: bool | None, columns: Columns | None, named: bool | None
+) -> Layout:
     titles, body = _header_and_body(table, header, columns)
     width = len(titles) or _usual_width(body)
     if width < 2 or (width > 3 and not (titles or columns)):
@@ -57,11 +67,17 @@ def lay_out(table: Table, header: bool | None, columns: Columns | None, named: b
     for at in others:
         name = _key(titles[at]) if titles else "weight" if len(others) == 1 else f"column_{at}"
         if name in values:
-            raise table.error(table.sample[0], f"two columns are called {name!r}. Rename one, or pass columns=.")
+            raise table.error(
+                table.sample[0], f"two columns are called {name!r}. Rename one, or pass columns=."
+            )
         if name and (name in PHYSICAL or at in chosen or _holds_numbers(cells[at])):
             values[name] = at
     titles = titles or [f"column {at}" for at in range(width)]
-    unread = [at for at in others if at not in values.values() and (titles[at] or not counts_up(cells[at]))]
+    unread = [
+        at
+        for at in others
+        if at not in values.values() and (titles[at] or not counts_up(cells[at]))
+    ]
     if named is None:
         named = _are_labels(table, body[0], cells[ends[0]] + cells[ends[1]])
     return Layout(body[0].line, titles, ends, values, unread, named)
@@ -79,13 +95,19 @@ def is_padded(cell: str) -> bool:
 # The header.
 
 
-def _header_and_body(table: Table, header: bool | None, columns: Columns | None) -> tuple[list[str], list[Row]]:
+def _header_and_body(
+    table: Table, header: bool | None, columns: Columns | None
+) -> tuple[list[str], list[Row]]:
     rows, width = table.sample, _usual_width(table.sample)
     wanted = {_key(column) for column in columns or () if isinstance(column, str)}
-    leading = list(itertools.takewhile(lambda row: _may_precede_edges(table, row, width), rows[:-1] or rows))
+    leading = list(
+        itertools.takewhile(lambda row: _may_precede_edges(table, row, width), rows[:-1] or rows)
+    )
     naming = [row for row in rows[: len(leading) + 1] if _names_the_nodes(table, row, wanted)]
     if header is not None:
-        start = next((at for at, row in enumerate(rows) if row in naming or _fits(table, row, width)), 0)
+        start = next(
+            (at for at, row in enumerate(rows) if row in naming or _fits(table, row, width)), 0
+        )
         titles = rows[start] if header else None
         start += header
     elif naming:
@@ -94,13 +116,17 @@ def _header_and_body(table: Table, header: bool | None, columns: Columns | None)
         start = len(leading)
         titles = leading[-1] if leading and _fits(table, leading[-1], width) else None
         if titles and len(titles.cells) == width and _is_wordy(rows[-1]):
-            raise table.error(titles, f"{titles.cells} may be a header or an edge. Pass header=True or header=False.")
+            raise table.error(
+                titles,
+                f"{titles.cells} may be a header or an edge. Pass header=True or header=False.",
+            )
     if start == len(rows):
         raise table.error(rows[-1], "there is a header but no edge. The file may be truncated.")
     if skipped := [row for row in rows[:start] if row is not titles]:
         lines = listed([table.delimiter.join(row.cells) for row in skipped], 3)
         table.source.tell(
-            f"left out as a title: {lines}. If that is an edge, write it like the others.", skipped[0].line
+            f"left out as a title: {lines}. If that is an edge, write it like the others.",
+            skipped[0].line,
         )
     return titles.cells if titles else _commented_header(table, rows[start], width), rows[start:]
 
@@ -124,13 +150,19 @@ def _fits(table: Table, row: Row, width: int) -> bool:
     sparse = table.padded or any(
         len(other.cells) == len(row.cells) and other is not row for other in table.sample[-200:]
     )
-    return len(row.cells) == width or (len(row.cells) > width and _is_wordy(row) and sparse and table.delimiter != " ")
+    return len(row.cells) == width or (
+        len(row.cells) > width and _is_wordy(row) and sparse and table.delimiter != " "
+    )
 
 
 def _may_precede_edges(table: Table, row: Row, width: int) -> bool:
     """Whether `row` is unlike the edges."""
     last = table.sample[-1]
-    if len(row.cells) != width and not is_number(row.cells[0]) and (len(row.cells) == 1 or _is_fresh(table, row)):
+    if (
+        len(row.cells) != width
+        and not is_number(row.cells[0])
+        and (len(row.cells) == 1 or _is_fresh(table, row))
+    ):
         return True
     numbered = all(map(is_whole, last.cells[:2])) or (width > 2 and is_number(last.cells[-1]))
     return _is_wordy(row) and (
@@ -145,7 +177,10 @@ def _is_first_of_width(table: Table, row: Row) -> bool:
 def _names_the_nodes(table: Table, row: Row, wanted: set[str]) -> bool:
     if wanted:
         return wanted <= set(map(_key, row.cells))
-    if len(row.cells) > 2 and row.cells == ["", *map(str, range(len(row.cells) - 1))]:  # A data frame with no names.
+    if len(row.cells) > 2 and row.cells == [
+        "",
+        *map(str, range(len(row.cells) - 1)),
+    ]:  # A data frame with no names.
         return True
     if _known_ends(row.cells) is None:
         return False
@@ -160,7 +195,9 @@ def _commented_header(table: Table, first: Row, width: int) -> list[str]:
     if len(titles) != width or any(map(is_number, titles)):
         return []
     pair = _known_ends(titles) or _counterparts(titles, range(width))
-    return titles if pair and (width > 3 or pair != (0, 1) or _key(titles[-1]) == "resistance") else []
+    return (
+        titles if pair and (width > 3 or pair != (0, 1) or _key(titles[-1]) == "resistance") else []
+    )
 
 
 # The columns.
@@ -176,12 +213,16 @@ def _position(table: Table, column: str | int, titles: list[str], width: int) ->
         return keys.index(_key(column))
     if str(column).isdecimal() and int(column) < width:
         return int(column)
-    raise table.source.error(f"there is no column {column!r}. Choose from {listed([*titles, *range(width)], 60)}.")
+    raise table.source.error(
+        f"there is no column {column!r}. Choose from {listed([*titles, *range(width)], 60)}."
+    )
 
 
 def _known_ends(titles: list[str]) -> tuple[int, int] | None:
     words = list(map(plain_word, titles))
-    return next(((words.index(a), words.index(b)) for a, b in _ENDS if a in words and b in words), None)
+    return next(
+        ((words.index(a), words.index(b)) for a, b in _ENDS if a in words and b in words), None
+    )
 
 
 def _counterparts(titles: list[str], among: Sequence[int]) -> tuple[int, int] | None:
@@ -197,20 +238,38 @@ def _counterparts(titles: list[str], among: Sequence[int]) -> tuple[int, int] | 
 def _node_columns(table: Table, titles: list[str], cells: list[list[str]]) -> tuple[int, int]:
     if known := _known_ends(titles):
         return known
-    possible = [at for at, column in enumerate(cells) if all(cell and not _is_fraction(cell) for cell in column)]
+    possible = [
+        at
+        for at, column in enumerate(cells)
+        if all(cell and not _is_fraction(cell) for cell in column)
+    ]
     pair = _counterparts(titles, possible) if titles else None
     if pair == (0, 1) or len(cells) == 2:
         return 0, 1
     unique = len(set(cells[0])) == len(cells[0])
-    if titles and unique and _IDENTIFIER.fullmatch(plain_word(titles[0])) and (pair or {1, 2} <= set(possible)):
+    if (
+        titles
+        and unique
+        and _IDENTIFIER.fullmatch(plain_word(titles[0]))
+        and (pair or {1, 2} <= set(possible))
+    ):
         if not pair:
             table.source.tell(f"read {listed(titles[1:3])} as the nodes, after an id. {_NAME_THEM}")
         return pair or (1, 2)
     if titles:
-        table.source.tell(f"read the first two columns, {listed(titles[:2])}, as the nodes. {_NAME_THEM}")
-    elif cells == [["0", *cells[0][1:]], ["1", *cells[1][1:]], ["2", *cells[2][1:]]] and 2 not in possible:
-        table.source.tell("read 0, 1, 2 as an edge. If these are a data frame's titles, pass header=True.")
-    elif len(cells[0]) > 2 and counts_up(cells[0]) and 2 in possible and not counts_up(cells[1][:-1]):
+        table.source.tell(
+            f"read the first two columns, {listed(titles[:2])}, as the nodes. {_NAME_THEM}"
+        )
+    elif (
+        cells == [["0", *cells[0][1:]], ["1", *cells[1][1:]], ["2", *cells[2][1:]]]
+        and 2 not in possible
+    ):
+        table.source.tell(
+            "read 0, 1, 2 as an edge. If these are a data frame's titles, pass header=True."
+        )
+    elif (
+        len(cells[0]) > 2 and counts_up(cells[0]) and 2 in possible and not counts_up(cells[1][:-1])
+    ):
         table.source.tell(f"the first column counts the rows, but was read as nodes. {_NAME_THEM}")
     return 0, 1
 

@@ -12,9 +12,13 @@ from physnet.io.readers.layout import counts_up, is_padded, plain_word
 from physnet.io.readers.table import Row, Table, is_number, is_whole
 from physnet.io.source import Source, listed
 
-_LABEL = re.compile(r"(node|vertex|v|n|bus|pore|point|osm)?(id|name|label|index|no|nr|number)?|unnamed0")
+_LABEL = re.compile(
+    r"(node|vertex|v|n|bus|pore|point|osm)?(id|name|label|index|no|nr|number)?|unnamed0"
+)
 _AXES = [
-    re.compile(rf"(pos|position|coords?|node)?{axis}(pos|coord|coordinate)?([mcnuµμ]?m)?|(pore)?coords{at}{more}")
+    re.compile(
+        rf"(pos|position|coords?|node)?{axis}(pos|coord|coordinate)?([mcnuµμ]?m)?|(pore)?coords{at}{more}"
+    )
     for at, (axis, more) in enumerate([("x", "|lon|longitude"), ("y", "|lat|latitude"), ("z", "")])
 ]
 
@@ -26,20 +30,35 @@ class NodeTable:
         self.source, rows = table.source, list(table.rows())
         start = next((at for at, row in enumerate(rows) if _names_axes(row)), None)
         if start is None and not any(map(is_number, rows[0].cells)):
-            raise table.error(rows[0], f"no columns are called x and y among {listed(rows[0].cells)}. Rename them.")
-        titles, body = (_implied_titles(table, rows), rows) if start is None else (rows[start].cells, rows[start + 1 :])
-        self.source.leave_out("titles", [table.delimiter.join(row.cells) for row in rows[: start or 0]])
+            raise table.error(
+                rows[0],
+                f"no columns are called x and y among {listed(rows[0].cells)}. Rename them.",
+            )
+        titles, body = (
+            (_implied_titles(table, rows), rows)
+            if start is None
+            else (rows[start].cells, rows[start + 1 :])
+        )
+        self.source.leave_out(
+            "titles", [table.delimiter.join(row.cells) for row in rows[: start or 0]]
+        )
         words = list(map(plain_word, titles))
         axes = [at for axis in _AXES for at in _matching(axis, words)[:1]]
         # A data frame's nameless index gives way to a column that has a name.
-        label = min(_matching(_LABEL, words), key=lambda at: words[at] in ("", "unnamed0"), default=None)
+        label = min(
+            _matching(_LABEL, words), key=lambda at: words[at] in ("", "unnamed0"), default=None
+        )
         used = [*axes, *[label] * (label is not None)]
         for row in body:
             if not max(used) < len(row.cells) <= len(titles):  # type: ignore[type-var,operator]
-                raise table.error(row, f"expected {len(titles)} columns, but found {row.cells}. Is the row whole?")
+                raise table.error(
+                    row, f"expected {len(titles)} columns, but found {row.cells}. Is the row whole?"
+                )
         if not body:
             raise table.error(rows[-1], "there is a header but no node. The file may be truncated.")
-        self.source.leave_out("columns", [title for at, title in enumerate(titles) if title and at not in used])
+        self.source.leave_out(
+            "columns", [title for at, title in enumerate(titles) if title and at not in used]
+        )
         self.positions = np.array([[table.number(row, at) for at in axes] for row in body])
         self.labels = None if label is None else _labels(table, body, label)
 
@@ -58,21 +77,33 @@ class NodeTable:
             edges.tell(f"left out its positions, for those of {self.source.path}.")
         ends = torch.tensor([number.get(name, -1) for name in own], device="cpu")[graph.edges]
         return Graph(
-            ends, positions=self.positions[order], box=graph.box, names=None if numbered else labels, data=graph.data
+            ends,
+            positions=self.positions[order],
+            box=graph.box,
+            names=None if numbered else labels,
+            data=graph.data,
         )
 
     def _labels_in(self, graph: Graph) -> list[str]:
         """What the table would call each of the graph's nodes."""
         from_one = [str(node + 1) for node in range(graph.num_nodes)]
-        if graph.names is None and set(self.labels or ()) == set(from_one):  # A matrix has no numbers of its own.
+        if graph.names is None and set(self.labels or ()) == set(
+            from_one
+        ):  # A matrix has no numbers of its own.
             return from_one
         return [_canonical(str(name)) for name in graph.names or range(graph.num_nodes)]
 
     def _compare(self, labels: list[str], joined: list[str], edges: Source) -> None:
         known = set(labels)
         if missing := [name for name in joined if name not in known]:
-            remedy = "Add them." if self.labels else "Give it a column called id, or a row for each node."
-            raise self.source.error(f"there is no row for the nodes {listed(missing)} of {edges.path}. {remedy}")
+            remedy = (
+                "Add them."
+                if self.labels
+                else "Give it a column called id, or a row for each node."
+            )
+            raise self.source.error(
+                f"there is no row for the nodes {listed(missing)} of {edges.path}. {remedy}"
+            )
         if lonely := sorted(known - set(joined)):
             self.source.tell(f"no edge meets the nodes {listed(lonely, 4)}.")
 
@@ -94,9 +125,14 @@ def _implied_titles(table: Table, rows: list[Row]) -> list[str]:
     width, first = len(rows[0].cells), [row.cells[0] for row in rows]
     whole = all(map(is_whole, first)) and len(set(first)) == len(first)
     labelled = not all(map(is_number, first)) or (width == 4 and whole)
-    if width - labelled not in (2, 3) or (width == 3 and counts_up(first)) or not all(rows[0].cells):
+    if (
+        width - labelled not in (2, 3)
+        or (width == 3 and counts_up(first))
+        or not all(rows[0].cells)
+    ):
         raise table.error(
-            rows[0], "it is not clear which columns are positions. Add a header, such as id,x,y or x,y,z."
+            rows[0],
+            "it is not clear which columns are positions. Add a header, such as id,x,y or x,y,z.",
         )
     return ["id", "x", "y", "z"][not labelled :][:width]
 
@@ -115,5 +151,7 @@ def _labels(table: Table, rows: list[Row], at: int) -> list[str]:
     for row in rows:
         label = _canonical(label_at(table, row, at))
         if seen.setdefault(label, row.line) != row.line:
-            raise table.error(row, f"the node {label!r} is already on line {seen[label]}. Keep one.")
+            raise table.error(
+                row, f"the node {label!r} is already on line {seen[label]}. Keep one."
+            )
     return list(seen)

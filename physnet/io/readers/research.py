@@ -40,13 +40,16 @@ class _Blocks:
 
     def take(self, count: int, what: str, *widths: int) -> list[Row]:
         if count > self.left:
-            raise self.table.error(self.last, f"the file ends after {self.left} of {count} {what}. It is truncated.")
+            raise self.table.error(
+                self.last, f"the file ends after {self.left} of {count} {what}. It is truncated."
+            )
         rows = self.rows[self.taken : self.taken + count]
         for row in rows:
             if len(row.cells) not in widths:
                 expected = " or ".join(map(str, widths))
                 raise self.table.error(
-                    row, f"a row of {what} has {expected} numbers, not {row.cells}. Check the counts."
+                    row,
+                    f"a row of {what} has {expected} numbers, not {row.cells}. Check the counts.",
                 )
         self.taken += count
         return rows
@@ -58,13 +61,16 @@ class _Blocks:
     def finish(self) -> None:
         if self.left:
             raise self.table.error(
-                self.rows[self.taken], "there are more rows than the counts promise. Check the counts."
+                self.rows[self.taken],
+                "there are more rows than the counts promise. Check the counts.",
             )
 
     def pairs(self, groups: list[list[Row]], num_nodes: int, first_node: int | None) -> list[Any]:
         """The first two columns of each group, counted from 0."""
         found = [
-            np.array([[self.table.whole(row, c, "a node") for c in (0, 1)] for row in rows], int).reshape(-1, 2)
+            np.array(
+                [[self.table.whole(row, c, "a node") for c in (0, 1)] for row in rows], int
+            ).reshape(-1, 2)
             for rows in groups
         ]
         every = np.concatenate(found)
@@ -73,7 +79,8 @@ class _Blocks:
         for row, pair in zip(itertools.chain(*groups), every - first_node):
             if pair.min() < 0 or pair.max() >= num_nodes:
                 raise self.table.error(
-                    row, f"{row.cells[:2]} is not among the {num_nodes} nodes counted from {first_node}."
+                    row,
+                    f"{row.cells[:2]} is not among the {num_nodes} nodes counted from {first_node}.",
                 )
         return [pairs - first_node for pairs in found]
 
@@ -87,7 +94,11 @@ def read_packing(table: Table, first_node: int | None) -> Graph:
     nodes, edges = blocks.take(num_nodes, "nodes", 2), blocks.take(num_edges, "edges", 2)
     blocks.finish()
     positions = [[table.number(row, axis) for axis in (0, 1)] for row in nodes]
-    return Graph(blocks.pairs([edges], num_nodes, first_node)[0], positions=positions, box=table.number(head, 2))
+    return Graph(
+        blocks.pairs([edges], num_nodes, first_node)[0],
+        positions=positions,
+        box=table.number(head, 2),
+    )
 
 
 def read_springs(table: Table, first_node: int | None) -> Graph:
@@ -96,12 +107,24 @@ def read_springs(table: Table, first_node: int | None) -> Graph:
     dim = table.whole(blocks.take(1, "dimensions", 1)[0], 0, "the dimension")
     nodes = blocks.counted("nodes", *sorted({dim, 3}))
     positions = [[table.number(row, axis) for axis in range(dim)] for row in nodes]
-    if raised := next((row for row in nodes if len(row.cells) > dim and table.number(row, dim)), None):
+    if raised := next(
+        (row for row in nodes if len(row.cells) > dim and table.number(row, dim)), None
+    ):
         table.source.tell("left out the third coordinates, since the dimension is 2.", raised.line)
     springs = blocks.counted("springs", 2, 5)
-    if not blocks.left and {len(row.cells) for row in springs[:-1]} == {5} and len(springs[-1].cells) == 2:
-        raise table.error(springs[-1], "the last spring alone has no stiffness. The file is truncated.")
-    terminals = {role: blocks.counted(f"{role}s", 4) for role in ("source", "target")} if blocks.left else {}
+    if (
+        not blocks.left
+        and {len(row.cells) for row in springs[:-1]} == {5}
+        and len(springs[-1].cells) == 2
+    ):
+        raise table.error(
+            springs[-1], "the last spring alone has no stiffness. The file is truncated."
+        )
+    terminals = (
+        {role: blocks.counted(f"{role}s", 4) for role in ("source", "target")}
+        if blocks.left
+        else {}
+    )
     blocks.finish()
     edges, *pairs = blocks.pairs([springs, *terminals.values()], len(positions), first_node)
     values = [
@@ -115,7 +138,9 @@ def read_springs(table: Table, first_node: int | None) -> Graph:
     for (role, rows), nodes in zip(terminals.items(), pairs):
         if rows:
             data[f"{role}s"] = nodes
-            data[f"{role}_lengths"], data[f"{role}_phases"] = ([table.number(row, c) for row in rows] for c in (2, 3))
+            data[f"{role}_lengths"], data[f"{role}_phases"] = (
+                [table.number(row, c) for row in rows] for c in (2, 3)
+            )
     return Graph(edges, positions=positions, data=data)
 
 
@@ -123,7 +148,9 @@ def parse_json(source: Source) -> Any:
     try:
         return json.loads(source.text(strict=True))
     except json.JSONDecodeError as error:
-        raise source.error(f"{error.msg}. The JSON is truncated or damaged.", error.lineno) from None
+        raise source.error(
+            f"{error.msg}. The JSON is truncated or damaged.", error.lineno
+        ) from None
     except RecursionError:
         raise source.error("it is nested too deeply to be a graph.") from None
 

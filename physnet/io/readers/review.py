@@ -11,12 +11,18 @@ from physnet.io.source import Source
 def review_names(source: Source, graph: Graph) -> None:
     names = graph.names or ()
     joined = "".join(names)
-    if not names or joined.isdecimal() or (joined.islower() and not any(space in joined for space in " \t\xa0")):
+    if (
+        not names
+        or joined.isdecimal()
+        or (joined.islower() and not any(space in joined for space in " \t\xa0"))
+    ):
         return
     seen: dict[str, str] = {}
     for name in names:
         if (first := seen.setdefault("".join(name.casefold().split()), name)) != name:
-            source.tell(f"{first!r} and {name!r} differ only in case or spaces, and were read as two nodes.")
+            source.tell(
+                f"{first!r} and {name!r} differ only in case or spaces, and were read as two nodes."
+            )
             return
 
 
@@ -38,15 +44,23 @@ def merged(source: Source, graph: Graph) -> Graph:
     ranked = keys[order]
     rank = np.arange(len(keys)) - np.searchsorted(ranked, ranked)
     partner = np.searchsorted(ranked, ranked ^ 1) + rank
-    paired = (ranked % 2 == 0) & (partner < len(keys)) & (ranked[partner.clip(max=len(keys) - 1)] == ranked + 1)
+    paired = (
+        (ranked % 2 == 0)
+        & (partner < len(keys))
+        & (ranked[partner.clip(max=len(keys) - 1)] == ranked + 1)
+    )
     kept, dropped = torch.from_numpy(np.sort([order[paired], order[partner[paired]]], 0))
     differing = []
     for name, values in graph.data.items():
         if values.shape == (graph.num_edges,):
-            unlike = ~values[kept].double().isclose(values[dropped].double(), 1e-9, 0, equal_nan=True)
+            unlike = ~values[kept].double().isclose(
+                values[dropped].double(), 1e-9, 0, equal_nan=True
+            )
             if name in PHYSICAL and unlike.any():
                 i, j = (label_of(graph, node) for node in graph.edges[kept[unlike][0]].tolist())
-                raise source.error(f"the two directions between {i!r} and {j!r} differ in {name}. Make them agree.")
+                raise source.error(
+                    f"the two directions between {i!r} and {j!r} differ in {name}. Make them agree."
+                )
             differing += [name] * bool(unlike.any())
     source.leave_out("the second direction's own values of", differing)
     return graph.without_edges(dropped)

@@ -22,7 +22,9 @@ INVISIBLE = " \t\xa0\u200b\ufeff\u202f\x1a"
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _WHOLE = re.compile(r"[+-]?\d{1,30}(\.0+|,00?)?|\d([.,]\d+)?[eE]\+\d\d", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_REMARK = re.compile(r"\s+#\s(?!\d+\s*(?:[,;|\t]|$)).*|(?<=\d)\s+#\s\d+\s*$")  # "Pump # 3" is a name.
+_REMARK = re.compile(
+    r"\s+#\s(?!\d+\s*(?:[,;|\t]|$)).*|(?<=\d)\s+#\s\d+\s*$"
+)  # "Pump # 3" is a name.
 _LONGEST_LINE = 2**22
 
 
@@ -59,8 +61,16 @@ class Table:
         self._all = text or Block(1, source.utf8)
         self.marked_names: set[str] = set()
         self.comments: list[Row] = []
-        lines = (line for line in re.finditer(rb".+", self._all.text) if not SKIPPED.match(decoded(line[0][:100])))
-        found = list(itertools.takewhile(lambda line: line.start() < _LONGEST_LINE, itertools.islice(lines, SAMPLE)))
+        lines = (
+            line
+            for line in re.finditer(rb".+", self._all.text)
+            if not SKIPPED.match(decoded(line[0][:100]))
+        )
+        found = list(
+            itertools.takewhile(
+                lambda line: line.start() < _LONGEST_LINE, itertools.islice(lines, SAMPLE)
+            )
+        )
         self._head = self._end_of_row(0, found[-1].end() if found else 0)
         self.delimiter = _delimiter([decoded(line[0][:2000]) for line in found])
         self.padded = bool(found) and found[-1][0].rstrip(b" ").endswith(self.delimiter.encode())
@@ -77,15 +87,26 @@ class Table:
         (line, text), start, end = self._all, 0, self._head
         while start < len(text):
             yield (block := Block(line, text[start:end]))
-            line, start, end = line + block.text.count(b"\n"), end, self._end_of_row(end, end + BLOCK)
+            line, start, end = (
+                line + block.text.count(b"\n"),
+                end,
+                self._end_of_row(end, end + BLOCK),
+            )
 
     def _end_of_row(self, start: int, near: int) -> int:
         text = self._all.text
         end = first = text.find(b"\n", near) + 1 or len(text)
-        if end - near > _LONGEST_LINE or text.rfind(b"\n", 0, near) < min(near, len(text)) - _LONGEST_LINE:
-            raise self.source.error(f"a line has over {_LONGEST_LINE:,} characters. Give each edge a line of its own.")
+        if (
+            end - near > _LONGEST_LINE
+            or text.rfind(b"\n", 0, near) < min(near, len(text)) - _LONGEST_LINE
+        ):
+            raise self.source.error(
+                f"a line has over {_LONGEST_LINE:,} characters. Give each edge a line of its own."
+            )
         quotes = text.count(b'"', start, end) if text.find(b'"', start, end) >= 0 else 0
-        while quotes % 2 and end < min(first + BLOCK, len(text)):  # A quoted cell may hold a line break.
+        while quotes % 2 and end < min(
+            first + BLOCK, len(text)
+        ):  # A quoted cell may hold a line break.
             start, end = end, text.find(b"\n", end) + 1 or len(text)
             quotes += text.count(b'"', start, end)
         return first if quotes % 2 else end
@@ -98,11 +119,17 @@ class Table:
         if sum(row.cells.count(cell) for row in self.sample) > 1:
             return True
         name = re.escape(cell.encode(errors="surrogateescape"))
-        return bool(re.compile(name + rb'(?<=[\s,;|"]' + name + rb')(?![^\s,;|"])').search(self._all.text, self._head))
+        return bool(
+            re.compile(name + rb'(?<=[\s,;|"]' + name + rb')(?![^\s,;|"])').search(
+                self._all.text, self._head
+            )
+        )
 
     def split(self, block: Block) -> list[Row]:
         lines = list(self._uncommented(block))
-        reader = csv.reader((text + "\n" for _, text in lines), delimiter=self.delimiter, skipinitialspace=True)
+        reader = csv.reader(
+            (text + "\n" for _, text in lines), delimiter=self.delimiter, skipinitialspace=True
+        )
         rows, start = [], 0
         try:
             for cells in reader:
@@ -111,7 +138,9 @@ class Table:
                 rows.append(Row(lines[start][0], _trimmed(cells)))
                 start = reader.line_num
         except csv.Error as error:
-            raise self.source.error(f"{error}. The file may be truncated.", lines[start][0]) from None
+            raise self.source.error(
+                f"{error}. The file may be truncated.", lines[start][0]
+            ) from None
         return [row for row in rows if row.cells]
 
     def _uncommented(self, block: Block) -> Iterator[tuple[int, str]]:
@@ -125,8 +154,15 @@ class Table:
                     continue
             if "#" in line and '"' not in line:
                 line = _REMARK.sub("", line)
-            if self.delimiter == "\t" and " " in line and "\t\t" not in line and all(map(is_number, line.split())):
-                line = "\t" * line.startswith("\t") + "\t".join(line.split())  # Numbers hold no spaces.
+            if (
+                self.delimiter == "\t"
+                and " " in line
+                and "\t\t" not in line
+                and all(map(is_number, line.split()))
+            ):
+                line = "\t" * line.startswith("\t") + "\t".join(
+                    line.split()
+                )  # Numbers hold no spaces.
             yield number, line
 
     def error(self, row: Row, message: str) -> FileError:
@@ -135,31 +171,44 @@ class Table:
     @functools.cached_property
     def _commas_are_decimal(self) -> bool:
         """Whether something in the file rules out reading `1,234` as a thousand and more."""
-        cells = (cell for row in self.rows() for cell in row.cells if "," in cell and is_number(cell))
+        cells = (
+            cell for row in self.rows() for cell in row.cells if "," in cell and is_number(cell)
+        )
         return self.delimiter == ";" or any(not _THOUSANDS.fullmatch(cell) for cell in cells)
 
     def number(self, row: Row, column: int, remedy: str = "") -> float:
         cell = row.cells[column].replace("\u2212", "-")
-        if not is_number(cell) or not math.isfinite(value := float(re.sub("[dD]", "e", cell.replace(",", ".")))):
+        if not is_number(cell) or not math.isfinite(
+            value := float(re.sub("[dD]", "e", cell.replace(",", ".")))
+        ):
             raise self.error(
-                row, f"{cell!r} is not a finite number. Write it plainly, with no unit or thousands mark.{remedy}"
+                row,
+                f"{cell!r} is not a finite number. Write it plainly, with no unit or thousands mark.{remedy}",
             )
         mark = "," if "," in cell else "." if "." in cell else None
         if self.decimal is None and mark == "," and not self._commas_are_decimal:
             raise self.error(
-                row, f"{cell!r} may have a decimal comma or a thousands mark. Pass decimal=',', or remove it."
+                row,
+                f"{cell!r} may have a decimal comma or a thousands mark. Pass decimal=',', or remove it.",
             )
         self.decimal = self.decimal or mark
         if mark and mark != self.decimal:
             raise self.error(
-                row, f"{cell!r} has {mark!r}, but the decimal mark is {self.decimal!r}. Use one mark throughout."
+                row,
+                f"{cell!r} has {mark!r}, but the decimal mark is {self.decimal!r}. Use one mark throughout.",
             )
         return value
 
     def whole(self, row: Row, column: int, what: str, remedy: str = "") -> int:
         cell = row.cells[column]
-        if not is_whole(cell) or not 0 <= (value := int(float(cell.replace(",", ".")))) <= MAX_COUNT:
-            raise self.error(row, f"{what} is {cell!r}, but it must be a whole number from 0 to {MAX_COUNT:,}.{remedy}")
+        if (
+            not is_whole(cell)
+            or not 0 <= (value := int(float(cell.replace(",", ".")))) <= MAX_COUNT
+        ):
+            raise self.error(
+                row,
+                f"{what} is {cell!r}, but it must be a whole number from 0 to {MAX_COUNT:,}.{remedy}",
+            )
         return value
 
 
@@ -177,10 +226,26 @@ def _delimiter(lines: list[str]) -> str:
         return 2 * sum(re.search(pattern, line) is not None for line in bare) >= max(len(bare), 1)
 
     # "0 1 2,5" has spaces and a decimal comma, not two cells.
-    spaced = most(r"^\s*[^\s,]+\s+[^\s,]+(\s+[^\s,]+)*?\s+[+-]?\d+,\d|^\s*[+-]?\d+,\d+\s+[+-]?\d|^\s*\d+\s+\d+\s*$")
+    spaced = most(
+        r"^\s*[^\s,]+\s+[^\s,]+(\s+[^\s,]+)*?\s+[+-]?\d+,\d|^\s*[+-]?\d+,\d+\s+[+-]?\d|^\s*\d+\s+\d+\s*$"
+    )
     tabs = most(r"[^\s,;]\s*\t\s*[^\s,;]")
-    mark = "\t" if tabs else ";" if most(";") else "|" if most(r"\|") else "," if most(",") and not spaced else " "
+    mark = (
+        "\t"
+        if tabs
+        else ";"
+        if most(";")
+        else "|"
+        if most(r"\|")
+        else ","
+        if most(",") and not spaced
+        else " "
+    )
     # Text within cells may hold that mark. The true one is then more frequent, and as frequent on every line.
     counts = {each: [line.count(each) for line in bare] or [0] for each in (mark, ",", "#")}
-    steady = [each for each, found in counts.items() if min(found) == max(found) > statistics.median(counts[mark]) + 1]
+    steady = [
+        each
+        for each, found in counts.items()
+        if min(found) == max(found) > statistics.median(counts[mark]) + 1
+    ]
     return steady[0] if steady and len(set(counts[mark])) > 1 else mark

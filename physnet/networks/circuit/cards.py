@@ -26,7 +26,9 @@ def element_cards(part: Part, weights: Mapping[str, Tensor]) -> list[str]:
         return spice.resistor_cards(part.pairs.tolist(), weights["conductance"].tolist())
     keys = DIODE_MODEL if part.kind == "diode" else TRANSISTOR_MODEL
     columns = [
-        [f"{key}={value!r}" for value in weights[name].tolist()] for key, name in keys.items() if name in part.names
+        [f"{key}={value!r}" for value in weights[name].tolist()]
+        for key, name in keys.items()
+        if name in part.names
     ]
     gates = weights["gate"].tolist() if part.kind == "transistor" else []
     models = dict[str, str]()
@@ -38,5 +40,7 @@ def element_cards(part: Part, weights: Mapping[str, Tensor]) -> list[str]:
             if gates
             else [f"D{e} n{i} n{j} {model}"]
         )
-    kind = "NMOS(level=1 is=0 " if gates else "D("  # A transistor here has no junctions to its bulk.
+    kind = (
+        "NMOS(level=1 is=0 " if gates else "D("
+    )  # A transistor here has no junctions to its bulk.
     return [*cards, *(f".model {model} {kind}{settings})" for settings, model in models.items())]

@@ -1,63 +1,104 @@
-"""A circuit in the solver's language."""
+"""A circuit, in the root finder's language."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from physnet.networks.circuit.parts import Part
 from physnet.networks.functions import vet
-from physnet.networks.readout import Readout
-from physnet.networks.terminals import Terminal, probes
+from physnet.networks.iterative.model import TermsModel
+from physnet.networks.readout import readout_of
+from physnet.networks.terminals import Terminal, ports
 from physnet.networks.wiring import Wiring
-from physnet.solvers.nonlinear.kinks import batched_for
-from physnet.solvers.nonlinear.layout import Terms
+from physnet.solvers.batch.plain_kinks import batched_for
+from physnet.solvers.batch.terms import Terms
 from physnet.solvers.steady.equations import Equations
-from physnet.solvers.steady.settle import Settler
+from physnet.solvers.steady.root_finder import RootFinder
 
 
-class Model:
+class CircuitModel(TermsModel):
+    """The model of a `CircuitNetwork`.
+
+    Args:
+        weights: The parameters' values, on which users' functions are tried.
+        supplies: The values of the sources that never change.
+        node_names: For errors.
+        roles: The sources, targets, grounds and supplies, for the key.
+
+    Attributes:
+        contents: Each term's co-content, whose slopes a rule reads.
+        unread: The parameters that their co-content ignores.
+    """
+
+    solver: RootFinder
+
     def __init__(
-        self, net: Any, parts: Sequence[Part], wiring: Wiring, supplies: Sequence[tuple[Terminal, float]]
+        self,
+        parts: Sequence[Part],
+        wiring: Wiring,
+        weights: Mapping[str, Tensor],
+        *,
+        targets: Sequence[Terminal],
+        supplies: Sequence[float],
+        node_names: Sequence[str] | None,
+        linear_solver: str,
+        roles: Hashable,
     ) -> None:
-        device, weights = net.first_weight.device, net.weight_values()
-        self.terms = currents = [part.terms() for part in parts]
-        for part, term in zip(parts, currents):
+        device = next(iter(weights.values())).device
+        self.terms = [part.terms() for part in parts]
+        self.unread: set[str] = set()
+        for part, term in zip(parts, self.terms):
             if term.label:
-                vet(part.element.current, term, 1, 1.0, [weights[name].double() for name in term.parameters], device)
-        passive = all(part.kind for part in parts)
-        sparse = net.solver != "dense" and device.type == "cpu"
-        self.equations = Equations(currents, wiring.pressures, wiring.feeds, wiring.tail, passive, sparse, device)
-        self.settler = Settler(self.equations)
-        self.readout = Readout(net.targets)
-        self.targets = probes(net.targets)
-        self.meters = [batched_for(term, term.content or term.function, device) for term in currents]
-        self.unread = {name for term in currents if term.label for name in _unread(term, weights)}
-        self.supplies = torch.tensor([value for _, value in supplies], dtype=torch.float64, device="cpu").to(device)
-        self.physical = {name for part in parts for name in part.names if name in part.element.PHYSICAL}
-        self.names = net.graph.names
-        self._settings = net.sources, net.targets, net.ground, tuple(supplies), *(part.names for part in parts)
+                own = [weights[name].double() for name in term.parameters]
+                vet(part.element.current, term, 1, 1.0, own, device)
+                self.unread.update(_unread(term, own))
+
+        self.equations = Equations(
+            self.terms,
+            wiring.pressures,
+            wiring.feeds,
+            wiring.tail,
+            passive=all(part.kind for part in parts),
+            sparse=linear_solver != "dense" and device.type == "cpu",
+            device=device,
+        )
+        self.size = self.equations.size
+        self.solver = RootFinder(self.equations)
+        self.readout = readout_of(targets)
+        self.ports = ports(targets)
+        self.contents = [
+            batched_for(term, term.content or term.function, device) for term in self.terms
+        ]
+        self.supplies = torch.tensor(supplies, dtype=torch.float64, device="cpu").to(device)
+        self.physical = frozenset(
+            name for part in parts for name in part.names if name in part.element.PHYSICAL
+        )
+        self.node_names = node_names
+        self._roles = roles
 
     @functools.cached_property
-    def key(self) -> tuple[Any, ...]:
-        """All but the elements' functions and their parameters' values."""
-        return "circuit", self.equations.pairs.tobytes(), self.equations.voltages.shape, self._settings
-
-    def owner(self, name: str) -> int:
-        return next(i for i, term in enumerate(self.terms) if name in term.parameters)
+    def key(self) -> Hashable:
+        return (
+            "circuit",
+            self.equations.pairs.tobytes(),
+            self.equations.voltages.shape,
+            tuple(term.parameters for term in self.terms),
+            self._roles,
+        )
 
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def _unread(term: Terms, weights: Mapping[str, Tensor]) -> list[str]:
+def _unread(term: Terms, parameters: Sequence[Tensor]) -> list[str]:
     """The parameters that an element's content ignores, so that a rule would read zero for them."""
     assert term.content is not None
-    own = [weights[name].detach().double().clone().requires_grad_() for name in term.parameters]
+    own = [values.detach().clone().requires_grad_() for values in parameters]
     if not own:
         return []
-    content = term.content(own[0].new_tensor([[1e-2], [0.0]]).repeat(len(term.nodes), 1, 1), *own)
+    small_drop = own[0].new_tensor([[1e-2], [0.0]])
+    content = term.content(small_drop.repeat(len(term.nodes), 1, 1), *own)
     if not content.requires_grad:
         return list(term.parameters)
     slopes = torch.autograd.grad(content.sum(), own, allow_unused=True)

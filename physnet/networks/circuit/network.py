@@ -14,11 +14,12 @@ from physnet.graphs.graph import Graph, require_graph
 from physnet.networks import spice
 from physnet.networks.base import Network
 from physnet.networks.circuit.cards import element_cards
-from physnet.networks.circuit.model import Model
+from physnet.networks.circuit.compiled import CompiledCircuitState
+from physnet.networks.circuit.model import CircuitModel
 from physnet.networks.circuit.parts import BUILT_IN, place
-from physnet.networks.circuit.rig import CircuitRecipe
 from physnet.networks.circuit.state import CircuitEquilibrium, CircuitState
 from physnet.networks.gauges import Frame, Gauges, Motion
+from physnet.networks.iterative.compiled import TermsSpec
 from physnet.networks.linearised import Linearised, conductance_matrix, outflows, require_room
 from physnet.networks.readout import read_out
 from physnet.networks.state import FreeState
@@ -74,8 +75,16 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
         self.sources = as_terminals(sources, "sources", graph, SCALAR_SOURCES)
         self.targets = as_terminals(targets, "targets", graph, SCALAR_TARGETS)
         supplied = as_terminals(supplies := supplies or {}, "supplies", graph, SCALAR_SOURCES)
-        self._supplies = [(t, as_number(v, "A supply's value", -math.inf)) for t, v in zip(supplied, supplies.values())]
-        require_distinct(sources=self.sources, supplies=tuple(self.supplies), targets=self.targets, ground=self.ground)
+        self._supplies = [
+            (t, as_number(v, "A supply's value", -math.inf))
+            for t, v in zip(supplied, supplies.values())
+        ]
+        require_distinct(
+            sources=self.sources,
+            supplies=tuple(self.supplies),
+            targets=self.targets,
+            ground=self.ground,
+        )
         require_choice(solver, "solver", choose.DIRECT)
         super().__init__(len(self.sources), len(self.targets), dtype)
         self.solver, self.warm_start, self._parts, usual = solver, warm_start, [], list[str]()
@@ -85,11 +94,17 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
             for name, values in parameters.items():
                 self.require_unused(name)
                 physical = name in part.element.PHYSICAL
-                self.add_weight(name, values, None if physical or (values > 0).all() else (-math.inf, math.inf))
+                self.add_weight(
+                    name, values, None if physical or (values > 0).all() else (-math.inf, math.inf)
+                )
         if not self._names:
-            raise InputError("No element has a parameter; give one as Element(current, name=value).")
+            raise InputError(
+                "No element has a parameter; give one as Element(current, name=value)."
+            )
         self.learn_only(usual if learn is None else learn)
-        self.DROP_KINDS = tuple(part.names[0] for part in self._parts if part.kind in ("resistor", "transistor"))
+        self.DROP_KINDS = tuple(
+            part.names[0] for part in self._parts if part.kind in ("resistor", "transistor")
+        )
         self._wiring()
 
     @property
@@ -109,16 +124,28 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
                 )
         return wiring
 
-    def _model(self) -> Model:
+    def _model(self) -> CircuitModel:
         key = self.solver, self.first_weight.device
         if self._cache.get("key") != key:
             require_choice(self.solver, "solver", choose.DIRECT)
             if self.solver == "sparse" and key[1].type != "cpu":
-                raise UnsupportedError(f"solver='sparse' runs on the CPU only; on {key[1]}, use solver='auto'.")
-            self._cache.update(key=key, model=Model(self, self._parts, self._wiring(), self._supplies))
+                raise UnsupportedError(
+                    f"solver='sparse' runs on the CPU only; on {key[1]}, use solver='auto'."
+                )
+            model = CircuitModel(
+                self._parts,
+                self._wiring(),
+                self.weight_values(),
+                targets=self.targets,
+                supplies=list(self.supplies.values()),
+                node_names=self.graph.names,
+                linear_solver=self.solver,
+                roles=(self.sources, self.targets, self.ground, tuple(self._supplies)),
+            )
+            self._cache.update(key=key, model=model)
         return self._cache["model"]
 
-    def _probed(self, inputs: Tensor, warm: WarmStarts | None = None) -> CircuitState:
+    def _port_state(self, inputs: Tensor, warm: WarmStarts | None = None) -> CircuitState:
         model = self._model()
         weights = {name: v.to(torch.float64, copy=True) for name, v in self.weight_values().items()}
         for name, values in weights.items():
@@ -126,20 +153,26 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
         return CircuitState(model, weights, inputs.double(), warm if self.warm_start else None)
 
     def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
-        return read_out(self._probed(inputs, warm), self.targets)
+        return read_out(self._port_state(inputs, warm), self.targets)
 
-    def rig_recipe(self) -> CircuitRecipe | None:
+    def rig_recipe(self) -> TermsSpec | None:
         model = self._model()
         weights = self.named_weights()
         if any(weights[name].values.requires_grad for name in model.unread):
             return None  # The plain path refuses a rule that would read one.
-        traces = model.settler.traces()
-        return None if traces is None else CircuitRecipe(model, traces, self.warm_start)
+        traces = model.solver.traces()
+        return (
+            None
+            if traces is None
+            else TermsSpec(model, traces, self.warm_start, CompiledCircuitState)
+        )
 
     def saved_arguments(self) -> dict[str, Any]:
         elements = [(part.kind, part.pairs, part.names) for part in self._parts]
         if any(part.kind is None and type(part.element) is not Element for part in self._parts):
-            raise UnsupportedError("A file cannot hold a subclass of Element. Use torch.save(net.state_dict(), path).")
+            raise UnsupportedError(
+                "A file cannot hold a subclass of Element. Use torch.save(net.state_dict(), path)."
+            )
         supplies = [(recorded(terminal), value) for terminal, value in self._supplies]
         return {**super().saved_arguments(), "elements": elements, "supplies": supplies}
 
@@ -154,9 +187,15 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
         own, elements = iter(functions), []
         for kind, pairs, names in arguments["elements"]:
             start = dict.fromkeys(names, 1.0)
-            elements.append(BUILT_IN[kind](pairs, **start) if kind else Element(next(own), pairs, **start))
-        terminals = as_terminals([t for t, _ in arguments["supplies"]], "supplies", arguments["graph"], SCALAR_SOURCES)
-        supplies = {terminal: value for terminal, (_, value) in zip(terminals, arguments["supplies"])}
+            elements.append(
+                BUILT_IN[kind](pairs, **start) if kind else Element(next(own), pairs, **start)
+            )
+        terminals = as_terminals(
+            [t for t, _ in arguments["supplies"]], "supplies", arguments["graph"], SCALAR_SOURCES
+        )
+        supplies = {
+            terminal: value for terminal, (_, value) in zip(terminals, arguments["supplies"])
+        }
         return cls(**{**arguments, "elements": elements, "supplies": supplies})
 
     def edge_table(self) -> tuple[Tensor, dict[str, Tensor]]:
@@ -165,29 +204,46 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
         pairs = torch.cat([part.pairs for part in self._parts])
         for part in self._parts:
             gaps, first = (first, len(pairs) - first - len(part.pairs)), first + len(part.pairs)
-            columns |= {name: torch.nn.functional.pad(weights[name], gaps, value=math.nan) for name in part.names}
+            columns |= {
+                name: torch.nn.functional.pad(weights[name], gaps, value=math.nan)
+                for name in part.names
+            }
         return pairs, columns
 
     def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
         terminals = [*self.sources, *self.supplies]
         values = [*x.tolist(), *(v for _, v in self._supplies)]
         sources = spice.source_cards(terminals, values, (*self.ground, *self._wiring().references))
-        elements = [card for part in self._parts for card in element_cards(part, self.weight_values())]
-        return [*spice.name_cards(self.graph), *elements, *sources, spice.OPTIONS], spice.readings(self.targets)
+        elements = [
+            card for part in self._parts for card in element_cards(part, self.weight_values())
+        ]
+        return [*spice.name_cards(self.graph), *elements, *sources, spice.OPTIONS], spice.readings(
+            self.targets
+        )
 
     def linearised(self, inputs: Tensor, names: Sequence[str]) -> Linearised:
         """With transistors, the Jacobian that stands for the Hessian is not symmetric."""
-        size, state, model = self.graph.num_nodes, self._probed(inputs), self._model()
+        size, state, model = self.graph.num_nodes, self._port_state(inputs), self._model()
         require_room(len(inputs), size, len(names) * len(model.equations.pairs), inputs.device)
-        held = held_rows([*self.sources, *self.supplies, *self.ground, *self._wiring().references * bool(names)], size)
+        held = held_rows(
+            [*self.sources, *self.supplies, *self.ground, *self._wiring().references * bool(names)],
+            size,
+        )
         slopes = state.matrices.flow(state.voltages, state.weights)[1].chunk(2, 1)
-        forces = {n: outflows(model.terms[model.owner(n)].nodes, state.current_slope(n), size) for n in names}
-        hessian = conductance_matrix(torch.from_numpy(model.equations.pairs), slopes[0], slopes[1], size)
+        forces = {
+            n: outflows(model.terms[model.locate(n)[0]].nodes, state.current_slope(n), size)
+            for n in names
+        }
+        hessian = conductance_matrix(
+            torch.from_numpy(model.equations.pairs), slopes[0], slopes[1], size
+        )
         return Linearised(hessian, held.to(inputs.device)[None], forces)
 
     def motion(self) -> Motion:
         sources, frame = [*self.sources, *self.supplies], Frame(self.graph.num_nodes)
-        gauges = Gauges(self.graph, sources, self.targets, self.ground, frame, self.first_weight.device)
+        gauges = Gauges(
+            self.graph, sources, self.targets, self.ground, frame, self.first_weight.device
+        )
         return Motion(self._model().terms, gauges, [value for _, value in self._supplies])
 
     def extra_repr(self) -> str:

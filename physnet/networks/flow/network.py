@@ -12,7 +12,7 @@ from physnet.networks import spice
 from physnet.networks.base import Network
 from physnet.networks.flow.state import PRECISION, FlowEquilibrium, FlowState
 from physnet.networks.gauges import Frame, Gauges, Motion
-from physnet.networks.linear.rig import LinearRecipe
+from physnet.networks.linear.spec import LinearSpec
 from physnet.networks.linear.system import Factored, System, kept_factor
 from physnet.networks.linearised import Linearised, conductance_matrix, outflows, require_room
 from physnet.networks.readout import read_out
@@ -29,9 +29,9 @@ from physnet.networks.terminals import (
 from physnet.networks.warm import WarmStarts
 from physnet.networks.weights import per_edge
 from physnet.networks.wiring import Wiring
+from physnet.solvers.batch.terms import Terms
 from physnet.solvers.linear import choose
 from physnet.solvers.linear.dense import require_dense_fits
-from physnet.solvers.nonlinear.layout import Terms
 from physnet.terminals import Current
 
 
@@ -72,7 +72,9 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
         require_choice(solver, "solver", choose.ALL)
         super().__init__(len(self.sources), len(self.targets), dtype)
         self.solver = solver
-        self.add_weight("conductance", per_edge(conductance, "conductance", graph.num_edges, dtype, device))
+        self.add_weight(
+            "conductance", per_edge(conductance, "conductance", graph.num_edges, dtype, device)
+        )
         require_physical(self.conductance.detach(), "conductance")
         wiring = self._wiring()
         self._references = wiring.references
@@ -95,7 +97,10 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
             require_choice(self.solver, "solver", choose.ALL)
             wiring, (i, j) = wiring or self._wiring(), self.graph.edges.numpy().T
             matrices = wiring.pressures[i] - wiring.pressures[j], wiring.pressures, wiring.feeds
-            cached = self._cache[slot] = key, System(*matrices, wiring.tail, self.solver, key[1], PRECISION)
+            cached = self._cache[slot] = (
+                key,
+                System(*matrices, wiring.tail, self.solver, key[1], PRECISION),
+            )
         return cached[1]
 
     def _factored(self) -> Factored:
@@ -112,22 +117,24 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
     def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
         return read_out(self.linear_state(inputs), self.targets)
 
-    def rig_recipe(self) -> LinearRecipe | None:
+    def rig_recipe(self) -> LinearSpec | None:
         if self.solver not in ("auto", "sparse"):
             return None
-        recipe = self._cache.get("recipe")
-        if recipe is None or recipe.key[0] != self.solver:
+        spec = self._cache.get("spec")
+        if spec is None or spec.key[0] != self.solver:
             edges = self.graph.num_nodes, self.graph.edges.numpy().tobytes()
             key = self.solver, "flow", *edges, self.sources, self.targets, self.ground
-            recipe = self._cache["recipe"] = LinearRecipe(
+            spec = self._cache["spec"] = LinearSpec(
                 key, self.targets, self._circuit, self._names, self.graph.num_edges
             )
-        return recipe
+        return spec
 
     def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
         k = self.weight_values()["conductance"]
         require_physical(k, "conductance")
-        sources = spice.source_cards(self.sources, x.tolist(), (*self.ground, *self._wiring(k > 0).references))
+        sources = spice.source_cards(
+            self.sources, x.tolist(), (*self.ground, *self._wiring(k > 0).references)
+        )
         pipes = spice.resistor_cards(self.graph.edges.tolist(), k.tolist())
         return [*spice.name_cards(self.graph), *pipes, *sources], spice.readings(self.targets)
 
@@ -137,29 +144,44 @@ class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
         require_room(len(inputs), size, len(names) * len(edges), k.device)
         forces = {name: outflows(edges, self.linear_state(inputs).drops.T, size) for name in names}
         # A fit needs the nodes that `solve` puts at zero; a spectrum does not.
-        held = held_rows((*self.sources, *self.ground, *self._references * bool(names)), size).to(k.device)
-        return Linearised(conductance_matrix(edges, k, -k, size).expand(len(inputs), -1, -1), held[None], forces)
+        held = held_rows((*self.sources, *self.ground, *self._references * bool(names)), size).to(
+            k.device
+        )
+        return Linearised(
+            conductance_matrix(edges, k, -k, size).expand(len(inputs), -1, -1), held[None], forces
+        )
 
     def motion(self) -> Motion:
         def power(local: Tensor, conductance: Tensor) -> Tensor:
             return 0.5 * conductance * (local[:, 0, 0] - local[:, 1, 0]) ** 2
 
         gauges = Gauges(
-            self.graph, self.sources, self.targets, self.ground, Frame(self.graph.num_nodes), self.first_weight.device
+            self.graph,
+            self.sources,
+            self.targets,
+            self.ground,
+            Frame(self.graph.num_nodes),
+            self.first_weight.device,
         )
         return Motion([Terms(power, self.graph.edges, ("conductance",))], gauges)
 
     def out_of_range(self, x: Tensor, y: Tensor) -> Tensor:
-        if any(isinstance(source, Current) for source in self.sources):  # A narrow enough pipe gives any pressure.
+        if any(
+            isinstance(source, Current) for source in self.sources
+        ):  # A narrow enough pipe gives any pressure.
             return torch.zeros_like(y, dtype=torch.bool)
         roles = self.sources, self.targets
-        paired, across = (torch.tensor([len(ends(t)) == 2 for t in role], device=x.device) for role in roles)
+        paired, across = (
+            torch.tensor([len(ends(t)) == 2 for t in role], device=x.device) for role in roles
+        )
         held = x[..., ~paired]
         if self.ground or not held.shape[-1]:
             held = torch.nn.functional.pad(held, (0, 1))
         lift = x[..., paired].abs().sum(-1, keepdim=True)
         low, high = held.aminmax(dim=-1, keepdim=True)
-        return torch.where(across, y.abs() > high - low + lift, (y < low - lift) | (y > high + lift))
+        return torch.where(
+            across, y.abs() > high - low + lift, (y < low - lift) | (y > high + lift)
+        )
 
     def extra_repr(self) -> str:
         return f"{self.graph}, {self.num_sources} sources, {self.num_targets} targets"

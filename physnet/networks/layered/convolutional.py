@@ -11,7 +11,16 @@ from torch import Tensor
 
 from physnet._checks import as_count, as_tensor
 from physnet.errors import InputError
-from physnet.networks.layered.joints import Full, Image, Joint, Pair, Shared, Unshared, as_image, as_nodes
+from physnet.networks.layered.joints import (
+    Full,
+    Image,
+    Joint,
+    Pair,
+    Shared,
+    Unshared,
+    as_image,
+    as_nodes,
+)
 from physnet.networks.layered.stack import Gain, Scales, Stack
 from physnet.networks.layered.state import LayeredState, Layers
 from physnet.networks.warm import WarmStarts
@@ -57,11 +66,17 @@ class ConvolutionalNetwork(Stack, kind="convolutional"):
         device: Any = None,
     ) -> None:
         if np.ndim(shape) != 1 or len(shape) != 3:
-            raise InputError(f"shape is {shape!r}; give (channels, rows, columns), such as (1, 28, 28).")
+            raise InputError(
+                f"shape is {shape!r}; give (channels, rows, columns), such as (1, 28, 28)."
+            )
         if np.ndim(sizes) != 1 or not len(sizes):
-            raise InputError(f"sizes is {sizes!r}; list any fully joined hidden layers, and the outputs: [10].")
+            raise InputError(
+                f"sizes is {sizes!r}; list any fully joined hidden layers, and the outputs: [10]."
+            )
         if not isinstance(convolutions, Sequence) or not convolutions:
-            raise InputError("List at least one convolution, such as [(32, 5, 2, 2)], or use a LayeredNetwork.")
+            raise InputError(
+                "List at least one convolution, such as [(32, 5, 2, 2)], or use a LayeredNetwork."
+            )
         channels, rows, columns = (as_count(size, "Each of shape") for size in shape)
         self.shape = (channels, rows, columns)
         self.shared = bool(shared)
@@ -77,7 +92,9 @@ class ConvolutionalNetwork(Stack, kind="convolutional"):
             _require_cover(index, image, convolution)
             joints.append(joint := (Shared if self.shared else Unshared)(image, *convolution))
             image = joint.result
-        return joints + [Full(*pair) for pair in itertools.pairwise([math.prod(image), *self.sizes])]
+        return joints + [
+            Full(*pair) for pair in itertools.pairwise([math.prod(image), *self.sizes])
+        ]
 
     def checked_inputs(self, x: Any) -> Tensor:
         x = x if isinstance(x, Tensor) else as_tensor(x, "x").to(self.first_weight.device)
@@ -85,7 +102,9 @@ class ConvolutionalNetwork(Stack, kind="convolutional"):
             x = x.flatten(-3)
         elif x.dim() >= 3 and x.shape[-1] != self.num_sources:
             channels, rows, columns = self.shape
-            hint = " Put the channels first, with x.movedim(-1, -3)." * (x.shape[-3:] == (rows, columns, channels))
+            hint = " Put the channels first, with x.movedim(-1, -3)." * (
+                x.shape[-3:] == (rows, columns, channels)
+            )
             raise InputError(
                 f"x has shape {tuple(x.shape)}, but an image has {channels} channel(s) of {rows} by {columns}: "
                 f"give (..., {channels}, {rows}, {columns}), or (..., {self.num_sources}).{hint}"
@@ -93,7 +112,9 @@ class ConvolutionalNetwork(Stack, kind="convolutional"):
         return super().checked_inputs(x)
 
     def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> LayeredState:
-        state = _ImageState(self._stages(), self._as_nodes(inputs), self.gain, self.tolerance, self._rails(1))
+        state = _ImageState(
+            self._stages(), self._as_nodes(inputs), self.gain, self.tolerance, self._rails(1)
+        )
         state.image = self.shape
         return state
 
@@ -105,7 +126,9 @@ class ConvolutionalNetwork(Stack, kind="convolutional"):
 
     def weight_image(self) -> tuple[Tensor, str]:
         kernels = self.weight_values()["conductance.0"]
-        plus, minus = (kernels if self.shared else kernels[len(kernels) // 2, kernels.shape[1] // 2]).chunk(2, 1)
+        plus, minus = (
+            kernels if self.shared else kernels[len(kernels) // 2, kernels.shape[1] // 2]
+        ).chunk(2, 1)
         return (plus - minus).flatten(0, 1)[:64], "net conductance of each first kernel"
 
     def extra_repr(self) -> str:
@@ -124,14 +147,23 @@ class _ImageState(LayeredState):
 def _as_convolution(index: int, given: Any) -> Convolution:
     def pair(value: Any, name: str, low: int) -> Pair:
         both = value if isinstance(value, Sequence) and len(value) == 2 else (value, value)
-        first, second = (as_count(each, f"The {name} of convolutions[{index}]", low) for each in both)
+        first, second = (
+            as_count(each, f"The {name} of convolutions[{index}]", low) for each in both
+        )
         return first, second
 
     if not isinstance(given, Sequence) or not 2 <= len(given) <= 4:
-        raise InputError(f"convolutions[{index}] is {given!r}; give (channels, kernel, stride=1, padding=0).")
+        raise InputError(
+            f"convolutions[{index}] is {given!r}; give (channels, kernel, stride=1, padding=0)."
+        )
     channels, kernel, stride, padding = list(given) + [1, 0][len(given) - 2 :]
     channels = as_count(channels, f"The channels of convolutions[{index}]")
-    return channels, pair(kernel, "kernel", 1), pair(stride, "stride", 1), pair(padding, "padding", 0)
+    return (
+        channels,
+        pair(kernel, "kernel", 1),
+        pair(stride, "stride", 1),
+        pair(padding, "padding", 0),
+    )
 
 
 def _require_cover(index: int, image: Image, convolution: Convolution) -> None:
@@ -145,7 +177,9 @@ def _require_cover(index: int, image: Image, convolution: Convolution) -> None:
                 "Shrink the kernel, or the strides before it, or pad more."
             )
         if padding >= kernel:
-            raise InputError(f"Some kernels of {name} would see only padding. Pad by less than the kernel's {kernel}.")
+            raise InputError(
+                f"Some kernels of {name} would see only padding. Pad by less than the kernel's {kernel}."
+            )
         missed = min(last, kernel - padding if stride > kernel else size)
         if missed < size:
             raise InputError(

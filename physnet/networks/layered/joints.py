@@ -100,9 +100,19 @@ class Full(Joint):
 class Windowed(Joint):
     """Each node above sees a window of the image below. Padding is ground."""
 
-    def __init__(self, image: Image, channels: int, kernel: Pair, stride: Pair, padding: Pair) -> None:
-        self.image, self.channels, self.kernel, self.stride, self.padding = image, channels, kernel, stride, padding
-        rows, columns = ((n + 2 * p - k) // s + 1 for n, k, s, p in zip(image[1:], kernel, stride, padding))
+    def __init__(
+        self, image: Image, channels: int, kernel: Pair, stride: Pair, padding: Pair
+    ) -> None:
+        self.image, self.channels, self.kernel, self.stride, self.padding = (
+            image,
+            channels,
+            kernel,
+            stride,
+            padding,
+        )
+        rows, columns = (
+            (n + 2 * p - k) // s + 1 for n, k, s, p in zip(image[1:], kernel, stride, padding)
+        )
         self.result, self.places = (channels, rows, columns), rows * columns
         self.below = math.prod(image)
         self.above = channels * self.places
@@ -110,7 +120,9 @@ class Windowed(Joint):
 
     def windows(self, u: Tensor) -> Tensor:
         """`(places, batch, fan_in)`."""
-        return functional.unfold(as_image(u, self.image), self.kernel, 1, self.padding, self.stride).permute(2, 0, 1)
+        return functional.unfold(
+            as_image(u, self.image), self.kernel, 1, self.padding, self.stride
+        ).permute(2, 0, 1)
 
     def total_above(self, g: Tensor) -> Tensor:
         return g.sum((-3, -2, -1)).flatten().repeat(self.above // self.biases)
@@ -120,7 +132,9 @@ class Windowed(Joint):
 
     def ends(self) -> Tensor:
         numbers = torch.arange(1, self.below + 1, dtype=torch.float64, device="cpu")
-        below = (self.windows(numbers[None]).long() + GROUND).expand(-1, self.channels, -1).flatten()
+        below = (
+            (self.windows(numbers[None]).long() + GROUND).expand(-1, self.channels, -1).flatten()
+        )
         place = torch.arange(len(below), device="cpu")
         return torch.stack([below, place // self.fan_in, place % math.prod(self.shape)], 1)
 
@@ -130,19 +144,28 @@ class Shared(Windowed):
 
     axis = 1
 
-    def __init__(self, image: Image, channels: int, kernel: Pair, stride: Pair, padding: Pair) -> None:
+    def __init__(
+        self, image: Image, channels: int, kernel: Pair, stride: Pair, padding: Pair
+    ) -> None:
         super().__init__(image, channels, kernel, stride, padding)
         self.shape, self.biases = (channels, image[0], *kernel), channels
 
     def up(self, g: Tensor, u: Tensor) -> Tensor:
         g = g.contiguous(memory_format=torch.channels_last)
-        return as_nodes(functional.conv2d(as_image(u, self.image), g, None, self.stride, self.padding))
+        return as_nodes(
+            functional.conv2d(as_image(u, self.image), g, None, self.stride, self.padding)
+        )
 
     def down(self, g: Tensor, v: Tensor) -> Tensor:
         g = g.contiguous(memory_format=torch.channels_last)
-        spare = [(n + 2 * p - k) % s for n, k, s, p in zip(self.image[1:], self.kernel, self.stride, self.padding)]
+        spare = [
+            (n + 2 * p - k) % s
+            for n, k, s, p in zip(self.image[1:], self.kernel, self.stride, self.padding)
+        ]
         return as_nodes(
-            functional.conv_transpose2d(as_image(v, self.result), g, None, self.stride, self.padding, spare)
+            functional.conv_transpose2d(
+                as_image(v, self.result), g, None, self.stride, self.padding, spare
+            )
         )
 
     def outer(self, u: Tensor, v: Tensor) -> Tensor:
@@ -155,7 +178,9 @@ class Unshared(Windowed):
 
     axis = 3
 
-    def __init__(self, image: Image, channels: int, kernel: Pair, stride: Pair, padding: Pair) -> None:
+    def __init__(
+        self, image: Image, channels: int, kernel: Pair, stride: Pair, padding: Pair
+    ) -> None:
         super().__init__(image, channels, kernel, stride, padding)
         self.shape, self.biases = (*self.result[1:], channels, image[0], *kernel), self.above
 
@@ -163,11 +188,17 @@ class Unshared(Windowed):
         return (self.windows(u) @ self._by_place(g).mT).transpose(0, 1).flatten(1)
 
     def down(self, g: Tensor, v: Tensor) -> Tensor:
-        currents = (v.unflatten(1, (self.places, -1)).transpose(0, 1) @ self._by_place(g)).permute(1, 2, 0)
-        return as_nodes(functional.fold(currents, self.image[1:], self.kernel, 1, self.padding, self.stride))
+        currents = (v.unflatten(1, (self.places, -1)).transpose(0, 1) @ self._by_place(g)).permute(
+            1, 2, 0
+        )
+        return as_nodes(
+            functional.fold(currents, self.image[1:], self.kernel, 1, self.padding, self.stride)
+        )
 
     def outer(self, u: Tensor, v: Tensor) -> Tensor:
-        return (v.unflatten(1, (self.places, -1)).permute(1, 2, 0) @ self.windows(u)).view(self.shape)
+        return (v.unflatten(1, (self.places, -1)).permute(1, 2, 0) @ self.windows(u)).view(
+            self.shape
+        )
 
     def _by_place(self, g: Tensor) -> Tensor:
         return g.reshape(self.places, self.channels, self.fan_in)

@@ -54,7 +54,9 @@ class LayeredNetwork(Stack, kind="layered"):
         device: Any = None,
     ) -> None:
         if np.ndim(sizes) != 1 or len(sizes) < 2:
-            raise InputError(f"sizes is {sizes!r}; list the inputs, any hidden layers and the outputs.")
+            raise InputError(
+                f"sizes is {sizes!r}; list the inputs, any hidden layers and the outputs."
+            )
         self.sizes = tuple(as_count(size, "Each of sizes") for size in sizes)
         self.mirrored = bool(mirrored)
         super().__init__(self.sizes[0], self.sizes[-1], dtype)

@@ -11,7 +11,10 @@ from collections.abc import Sequence
 
 from physnet.networks.layered.joints import Joint
 
-OUTPUT = {False: 0.5, True: 1.5}  # Its size at the start, for inputs of size 1, without and with twins.
+OUTPUT = {
+    False: 0.5,
+    True: 1.5,
+}  # Its size at the start, for inputs of size 1, without and with twins.
 LOAD = 1e-5  # The share of a hidden node's conductance that leads on. At this, one sweep is usually enough in float32.
 SPAN = 1e20  # Of the scales. Beyond it, a nudge would underflow float32 on its way back.
 
@@ -38,7 +41,9 @@ def automatic_scales(joints: Sequence[Joint]) -> tuple[float, ...]:
     return tuple(scales)
 
 
-def bias_units(joints: Sequence[Joint], mirrored: bool, gain: float, scales: Sequence[float]) -> list[float]:
+def bias_units(
+    joints: Sequence[Joint], mirrored: bool, gain: float, scales: Sequence[float]
+) -> list[float]:
     """A unit of conductance times the typical voltage below, so that one rate suits biases and conductances alike.
 
     Saved networks rely on this, and so on `_transmissions`.

@@ -37,27 +37,45 @@ class Stack(Network[Equilibrium]):
         """One for each layer after the inputs. Where nodes have twins, it is that of one rail."""
 
     def _build(
-        self, gain: Gain, scales: Scales, tolerance: float | None, seed: int | None, dtype: Any, device: Any
+        self,
+        gain: Gain,
+        scales: Scales,
+        tolerance: float | None,
+        seed: int | None,
+        dtype: Any,
+        device: Any,
     ) -> None:
         joints, device, rng = self.joints(), as_device(device), np.random.default_rng(as_seed(seed))
         self.gain = (
-            scaling.automatic_gain(joints, self.mirrored) if _is_auto(gain) else as_number(gain, "gain", above=True)
+            scaling.automatic_gain(joints, self.mirrored)
+            if _is_auto(gain)
+            else as_number(gain, "gain", above=True)
         )
-        self.tolerance = None if tolerance is None else as_number(tolerance, "tolerance", above=True)
+        self.tolerance = (
+            None if tolerance is None else as_number(tolerance, "tolerance", above=True)
+        )
         self.scales = None
         if _is_auto(scales):
             self.scales = scaling.automatic_scales(joints)
         elif scales is not None:
             if np.ndim(scales) != 1 or len(scales) != len(joints):
-                raise InputError(f"scales is {scales!r}; give 'auto', or {len(joints)} numbers: one a layer.")
+                raise InputError(
+                    f"scales is {scales!r}; give 'auto', or {len(joints)} numbers: one a layer."
+                )
             self.scales = tuple(as_number(scale, "Each of scales", above=True) for scale in scales)
-        count = sum(math.prod(joint.shape) * self._rails(layer) for layer, joint in enumerate(joints))
+        count = sum(
+            math.prod(joint.shape) * self._rails(layer) for layer, joint in enumerate(joints)
+        )
         require_memory(24 * count, f"A network of {count:,} conductances", "Narrow it.")
         for layer, joint in enumerate(joints):
             start = _starting_conductances(joint, self._rails(layer), rng)
-            self.add_weight(f"conductance.{layer}", torch.from_numpy(start).to(device, dtype), (0.0, math.inf))
             self.add_weight(
-                f"bias.{layer}", torch.zeros(joint.biases, dtype=dtype, device=device), (-math.inf, math.inf)
+                f"conductance.{layer}", torch.from_numpy(start).to(device, dtype), (0.0, math.inf)
+            )
+            self.add_weight(
+                f"bias.{layer}",
+                torch.zeros(joint.biases, dtype=dtype, device=device),
+                (-math.inf, math.inf),
             )
 
     def _rails(self, layer: int) -> int:
@@ -67,8 +85,14 @@ class Stack(Network[Equilibrium]):
     def _stages(self) -> list[Stage]:
         joints, weights = self.joints(), list(self.weight_values().values())
         ones, rails = [1.0] * len(joints), map(self._rails, range(len(joints)))
-        units = scaling.bias_units(joints, self.mirrored, self.gain, self.scales) if self.scales else ones
-        return list(map(Stage, joints, weights[::2], weights[1::2], self.scales or ones, units, rails))
+        units = (
+            scaling.bias_units(joints, self.mirrored, self.gain, self.scales)
+            if self.scales
+            else ones
+        )
+        return list(
+            map(Stage, joints, weights[::2], weights[1::2], self.scales or ones, units, rails)
+        )
 
     def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> LayeredState:
         return LayeredState(self._stages(), inputs, self.gain, self.tolerance, self._rails(1))
@@ -80,7 +104,9 @@ class Stack(Network[Equilibrium]):
         return wires.spice_cards(self._stages(), self._rails(1), self.gain * x.double())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"scales": None, "mirrored": False, **state})  # Version 0.1 had neither.
+        super().__setstate__(
+            {"scales": None, "mirrored": False, **state}
+        )  # Version 0.1 had neither.
 
 
 def _is_auto(option: Any) -> bool:

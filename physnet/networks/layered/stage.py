@@ -25,11 +25,15 @@ class Stage(NamedTuple):
 
     def combined(self, sign: int) -> Tensor:
         """The conductance from a node below, plus or minus that from its twin."""
-        return self.g if self.rails == 1 else torch.add(*self.g.chunk(2, self.joint.axis), alpha=sign)
+        return (
+            self.g if self.rails == 1 else torch.add(*self.g.chunk(2, self.joint.axis), alpha=sign)
+        )
 
     def fed(self) -> Tensor:
         """The current that the biases feed into each node."""
-        return (self.bias * (self.bias_unit / self.scale)).repeat(self.joint.above // self.joint.biases)
+        return (self.bias * (self.bias_unit / self.scale)).repeat(
+            self.joint.above // self.joint.biases
+        )
 
     def sharing(self, kind: str) -> Sharing:
         unit = self.bias_unit if kind == "bias" else self.scale
@@ -40,7 +44,9 @@ class Stage(NamedTuple):
         shared = self.joint
         if not isinstance(shared, Shared):
             return self
-        joint = Unshared(shared.image, shared.channels, shared.kernel, shared.stride, shared.padding)
+        joint = Unshared(
+            shared.image, shared.channels, shared.kernel, shared.stride, shared.padding
+        )
         g = self.g.expand(*shared.result[1:], *self.g.shape)
         return self._replace(joint=joint, g=g, bias=self.bias.repeat(shared.places))
 

@@ -17,7 +17,9 @@ from physnet.networks.state import Equilibrium, FreeState, Sharing
 from physnet.networks.weights import kind_of
 
 Layers = list[Tensor]  # A `(batch, width)` tensor for each layer after the inputs.
-Minimum = Callable[[int, Tensor], Tensor]  # A layer's voltages, from the current that its neighbours would drive in.
+Minimum = Callable[
+    [int, Tensor], Tensor
+]  # A layer's voltages, from the current that its neighbours would drive in.
 
 MAX_SWEEPS = 10_000
 
@@ -26,7 +28,12 @@ class LayeredState(FreeState[Layers]):
     """Twins follow by symmetry, so only one rail is solved for."""
 
     def __init__(
-        self, stages: Sequence[Stage], inputs: Tensor, gain: float, tolerance: float | None, rails: int
+        self,
+        stages: Sequence[Stage],
+        inputs: Tensor,
+        gain: float,
+        tolerance: float | None,
+        rails: int,
     ) -> None:
         self.stages, self.rails, self.gain = stages, rails, gain
         self.held = gain * inputs.to(stages[0].g.dtype)
@@ -86,7 +93,9 @@ class LayeredState(FreeState[Layers]):
 
     def _free_minimum(self, layer: int, current: Tensor) -> Tensor:
         inverse = self.total[layer].reciprocal()
-        free = self.unclipped[layer] = torch.addcmul(self.stages[layer].fed() * inverse, current, inverse)
+        free = self.unclipped[layer] = torch.addcmul(
+            self.stages[layer].fed() * inverse, current, inverse
+        )
         return free.clamp(*self.diodes[layer]) if layer < len(self.diodes) else free
 
     def _current(self, layer: int, voltage: Sequence[Tensor | None], fed: Tensor | None) -> Tensor:
@@ -99,9 +108,13 @@ class LayeredState(FreeState[Layers]):
             above = above if onward.scale == stage.scale else above * (onward.scale / stage.scale)
             back = onward.joint.down(self.feed[layer + 1], above)
             current = back if current is None else back.add_(current)
-        return self.held.new_zeros(len(self.held), stage.joint.above) if current is None else current
+        return (
+            self.held.new_zeros(len(self.held), stage.joint.above) if current is None else current
+        )
 
-    def _relax(self, minimum: Minimum, *, fed: Tensor | None = None, outputs: Tensor | None = None) -> Layers:
+    def _relax(
+        self, minimum: Minimum, *, fed: Tensor | None = None, outputs: Tensor | None = None
+    ) -> Layers:
         """Move each layer in turn to its exact minimum, until all are there. `outputs` holds the last layer.
 
         A node's minimum is a weighted mean of its neighbours. So their largest move, times their share of its
@@ -118,7 +131,8 @@ class LayeredState(FreeState[Layers]):
             for layer in order:
                 old = voltage[layer]
                 if old is None or (
-                    torch.is_tensor(lags[layer]) and (lags[layer] > self.tolerance * sizes[layer]).any()
+                    torch.is_tensor(lags[layer])
+                    and (lags[layer] > self.tolerance * sizes[layer]).any()
                 ):
                     new = voltage[layer] = minimum(layer, self._current(layer, voltage, fed))
                     moved, lags[layer], sizes[layer] = True, 0.0, _largest(new)
@@ -129,7 +143,9 @@ class LayeredState(FreeState[Layers]):
                         lags[layer + 1] = lags[layer + 1] + move
             if not moved:
                 if moving and not torch.stack(sizes[:moving]).isfinite().all():
-                    raise SolveError("The voltages are not finite. Scale the inputs, the gain or the nudge down.")
+                    raise SolveError(
+                        "The voltages are not finite. Scale the inputs, the gain or the nudge down."
+                    )
                 return voltage
         worst = max((lags[layer] / sizes[layer]).nan_to_num().max().item() for layer in order)
         raise SolveError(
@@ -142,11 +158,16 @@ class LayeredState(FreeState[Layers]):
     @functools.cached_property
     def _room(self) -> list[tuple[Tensor, Tensor, Tensor]]:
         """How hard each blocked diode is loaded, and how far each node may fall and rise."""
-        return [(u - v, low - v, high - v) for u, v, (low, high) in zip(self.unclipped, self.voltage, self.diodes)]
+        return [
+            (u - v, low - v, high - v)
+            for u, v, (low, high) in zip(self.unclipped, self.voltage, self.diodes)
+        ]
 
     def _nudged_minimum(self, layer: int, current: Tensor) -> Tensor:
         load, fall, rise = self._room[layer]
-        return torch.addcmul(load, current, self.total[layer].reciprocal(), out=current).clamp_(fall, rise)
+        return torch.addcmul(load, current, self.total[layer].reciprocal(), out=current).clamp_(
+            fall, rise
+        )
 
     def _under_force(self, force: Tensor, hidden: Minimum) -> Layers:
         def minimum(layer: int, current: Tensor) -> Tensor:
@@ -167,7 +188,9 @@ class LayeredState(FreeState[Layers]):
 
     def respond(self, force: Tensor) -> Layers:
         # This is the linear circuit in which each blocked node is grounded.
-        inverse = [(u == v) / total for u, v, total in zip(self.unclipped[:-1], self.voltage, self.total)]
+        inverse = [
+            (u == v) / total for u, v, total in zip(self.unclipped[:-1], self.voltage, self.total)
+        ]
         return self._under_force(force, lambda layer, current: current.mul_(inverse[layer]))
 
     # A twin with other parameters, as a change from it.
@@ -237,11 +260,19 @@ class LayeredState(FreeState[Layers]):
         own = own + joint.spread_below((u * du).sum(0) * stage.scale)
         return stage.by_resistor(own, joint.outer(u, dv).add_(joint.outer(du, v)))
 
-    def contrast(self, name: str, first: Layers | None, second: Layers | None, samples: slice) -> Tensor:
+    def contrast(
+        self, name: str, first: Layers | None, second: Layers | None, samples: slice
+    ) -> Tensor:
         if not (self._products and self._products[0] is first and self._products[1] is second):
-            pairs = list(zip(*(state or [v.new_zeros(()) for v in self.voltage] for state in (first, second))))
+            pairs = list(
+                zip(
+                    *(state or [v.new_zeros(()) for v in self.voltage] for state in (first, second))
+                )
+            )
             change = [(a - b).expand_as(v) for (a, b), v in zip(pairs, self.voltage)]
-            middle = [v.add(dv, alpha=0.5).add_(b) for (_, b), dv, v in zip(pairs, change, self.voltage)]
+            middle = [
+                v.add(dv, alpha=0.5).add_(b) for (_, b), dv, v in zip(pairs, change, self.voltage)
+            ]
             self._products = first, second, middle, change
         return self._bilinear(name, self._products[2], self._products[3], samples)
 
@@ -264,20 +295,32 @@ class LayeredState(FreeState[Layers]):
         return self._bilinear(name, self.voltage, response, slice(None))
 
     def reaction(self, response: Layers) -> Tensor:
-        return -self.gain * self.stages[0].scale * self.stages[0].joint.down(self.feed[0], response[0])
+        return (
+            -self.gain * self.stages[0].scale * self.stages[0].joint.down(self.feed[0], response[0])
+        )
 
     def equilibrium(self) -> Equilibrium:
         energy = residual = self.held.new_zeros(len(self.held))
-        for layer, (stage, u, v) in enumerate(zip(self.stages, [self.held, *self.voltage], self.voltage)):
+        for layer, (stage, u, v) in enumerate(
+            zip(self.stages, [self.held, *self.voltage], self.voltage)
+        ):
             joint = stage.joint
             bias = stage.fed()
-            squares = u.square() @ joint.total_below(stage.combined(1)) + v.square() @ joint.total_above(stage.g)
-            energy = energy + stage.scale * (0.5 * squares - ((joint.up(self.feed[layer], u) + bias) * v).sum(1))
+            squares = u.square() @ joint.total_below(
+                stage.combined(1)
+            ) + v.square() @ joint.total_above(stage.g)
+            energy = energy + stage.scale * (
+                0.5 * squares - ((joint.up(self.feed[layer], u) + bias) * v).sum(1)
+            )
             best = (self._current(layer, self.voltage, self.fed) + bias) / self.total[layer]
             if layer < len(self.diodes):
                 best = best.clamp(*self.diodes[layer])
             residual = residual.maximum(stage.scale * _largest((best - v) * self.total[layer]))
-        nodes = [self.held, -self.held, *(sign * v for v in self.voltage for sign in (1, -1)[: self.rails])]
+        nodes = [
+            self.held,
+            -self.held,
+            *(sign * v for v in self.voltage for sign in (1, -1)[: self.rails]),
+        ]
         return Equilibrium(torch.cat(nodes, 1), self.outputs, self.rails * energy, residual)
 
 

@@ -25,13 +25,24 @@ class Wires(NamedTuple):
 def _wires(stages: Sequence[Stage], rails: int) -> Iterator[Wires]:
     before = torch.arange(2 * stages[0].joint.below, device="cpu").view(2, -1)
     for stage in stages:
-        nodes = before[-1, -1] + 1 + torch.arange(rails * stage.joint.above, device="cpu").view(rails, -1)
+        nodes = (
+            before[-1, -1]
+            + 1
+            + torch.arange(rails * stage.joint.above, device="cpu").view(rails, -1)
+        )
         below, above, place = stage.joint.ends().T
-        halves = torch.arange(stage.g.numel(), device="cpu").view(stage.g.shape).chunk(stage.rails, stage.joint.axis)
+        halves = (
+            torch.arange(stage.g.numel(), device="cpu")
+            .view(stage.g.shape)
+            .chunk(stage.rails, stage.joint.axis)
+        )
         pairs, places = [], []
         for rail, half in itertools.product(range(rails), range(stage.rails)):
             pairs.append(
-                torch.stack([before[rail ^ half, below].where(below != GROUND, GROUND), nodes[rail, above]], 1)
+                torch.stack(
+                    [before[rail ^ half, below].where(below != GROUND, GROUND), nodes[rail, above]],
+                    1,
+                )
             )
             places.append(halves[half].flatten()[place])
         yield Wires(torch.cat(pairs), torch.cat(places).to(stage.g.device), before := nodes)
@@ -41,9 +52,13 @@ def linearised(state: LayeredState, names: Sequence[str]) -> Linearised:
     """A diode that conducts holds its node."""
     v = torch.nn.functional.pad(state.equilibrium().nodes.double(), (0, 1))  # Ground comes last.
     size, hessian, forces = v.shape[1], v.new_zeros(()), {}
-    resistors = state.rails * sum(stage.rails * stage.joint.above * stage.joint.fan_in for stage in state.stages)
+    resistors = state.rails * sum(
+        stage.rails * stage.joint.above * stage.joint.fan_in for stage in state.stages
+    )
     require_room(len(v), size, resistors * bool(names), v.device)
-    for layer, (stage, (pairs, places, nodes)) in enumerate(zip(state.stages, _wires(state.stages, state.rails))):
+    for layer, (stage, (pairs, places, nodes)) in enumerate(
+        zip(state.stages, _wires(state.stages, state.rails))
+    ):
         pairs, g = pairs % size, stage.scale * stage.g.double().flatten()[None, places]
         hessian = hessian + conductance_matrix(pairs, g, -g, size)
         if (name := f"conductance.{layer}") in names:
@@ -53,7 +68,9 @@ def linearised(state: LayeredState, names: Sequence[str]) -> Linearised:
         for own, sign in zip(nodes, (-1, 1)):
             fed[own, (own - own[0]) % len(stage.bias)] = sign * stage.bias_unit
         forces[f"bias.{layer}"] = fed.expand(len(v), -1, -1)
-    blocked = [(free != now).repeat(1, state.rails) for free, now in zip(state.unclipped, state.voltage)]
+    blocked = [
+        (free != now).repeat(1, state.rails) for free, now in zip(state.unclipped, state.voltage)
+    ]
     held = torch.cat([torch.ones_like(state.held).repeat(1, 2), *blocked], 1).double().diag_embed()
     return Linearised(hessian[:, :-1, :-1], held, {name: forces[name][:, :-1] for name in names})
 
@@ -67,14 +84,24 @@ def spice_cards(stages: Sequence[Stage], rails: int, held: Tensor) -> tuple[list
     for layer, (stage, (pairs, places, nodes)) in enumerate(zip(stages, wires)):
         require_physical(stage.g, f"conductance.{layer}")
         g = stage.scale * stage.g.double().flatten()[places]
-        resistors += spice.resistor_cards(pairs[g.cpu() != 0].tolist(), g[g != 0].tolist(), len(resistors))
+        resistors += spice.resistor_cards(
+            pairs[g.cpu() != 0].tolist(), g[g != 0].tolist(), len(resistors)
+        )
         for own, sign in zip(nodes.tolist(), (1, -1)):
-            values += (sign * stage.bias_unit * stage.bias.double()).repeat(len(own) // len(stage.bias)).tolist()
+            values += (
+                (sign * stage.bias_unit * stage.bias.double())
+                .repeat(len(own) // len(stage.bias))
+                .tolist()
+            )
             for place, node in enumerate(own if layer + 1 < len(stages) else ()):
-                rises = (place % stage.joint.channels < (stage.joint.channels + 1) // 2) == (sign > 0)
+                rises = (place % stage.joint.channels < (stage.joint.channels + 1) // 2) == (
+                    sign > 0
+                )
                 diodes.append(f"D{node} 0 n{node} ideal" if rises else f"D{node} n{node} 0 ideal")
     inputs = 2 * len(held)
-    sources = spice.source_cards([*range(inputs), *map(Current, range(inputs, len(values)))], values, ())
+    sources = spice.source_cards(
+        [*range(inputs), *map(Current, range(inputs, len(values)))], values, ()
+    )
     resistors = [card.replace(f" n{GROUND} ", " 0 ") for card in resistors]
     cards = [*sources, *resistors, *diodes, ".model ideal D(IS=1e-14 N=1e-6)", spice.OPTIONS]
     return cards, spice.readings(wires[-1].nodes[0].tolist())

@@ -26,7 +26,9 @@ class LinearState(FreeState[Tensor]):
         system, inputs = self.system, inputs.T.to(torch.float64)
         size = 32 * inputs.shape[1] * sum(system.drops.shape)
         require_memory(size, "A batch this large", "Pass fewer samples at once.", inputs.device)
-        inflow = system.source_inflow(self.k.index_select(0, system.driven) * system.source_drop(inputs))
+        inflow = system.source_inflow(
+            self.k.index_select(0, system.driven) * system.source_drop(inputs)
+        )
         self.fed = fed = None if system.feed is None else system.feed(inputs)
         if slack is not None:
             fed = (0.0 if fed is None else fed) - system.outflow(self.k * slack)
@@ -44,7 +46,9 @@ class LinearState(FreeState[Tensor]):
         """Polish a solution in place. Currents summed edge by edge keep digits that the matrix has lost."""
         system = self.system
         if not math.isfinite(z.sum().item()):
-            raise SolveError("The state overflowed. Scale the inputs down, or lower the learning rate.")
+            raise SolveError(
+                "The state overflowed. Scale the inputs down, or lower the learning rate."
+            )
         if self.weakest >= system.precision.refine_below or not z.numel():
             return z
         drop = system.change if len(z) == system.size else system.drop
@@ -60,14 +64,18 @@ class LinearState(FreeState[Tensor]):
                 return z
         sample = int((~settled).nonzero()[0])
         residual = imbalance[:, sample].abs().max().item()
-        raise SolveError(f"Sample {sample} did not converge (residual {residual:.1e}): {system.precision.cause}")
+        raise SolveError(
+            f"Sample {sample} did not converge (residual {residual:.1e}): {system.precision.cause}"
+        )
 
     def _imbalance(self, currents: Tensor, force: Tensor | None) -> Tensor:
         """Rounding in a node's sum would act as a leak, which weak links amplify. Leading bits alone sum exactly."""
         shift = 2.0**24 * currents.abs().amax(0)
         leading = (currents + shift) - shift
         balance = -self.system.outflow(leading)
-        return (balance if force is None else balance + force) - self.system.outflow(currents - leading)
+        return (balance if force is None else balance + force) - self.system.outflow(
+            currents - leading
+        )
 
     def clamp(self, shift: Tensor) -> Tensor:
         return self.system.change(self._refined(self.factor.solve_held(shift.T), clamped=True))
@@ -76,7 +84,9 @@ class LinearState(FreeState[Tensor]):
         return self.system.change(self._pushed(force))
 
     def _pushed(self, force: Tensor) -> Tensor:
-        inflow = torch.cat([force.new_zeros(self.system.size - self.system.tail, len(force)), force.T])
+        inflow = torch.cat(
+            [force.new_zeros(self.system.size - self.system.tail, len(force)), force.T]
+        )
         return self._refined(self.factor.solve(inflow), inflow)
 
     def _drops(self, at: Tensor | None, samples: slice) -> Tensor:
@@ -88,7 +98,9 @@ class LinearState(FreeState[Tensor]):
     def slope(self, name: str, at: Tensor | None, samples: slice) -> Tensor:
         return 0.5 * self._drops(at, samples).square().sum(1)
 
-    def contrast(self, name: str, first: Tensor | None, second: Tensor | None, samples: slice) -> Tensor:
+    def contrast(
+        self, name: str, first: Tensor | None, second: Tensor | None, samples: slice
+    ) -> Tensor:
         # (a**2 - b**2) / 2 is (a - b) times the midpoint, and a - b is known to full precision.
         change = self._between(second, first)[:, samples]
         return torch.add(self._drops(first, samples), change, alpha=0.5).mul_(change).sum(1).neg_()
@@ -108,7 +120,11 @@ class LinearState(FreeState[Tensor]):
 
     def reaction(self, response: Tensor) -> Tensor:
         supplied = self.system.source_outflow(self.k * response[: len(self.k)])
-        return (supplied if self.system.fed is None else supplied - self.system.fed(response[len(self.k) :])).T
+        return (
+            supplied
+            if self.system.fed is None
+            else supplied - self.system.fed(response[len(self.k) :])
+        ).T
 
     def unknowns_at(self, shift: Tensor | None) -> Tensor:
         z = self.coordinates.clone()

@@ -64,7 +64,9 @@ class System:
         partners = np.arange(unknown.nnz) - unknown.indptr[edge] + 1
         a = np.repeat(np.arange(unknown.nnz), partners)
         b = a - (np.arange(len(a)) - np.repeat(np.cumsum(partners) - partners, partners))
-        pattern, slots = Pattern.collect(self.size, unknown.indices[a], unknown.indices[b], self.tail)
+        pattern, slots = Pattern.collect(
+            self.size, unknown.indices[a], unknown.indices[b], self.tail
+        )
         shares = unknown.data[a] * unknown.data[b]
         self.assembly = sp.csr_array((shares, (slots, edge[a])), shape=(len(pattern.rows), edges))
 
@@ -85,14 +87,18 @@ class System:
     def factored(self, k: Tensor) -> Factored:
         factor = self.solver.factor(self.assemble(k)[:, 0])
         weakest = 0.0 if factor is None else factor.weakest
-        if weakest is None:  # Without pivots, the span stands in. The matrix may have rounded the weak ones away.
+        if (
+            weakest is None
+        ):  # Without pivots, the span stands in. The matrix may have rounded the weak ones away.
             weakest = (k.where(k > 0, math.inf).min() / k.max()).item() if len(k) else 1.0
         if factor is None or weakest < self.precision.singular_below:
             raise SolveError(f"The network is singular: {self.precision.cause}")
         return Factored(self, k.clone(), factor, weakest)
 
 
-def kept_factor(cache: dict[str, Any], key: Any, k: Tensor, system: Callable[[], System]) -> Factored:
+def kept_factor(
+    cache: dict[str, Any], key: Any, k: Tensor, system: Callable[[], System]
+) -> Factored:
     """The factor for `k`, from `cache` if nothing has changed. Edits through `.data` leave no trace but the values."""
     found = cache.get("factor")
     if not (found and found[0] == key and torch.equal(found[1].k, k)):

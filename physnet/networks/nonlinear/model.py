@@ -1,19 +1,46 @@
-"""A network's terms and terminals in the solver's language."""
+"""A network's energies and terminals, in the minimiser's language."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
+from physnet.graphs.graph import Graph
 from physnet.networks.gauges import Gauges
-from physnet.solvers.nonlinear.layout import Layout, Terms
-from physnet.solvers.nonlinear.relax import Relaxer
+from physnet.networks.iterative.model import TermsModel
+from physnet.solvers.batch.terms import Terms
+from physnet.solvers.nonlinear.layout import Layout
+from physnet.solvers.nonlinear.minimiser import Minimiser
 
 
-class Model:
-    """`overreach` is positive for a pair that spans more than half of a box that deforms."""
+class EnergyModel(TermsModel):
+    """The model of a `NonlinearNetwork`.
 
-    def __init__(self, net: Any, terms: Sequence[Terms], gauges: Gauges, overreach: Terms | None, braced: bool) -> None:
-        self.gauges, self.overreach, self.braced, graph = gauges, overreach, braced, net.graph
+    Args:
+        overreach: If the box deforms, a function that is positive for a pair of nodes that spans
+            more than half of it.
+        braced: Whether a term joins the two nodes of each target, so that none can be floppy.
+        roles: The sources, targets and pinned nodes, for the key.
+    """
+
+    solver: Minimiser
+
+    def __init__(
+        self,
+        graph: Graph,
+        terms: Sequence[Terms],
+        gauges: Gauges,
+        *,
+        overreach: Terms | None,
+        braced: bool,
+        physical: frozenset[str],
+        linear_solver: str,
+        roles: Hashable,
+    ) -> None:
+        self.terms = terms
+        self.gauges = gauges
+        self.readout = gauges.readout
+        self.overreach = overreach
+        self.braced = braced
+        self.physical = physical
         self.layout = Layout(
             terms,
             gauges.terms,
@@ -21,15 +48,23 @@ class Model:
             sources=gauges.sources,
             strain=gauges.strain.cpu(),
             length=gauges.frame.length,
-            solver=net.solver,
+            solver=linear_solver,
             device=gauges.zero.device,
         )
-        self.relaxer = Relaxer(self.layout)
-        places = [values for values in (graph.positions, graph.box) if gauges.frame.length and values is not None]
-        self._arrays = [*places, *(term.nodes for term in terms)]
-        self._settings = net.sources, net.targets, net.pinned, graph.num_nodes, *(term.parameters for term in terms)
+        self.size = self.layout.size
+        self.solver = Minimiser(self.layout)
+        self._graph = graph
+        self._roles = roles
 
     @functools.cached_property
-    def key(self) -> tuple[Any, ...]:
-        """All but the terms' functions and their parameters' values."""
-        return *(values.numpy().tobytes() for values in self._arrays), self._settings, self.braced
+    def key(self) -> Hashable:
+        geometry = [self._graph.positions, self._graph.box] if self.gauges.frame.length else []
+        arrays = [*geometry, *(term.nodes for term in self.terms)]
+        return (
+            tuple(values.numpy().tobytes() for values in arrays if values is not None),
+            tuple(term.parameters for term in self.terms),
+            self._graph.num_nodes,
+            self._roles,
+            self.braced,
+            self.physical,
+        )

@@ -12,15 +12,16 @@ from physnet._checks import first_offender, require_choice, require_finite, requ
 from physnet.errors import InputError
 from physnet.graphs.graph import Graph, require_graph
 from physnet.kernels.lanes import Floats
+from physnet.loop.protocol import CompiledSpec
 from physnet.networks.base import Network, Report
 from physnet.networks.gauges import Frame, Gauges, Motion
+from physnet.networks.iterative.compiled import TermsSpec
 from physnet.networks.linearised import Linearised, require_room
-from physnet.networks.nonlinear.model import Model
-from physnet.networks.nonlinear.rig import NonlinearRecipe
+from physnet.networks.nonlinear.compiled import CompiledNonlinearState
+from physnet.networks.nonlinear.model import EnergyModel
 from physnet.networks.nonlinear.state import NonlinearState
 from physnet.networks.nonlinear.support import require_balanced, require_elastic, unresisted
 from physnet.networks.readout import read_out
-from physnet.networks.rig import Recipe
 from physnet.networks.state import FreeState
 from physnet.networks.terminals import (
     ELASTIC_SOURCES,
@@ -32,12 +33,12 @@ from physnet.networks.terminals import (
     as_terminals,
     describe,
     ends,
-    probes,
+    ports,
     require_distinct,
 )
 from physnet.networks.warm import WarmStarts
+from physnet.solvers.batch.terms import Terms
 from physnet.solvers.linear import choose
-from physnet.solvers.nonlinear.layout import Terms
 from physnet.terminals import BoxStrain
 
 
@@ -46,7 +47,9 @@ class NonlinearNetwork(Network[Report]):
 
     PHYSICAL = False  # Whether no parameter may be negative.
     TAKES_BATCHES = True
-    _braced = False  # Whether a term joins the two nodes of each target, so that none can be floppy.
+    _braced = (
+        False  # Whether a term joins the two nodes of each target, so that none can be floppy.
+    )
 
     def __init__(
         self,
@@ -61,18 +64,24 @@ class NonlinearNetwork(Network[Report]):
         dtype: torch.dtype,
     ) -> None:
         self.graph = require_graph(graph)
-        self.sources = as_terminals(sources, "sources", graph, ELASTIC_SOURCES if elastic else SCALAR_SOURCES)
-        self.targets = as_terminals(targets, "targets", graph, ELASTIC_TARGETS if elastic else SCALAR_TARGETS)
+        self.sources = as_terminals(
+            sources, "sources", graph, ELASTIC_SOURCES if elastic else SCALAR_SOURCES
+        )
+        self.targets = as_terminals(
+            targets, "targets", graph, ELASTIC_TARGETS if elastic else SCALAR_TARGETS
+        )
         self.pinned = as_nodes(pinned, "pinned", graph)
         require_distinct(sources=self.sources, targets=self.targets, pinned=self.pinned)
         # Only a direct solver can prove that a state is a minimum.
         require_choice(solver, "solver", choose.DIRECT)
         super().__init__(len(self.sources), len(self.targets), dtype)
         self.solver, self.warm_start, self._elastic = solver, warm_start, elastic
-        terminals = (*self.sources, *probes(self.targets))
+        terminals = (*self.sources, *ports(self.targets))
         for terminal in terminals:
             if ends(terminal) and set(ends(terminal)) <= set(self.pinned):
-                raise InputError(f"Terminal {describe(terminal)} is pinned, so it cannot move. Unpin a node.")
+                raise InputError(
+                    f"Terminal {describe(terminal)} is pinned, so it cannot move. Unpin a node."
+                )
         self._length = 1.0
         if elastic:
             require_elastic(graph, terminals)
@@ -100,11 +109,13 @@ class NonlinearNetwork(Network[Report]):
         device = self.first_weight.device
         if self._cache.get("device") != device:
             with torch.inference_mode(False):  # Autograd cannot use what is made in it.
-                gauges = Gauges(self.graph, self.sources, self.targets, self.pinned, self._frame, device)
+                gauges = Gauges(
+                    self.graph, self.sources, self.targets, self.pinned, self._frame, device
+                )
                 self._cache.update(device=device, motion=Motion(self._make_terms(device), gauges))
         return self._cache["motion"]
 
-    def _model(self) -> Model:
+    def _model(self) -> EnergyModel:
         key = self.solver, self.first_weight.device
         if self._cache.get("key") != key:
             require_choice(self.solver, "solver", choose.DIRECT)
@@ -112,9 +123,20 @@ class NonlinearNetwork(Network[Report]):
             if gauges.frame.boxed and self.graph.box is not None:
                 spans, box = self.graph.vectors(self._links()).to(key[1]), self.graph.box.to(key[1])
                 overreach = Terms(
-                    functools.partial(_overreach, gauges.frame, spans, box), gauges.frame.grouped(self._links())
+                    functools.partial(_overreach, gauges.frame, spans, box),
+                    gauges.frame.grouped(self._links()),
                 )
-            self._cache.update(key=key, model=Model(self, terms, gauges, overreach, self._braced))
+            model = EnergyModel(
+                self.graph,
+                terms,
+                gauges,
+                overreach=overreach,
+                braced=self._braced,
+                physical=frozenset(self._names if self.PHYSICAL else ()),
+                linear_solver=self.solver,
+                roles=(self.sources, self.targets, self.pinned),
+            )
+            self._cache.update(key=key, model=model)
         return self._cache["model"]
 
     def _unresisted(self) -> Tensor:
@@ -138,7 +160,10 @@ class NonlinearNetwork(Network[Report]):
 
     def _weights(self) -> tuple[dict[str, Tensor], bool]:
         """The parameters, checked, and whether all are known to be positive."""
-        weights = {name: values.to(torch.float64, copy=True) for name, values in self.weight_values().items()}
+        weights = {
+            name: values.to(torch.float64, copy=True)
+            for name, values in self.weight_values().items()
+        }
         positive = self.PHYSICAL
         for name, values in weights.items():
             if self.PHYSICAL:
@@ -148,27 +173,38 @@ class NonlinearNetwork(Network[Report]):
         return weights, positive
 
     def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
-        return read_out(self._probed(inputs, warm), self.targets)
+        return read_out(self._port_state(inputs, warm), self.targets)
 
-    def _probed(self, inputs: Tensor, warm: WarmStarts | None = None) -> NonlinearState:
+    def _port_state(self, inputs: Tensor, warm: WarmStarts | None = None) -> NonlinearState:
         weights, positive = self._weights()
         warm, model = warm if self.warm_start else None, self._model()
         return NonlinearState(
-            model, weights, inputs.double(), warm, self._describe, firm=not (model.braced and positive)
+            model,
+            weights,
+            inputs.double(),
+            warm,
+            self._describe,
+            firm=not (model.braced and positive),
         )
 
-    def rig_recipe(self) -> Recipe | None:
+    def rig_recipe(self) -> CompiledSpec | None:
         model = self._model()
-        traces = model.relaxer.traces()
-        return None if traces is None else NonlinearRecipe(model, traces, self.warm_start, self.PHYSICAL)
+        traces = model.solver.traces()
+        return (
+            None
+            if traces is None
+            else TermsSpec(model, traces, self.warm_start, CompiledNonlinearState)
+        )
 
     def linearised(self, inputs: Tensor, names: Sequence[str]) -> Linearised:
         size, weights = self._model().layout.size, self.named_weights()
         require_room(len(inputs), size, sum(weights[name].size for name in names), inputs.device)
-        found = self._probed(inputs).linearised(names)
+        found = self._port_state(inputs).linearised(names)
         if not self._frame.boxed:
             return found
-        return found._replace(to_nodes=self._placed(torch.eye(size, device="cpu").to(found.hessian))[0].flatten(1).T)
+        return found._replace(
+            to_nodes=self._placed(torch.eye(size, device="cpu").to(found.hessian))[0].flatten(1).T
+        )
 
     def admits(self, x: Floats, y: Floats) -> bool:
         if not (self._elastic and super().admits(x, y)):
@@ -184,7 +220,8 @@ class NonlinearNetwork(Network[Report]):
         values = super()._checked(values, name, width, terminal)
         if self._elastic and values.numel() and values.min().item() <= -1:
             strains = [
-                isinstance(t, tuple | BoxStrain) for t in (self.sources if terminal == "source" else self.targets)
+                isinstance(t, tuple | BoxStrain)
+                for t in (self.sources if terminal == "source" else self.targets)
             ]
             if (crushed := (values <= -1) & values.new_tensor(strains).bool()).any():
                 raise InputError(
@@ -203,7 +240,9 @@ class NonlinearNetwork(Network[Report]):
 
 
 def _overreach(frame: Frame, spans: Tensor, box: Tensor, local: Tensor) -> Tensor:
-    return ((spans + frame.stretch(spans, local)).abs() - box * (1 + frame.strain(local)) * (0.5 + 1e-9)).amax(-1)
+    return (
+        (spans + frame.stretch(spans, local)).abs() - box * (1 + frame.strain(local)) * (0.5 + 1e-9)
+    ).amax(-1)
 
 
 def distances(graph: Graph, pairs: Tensor) -> Tensor:

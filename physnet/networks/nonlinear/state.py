@@ -1,33 +1,35 @@
-"""A batch of minima, and their nudges."""
+"""A batch of minima and their nudges, in torch. `compiled.py` does the same in kernels."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from physnet.errors import InputError, SolveError
+from physnet.errors import InputError
+from physnet.networks.iterative.state import TermsState, first_failure, solve_error
 from physnet.networks.linearised import Linearised
-from physnet.networks.nonlinear.model import Model
-from physnet.networks.state import Equilibrium, FreeState
+from physnet.networks.nonlinear.model import EnergyModel
+from physnet.networks.state import Equilibrium
 from physnet.networks.terminals import describe
 from physnet.networks.warm import WarmStarts
-from physnet.solvers.nonlinear.autodiff import Batched
-from physnet.solvers.nonlinear.landscape import Minima, Task
+from physnet.solvers.batch.autodiff import BatchedTerm
+from physnet.solvers.nonlinear.minimiser import Minimised
 from physnet.solvers.nonlinear.newton import CAUSES
-from physnet.solvers.nonlinear.relax import Relaxed
+from physnet.solvers.nonlinear.plain import with_spare
+from physnet.solvers.nonlinear.problem import Loading, Minima
 
 
-class NonlinearState(FreeState[Minima]):
-    """It holds no factor: each nudge makes its own.
+class NonlinearState(TermsState[EnergyModel, Minima]):
+    """A response is a whole nudged minimum.
 
     Args:
+        describe: Gives what `net.solve` reports.
         firm: Test that no target is floppy.
     """
 
     def __init__(
         self,
-        model: Model,
+        model: EnergyModel,
         weights: dict[str, Tensor],
         inputs: Tensor,
         warm: WarmStarts | None,
@@ -35,119 +37,138 @@ class NonlinearState(FreeState[Minima]):
         *,
         firm: bool,
     ) -> None:
-        self.model, self.weights, self._describe, size = model, weights, describe, model.layout.size
-        self.gauges, self.goal = model.gauges, model.gauges.goal(inputs)
-        u, known = warm.recall(inputs, size) if warm else (inputs.new_zeros(len(inputs), size), None)
-        task = Task(u, (self.gauges.zero * self.gauges.free).expand_as(self.goal), self.goal, self.gauges.free)
-        found = self._relax("free", task, warm=known, firm=firm)
+        super().__init__(model, weights)
+        gauges = model.gauges
+        self.gauges = gauges
+        self.energies = model.solver.terms.energies
+        self.goal = gauges.goal(inputs)
+        self._describe = describe
+
+        u = inputs.new_zeros(len(inputs), model.size)
+        known = None
+        if warm:
+            u, known = warm.recall(inputs, model.size)
+        start = (gauges.zero * gauges.free).expand_as(self.goal)
+        found = self._minimise("free", Loading(u, start, self.goal, gauges.free), known, firm)
         self.minima = found.minima
         self.energy = found.energy.to(u.device)
         self.residual = found.residual.to(u.device)
-        self.outputs = ((self.minima.readings - self.gauges.zero) / self.gauges.unit)[:, self.gauges.sources :]
+        self.outputs = ((self.minima.readings - gauges.zero) / gauges.unit)[:, gauges.sources :]
         self.unknowns = None if warm is None else self.minima.u
-        self._slopes: dict[tuple[str, int], tuple[Any, Tensor]] = {}
 
-    def _relax(self, state: str, task: Task, **options: Any) -> Relaxed:
-        found = self.model.relaxer.relax(self.weights, task, **options)
-        for sample in found.outcome.nonzero()[:1, 0].tolist():
+    def _minimise(
+        self, state: str, loading: Loading, warm: list[bool] | None = None, firm: bool = False
+    ) -> Minimised:
+        found = self.model.solver.minimise(self.weights, loading, warm=warm, firm=firm)
+        if failure := first_failure(found.outcome):
+            (sample,) = failure
+            residual = f" (residual {found.residual[sample]:.1e})"
             target = describe(self.gauges.targets[int(found.floppy[sample]) - 1])
-            cause = CAUSES[int(found.outcome[sample])].format(
-                f" (residual {found.residual[sample]:.1e})", target=target
-            )
-            raise SolveError(f"Sample {sample}, {state} state: {cause}.")
-        if (pairs := self.model.overreach) is not None:
-            local = found.minima.u.unflatten(1, (-1, self.model.layout.dim))[:, pairs.nodes.to(task.u.device)]
-            for sample, pair in (pairs.function(local) > 0).nonzero()[:1].tolist():
-                raise SolveError(
-                    f"Sample {sample}, {state} state: nodes {tuple(pairs.nodes[pair, :2].tolist())} are joined across "
-                    "more than half of the box. Squeeze it less, or use a larger one."
-                )
+            cause = CAUSES[int(found.outcome[sample])].format(residual, target=target)
+            raise solve_error(sample, state, cause)
+        self._require_within_box(state, found.minima.u)
         return found
 
-    def _at_gauges(self, values: Tensor) -> Tensor:
-        return torch.nn.functional.pad(values, (self.gauges.sources, 0))
+    def _require_within_box(self, state: str, u: Tensor) -> None:
+        pairs = self.model.overreach
+        if pairs is None:
+            return
+        local = u.unflatten(1, (-1, self.model.layout.dim))[:, pairs.nodes.to(u.device)]
+        if failure := first_failure(pairs.function(local) > 0):
+            sample, pair = failure
+            cause = (
+                f"nodes {tuple(pairs.nodes[pair, :2].tolist())} are joined across more than half "
+                "of the box. Squeeze it less, or use a larger one"
+            )
+            raise solve_error(sample, state, cause)
+
+    def _on_terminals(self, on_targets: Tensor) -> Tensor:
+        return torch.nn.functional.pad(on_targets, (self.gauges.sources, 0))
 
     def clamp(self, shift: Tensor) -> Minima:
-        start = self.goal + self.minima.readings * (self.gauges.clamped - self.gauges.free)
-        end = start + self._at_gauges(shift) * self.gauges.unit
-        if (crushed := ((end <= self.gauges.zero - self.gauges.unit) & self.gauges.is_strain).any(1)).any():
-            sample = int(crushed.nonzero()[0])
-            raise InputError(f"Sample {sample}: the nudge asks for a strain of -1 or less. Lower eta, or check y.")
-        return self._relax("clamped", Task(self.minima.u, start, end, self.gauges.clamped)).minima
+        gauges = self.gauges
+        start = self.goal + self.minima.readings * (gauges.clamped - gauges.free)
+        end = start + self._on_terminals(shift) * gauges.unit
+        if crushed := first_failure((end <= gauges.zero - gauges.unit) & gauges.is_strain):
+            raise InputError(
+                f"Sample {crushed[0]}: the nudge asks for a strain of -1 or less. "
+                "Lower eta, or check y."
+            )
+        return self._minimise("clamped", Loading(self.minima.u, start, end, gauges.clamped)).minima
 
     def push(self, force: Tensor) -> Minima:
-        end = self.goal - self._at_gauges(force) / self.gauges.unit
-        return self._relax("pushed", Task(self.minima.u, self.goal, end, self.gauges.free)).minima
+        end = self.goal - self._on_terminals(force) / self.gauges.unit
+        loading = Loading(self.minima.u, self.goal, end, self.gauges.free)
+        return self._minimise("pushed", loading).minima
 
     def respond(self, force: Tensor) -> Minima:
-        task = Task(self.minima.u, self.goal, self.goal, self.gauges.free, self._at_gauges(force) / self.gauges.unit)
-        return self._relax("adjoint", task).minima
+        force = self._on_terminals(force) / self.gauges.unit
+        loading = Loading(self.minima.u, self.goal, self.goal, self.gauges.free, force)
+        return self._minimise("adjoint", loading).minima
 
-    def _owner(self, name: str) -> tuple[int, Batched, list[Tensor]]:
-        """The term that has the parameter `name`: its number, its function, and all of its parameters."""
-        index, term = next((i, term) for i, term in enumerate(self.model.layout.terms) if name in term.parameters)
-        return index, self.model.relaxer.terms.energies[index], [self.weights[each] for each in term.parameters]
+    def _sample_slopes(self, name: str, at: Minima | None) -> Tensor:
+        index, which = self.model.locate(name)
+        u = with_spare((at or self.minima).u)
+        return self.energies[index].slope(which, u, *self._parameters(index))
 
-    def _slope(self, name: str, at: Minima) -> Tensor:
-        index, term, parameters = self._owner(name)
-        return term.slope(self.model.layout.terms[index].parameters.index(name), _with_spare(at.u), *parameters)
-
-    def _mixed(self, name: str) -> Tensor:
-        index, term, parameters = self._owner(name)
-        return term.mixed(
-            self.model.layout.terms[index].parameters.index(name), _with_spare(self.minima.u), *parameters
-        )
-
-    def slope(self, name: str, at: Minima | None, samples: slice) -> Tensor:
-        if (name, id(at)) not in self._slopes:  # A rule may ask for one sample at a time.
-            self._slopes[name, id(at)] = at, self._slope(name, at or self.minima)
-        return self._slopes[name, id(at)][1][samples].sum(0)
+    def _mixed(self, name: str) -> tuple[BatchedTerm, Tensor]:
+        """A parameter's term, and the gradient of its slope by that parameter."""
+        index, which = self.model.locate(name)
+        term = self.energies[index]
+        return term, term.mixed(which, with_spare(self.minima.u), *self._parameters(index))
 
     def drop(self, name: str, at: Minima | None, samples: slice) -> Tensor:
-        index, term, parameters = self._owner(name)
-        drop = self.model.layout.terms[index].drop
-        assert drop is not None
-        local = term.local(_with_spare((at or self.minima).u[samples]))
-        return Batched(drop, term.unknowns, term.dim)(local, *parameters).sum(0)
+        index, _ = self.model.locate(name)
+        energy = self.energies[index]
+        function = self.model.terms[index].drop
+        assert function is not None
+        drop = BatchedTerm(function, energy.unknowns, energy.dim)
+        local = drop.local(with_spare((at or self.minima).u[samples]))
+        return drop(local, *self._parameters(index)).sum(0)
 
     def slope_change(self, name: str, response: Minima) -> Tensor:
-        return (self._mixed(name) * _with_spare(response.move)[:, self._owner(name)[1].unknowns]).sum((0, 2))
+        term, mixed = self._mixed(name)
+        return (mixed * with_spare(response.move)[:, term.unknowns]).sum((0, 2))
 
     def reaction(self, response: Minima) -> Tensor:
-        return (response.reactions * self.gauges.unit * (1 - 2 * self.gauges.free))[:, : self.gauges.sources]
+        sign = 1 - 2 * self.gauges.free  # A held source reacts against the load, and a load moves.
+        return (response.reactions * self.gauges.unit * sign)[:, : self.gauges.sources]
 
     def term_values(self) -> list[Tensor]:
         """For each term, `(batch, groups)`."""
-        terms = zip(self.model.layout.terms, self.model.relaxer.terms.energies)
-        u = _with_spare(self.minima.u)
-        return [term(term.local(u), *(self.weights[name] for name in given.parameters)) for given, term in terms]
+        u = with_spare(self.minima.u)
+        return [term(term.local(u), *self._parameters(i)) for i, term in enumerate(self.energies)]
 
     def unknowns_at(self, shift: Tensor | None) -> Tensor:
         return (self.minima if shift is None else self.clamp(shift)).u
 
     def linearised(self, names: Sequence[str]) -> Linearised:
-        """The Hessian has the sources' tension in it."""
-        layout, terms = self.model.layout, self.model.relaxer.terms
-        u = _with_spare(self.minima.u)
+        layout = self.model.layout
+        terminals = self.model.solver.terms.terminals
+        u = with_spare(self.minima.u)
+
+        def spread(term: BatchedTerm, slopes: Tensor) -> Tensor:
+            """Each group's gradient, as a row on all the unknowns."""
+            rows = u.new_zeros(*slopes.shape[:2], u.shape[1])
+            return rows.scatter_add_(2, term.unknowns.expand_as(slopes), slopes)[:, :, :-1]
+
+        forces = {name: spread(*self._mixed(name)).mT for name in names}
+        held = spread(terminals, terminals.gradient(u)[1])[:, self.gauges.free > 0]
+        identity = torch.eye(layout.size, device="cpu").to(u)
+        pins = identity[layout.solver.tensor(~layout.free)].expand(len(u), -1, -1)
+        return Linearised(self._dense_hessian(u), torch.cat([held, pins], 1), forces)
+
+    def _dense_hessian(self, u: Tensor) -> Tensor:
+        """That of the Lagrangian, so it has the sources' tension in it."""
+        size = u.shape[1]
         loads = self.minima.multipliers
-        size, hessian = u.shape[1], u.new_zeros(len(u), u.shape[1] ** 2)
-        parameters = [[self.weights[name] for name in term.parameters] for term in layout.terms]
-        for term, own in zip((*terms.energies, terms.restraints), (*parameters, [loads, 0 * loads])):
+        terms = [(term, self._parameters(i)) for i, term in enumerate(self.energies)]
+        terms.append((self.model.solver.terms.constraints, [loads, torch.zeros_like(loads)]))
+        hessian = u.new_zeros(len(u), size * size)
+        for term, parameters in terms:
             places = term.unknowns[:, :, None] * size + term.unknowns[:, None]
-            hessian.index_add_(1, places.flatten(), term.hessian(u, *own).flatten(1))
-
-        def rows(term: Batched, slopes: Tensor) -> Tensor:
-            whole = u.new_zeros(*slopes.shape[:2], size).scatter_add_(2, term.unknowns.expand_as(slopes), slopes)
-            return whole[:, :, :-1]
-
-        forces = {name: rows(self._owner(name)[1], self._mixed(name)).mT for name in names}
-        held = rows(terms.gauges, terms.gauges.gradient(u)[1])[:, self.gauges.free > 0]
-        pins = torch.eye(layout.size, device="cpu").to(u)[layout.solver.tensor(~layout.free)].expand(len(u), -1, -1)
-        return Linearised(hessian.view(-1, size, size)[:, :-1, :-1], torch.cat([held, pins], 1), forces)
+            hessian.index_add_(1, places.flatten(), term.hessian(u, *parameters).flatten(1))
+        return hessian.view(-1, size, size)[:, :-1, :-1]
 
     def equilibrium(self) -> Equilibrium:
         return self._describe(self)
-
-
-def _with_spare(u: Tensor) -> Tensor:
-    return torch.nn.functional.pad(u, (0, 1))

@@ -21,13 +21,21 @@ def require_elastic(graph: Graph, terminals: Sequence[Terminal]) -> None:
                 "For one node, use terminals.Force or terminals.Displacement."
             )
         if isinstance(terminal, Force | Displacement | BoxStrain) and terminal.axis >= dim:
-            raise InputError(f"{describe(terminal)} names axis {terminal.axis}, but a {dim}D graph has 0 to {dim - 1}.")
+            raise InputError(
+                f"{describe(terminal)} names axis {terminal.axis}, but a {dim}D graph has 0 to {dim - 1}."
+            )
         if isinstance(terminal, BoxStrain) and graph.box is None:
-            raise InputError(f"{describe(terminal)} needs a periodic graph, but this one has no box. Give it box=.")
+            raise InputError(
+                f"{describe(terminal)} needs a periodic graph, but this one has no box. Give it box=."
+            )
 
 
 def unresisted(
-    graph: Graph, links: Tensor, sources: Sequence[Terminal], targets: Sequence[Terminal], pinned: Sequence[int]
+    graph: Graph,
+    links: Tensor,
+    sources: Sequence[Terminal],
+    targets: Sequence[Terminal],
+    pinned: Sequence[int],
 ) -> Tensor:
     """A row for each way in which a piece can slide: the sources whose forces must then sum to zero.
 
@@ -37,9 +45,17 @@ def unresisted(
     piece = components(graph.num_nodes, np.array([*links.tolist(), *held_pairs]).reshape(-1, 2))
 
     def slide(terminal: Force | Displacement) -> tuple[int, int] | None:
-        others = (t for t in sources if isinstance(t, Displacement) and t != terminal and t.axis == terminal.axis)
+        others = (
+            t
+            for t in sources
+            if isinstance(t, Displacement) and t != terminal and t.axis == terminal.axis
+        )
         anchors = [*pinned, *(ends(other)[0] for other in others)]
-        return None if piece[terminal.node] in piece[anchors] else (piece[terminal.node], terminal.axis)
+        return (
+            None
+            if piece[terminal.node] in piece[anchors]
+            else (piece[terminal.node], terminal.axis)
+        )
 
     for terminal in (*sources, *targets):
         if isinstance(terminal, Displacement) and slide(terminal):

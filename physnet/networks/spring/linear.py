@@ -17,8 +17,8 @@ from physnet.networks.linear.state import LinearState
 from physnet.networks.linear.system import Precision, System
 from physnet.networks.state import Equilibrium
 from physnet.networks.terminals import describe
-from physnet.solvers.nonlinear.autodiff import Batched
-from physnet.solvers.nonlinear.layout import Terms
+from physnet.solvers.batch.autodiff import BatchedTerm
+from physnet.solvers.batch.terms import Terms
 
 # A floppy mode leaves a pivot of rounding alone, and a spring at its floor one of about 1e-7.
 PRECISION = Precision(
@@ -35,9 +35,11 @@ def _slopes(function: Callable[..., Tensor], terms: Terms, gauges: Gauges) -> sp
     columns = torch.from_numpy(terms.unknowns(dim))
     zero = gauges.zero.new_zeros(1, size)
     ones = [zero.new_ones(groups)] * len(terms.parameters)
-    _, slopes = Batched(function, columns.to(zero.device), dim).gradient(zero, *ones)
+    _, slopes = BatchedTerm(function, columns.to(zero.device), dim).gradient(zero, *ones)
     rows = np.repeat(np.arange(groups), columns.shape[1])
-    matrix = sp.csr_array((slopes.cpu().numpy().ravel(), (rows, columns.numpy().ravel())), (groups, size))
+    matrix = sp.csr_array(
+        (slopes.cpu().numpy().ravel(), (rows, columns.numpy().ravel())), (groups, size)
+    )
     return matrix @ sp.diags_array(1.0 - gauges.pinned.ravel())
 
 
@@ -48,9 +50,12 @@ def rigid_modes(graph: Graph, gauges: Gauges, held: sp.csr_array) -> Floats:
     modes = [np.broadcast_to(axis, places.shape) for axis in np.eye(dim)]
     for a, b in itertools.combinations(range(dim), 2) if graph.box is None else ():
         modes.append(
-            (np.outer(places[:, a], np.eye(dim)[b]) - np.outer(places[:, b], np.eye(dim)[a])) / np.abs(places).max()
+            (np.outer(places[:, a], np.eye(dim)[b]) - np.outer(places[:, b], np.eye(dim)[a]))
+            / np.abs(places).max()
         )
-    basis = scipy.linalg.orth(np.pad(np.reshape(modes, (len(modes), -1)), [(0, 0), (0, dim * gauges.frame.boxed)]).T)
+    basis = scipy.linalg.orth(
+        np.pad(np.reshape(modes, (len(modes), -1)), [(0, 0), (0, dim * gauges.frame.boxed)]).T
+    )
     blocked = np.r_[basis[gauges.pinned.ravel()], held @ basis, np.zeros((1, basis.shape[1]))]
     _, strength, ways = np.linalg.svd(blocked)
     return basis @ ways[(strength > 1e-10).sum() :].T
@@ -71,21 +76,34 @@ class Elastic:
         count = gauges.sources
         unit = gauges.unit.cpu().numpy()
         held, targets = np.flatnonzero(gauges.free.cpu()), np.arange(count, len(unit))
-        modes, loaded = rigid_modes(graph, gauges, rows[held]), 1 - gauges.free.cpu().numpy()[:count]
+        modes, loaded = (
+            rigid_modes(graph, gauges, rows[held]),
+            1 - gauges.free.cpu().numpy()[:count],
+        )
         for target in np.flatnonzero((np.abs(rows[targets] @ modes) > 1e-10).any(1)):
             raise InputError(
                 f"Target {describe(gauges.targets[target])} moves as the whole network turns. Pin another node."
             )
-        anchors = scipy.linalg.qr(modes.T, mode="r", pivoting=True)[1][: modes.shape[1]] if modes.size else []
-        fixed = sp.vstack([rows[targets], rows[held], sp.eye_array(rows.shape[1], format="csr")[anchors]]).tocsr()
-        values = np.zeros((fixed.shape[0], len(unit)))  # The coordinates are the targets' values, then the sources'.
+        anchors = (
+            scipy.linalg.qr(modes.T, mode="r", pivoting=True)[1][: modes.shape[1]]
+            if modes.size
+            else []
+        )
+        fixed = sp.vstack(
+            [rows[targets], rows[held], sp.eye_array(rows.shape[1], format="csr")[anchors]]
+        ).tocsr()
+        values = np.zeros(
+            (fixed.shape[0], len(unit))
+        )  # The coordinates are the targets' values, then the sources'.
         coordinates = np.r_[targets - count, len(targets) + held]
         values[np.arange(len(coordinates)), coordinates] = unit[np.r_[targets, held]]
         nodes = _eliminate(fixed, values, ~gauges.pinned.ravel())
         size = nodes.shape[1] - count
         feeds = (sp.diags_array(loaded) @ rows[:count] @ nodes[:, :size]).T.tocsr()
         drops, device = _slopes(springs.drop, springs, gauges) @ nodes, gauges.zero.device
-        self.system = System(drops, nodes, feeds, len(targets), solver, device, PRECISION, direct=True)
+        self.system = System(
+            drops, nodes, feeds, len(targets), solver, device, PRECISION, direct=True
+        )
         self.rigid = torch.from_numpy(modes).to(device)
         self.lengths = graph.vectors().norm(dim=1).to(device)
         self.unresisted = torch.from_numpy((rows[:count] @ modes).T * loaded)
@@ -116,16 +134,24 @@ class LinearSpringState(LinearState):
     describe: Callable[["LinearSpringState"], Equilibrium]
 
     def slope(self, name: str, at: Tensor | None, samples: slice) -> Tensor:
-        return super().slope(name, at, samples) if name == "stiffness" else -self.k[:, 0] * self.drop(name, at, samples)
+        return (
+            super().slope(name, at, samples)
+            if name == "stiffness"
+            else -self.k[:, 0] * self.drop(name, at, samples)
+        )
 
-    def contrast(self, name: str, first: Tensor | None, second: Tensor | None, samples: slice) -> Tensor:
+    def contrast(
+        self, name: str, first: Tensor | None, second: Tensor | None, samples: slice
+    ) -> Tensor:
         if name == "stiffness":
             return super().contrast(name, first, second, samples)
         return self.k[:, 0] * self._between(second, first)[:, samples].sum(1)
 
     def slope_change(self, name: str, response: Tensor) -> Tensor:
         return (
-            super().slope_change(name, response) if name == "stiffness" else -(self.k * response[: len(self.k)]).sum(1)
+            super().slope_change(name, response)
+            if name == "stiffness"
+            else -(self.k * response[: len(self.k)]).sum(1)
         )
 
     def equilibrium(self) -> Equilibrium:

@@ -11,26 +11,30 @@ from torch import Tensor
 from physnet._checks import require_choice, require_physical
 from physnet.errors import InputError
 from physnet.graphs.graph import Graph
+from physnet.loop.protocol import CompiledSpec
 from physnet.networks.gauges import Frame
-from physnet.networks.linear.rig import LinearRecipe
+from physnet.networks.linear.spec import LinearSpec
 from physnet.networks.linear.state import LinearState
 from physnet.networks.linear.system import System, kept_factor
 from physnet.networks.nonlinear import NonlinearNetwork, NonlinearState, distances
-from physnet.networks.rig import Recipe
 from physnet.networks.spring.linear import Elastic, LinearSpringState
 from physnet.networks.state import Equilibrium, FreeState
 from physnet.networks.warm import WarmStarts
 from physnet.networks.weights import per_edge
+from physnet.solvers.batch.terms import Terms
 from physnet.solvers.linear import choose
-from physnet.solvers.nonlinear.layout import Terms
 from physnet.terminals import Displacement, Force
 
 
-def _extension(frame: Frame, spans: Tensor, local: Tensor, stiffness: Tensor, rest_length: Tensor) -> Tensor:
+def _extension(
+    frame: Frame, spans: Tensor, local: Tensor, stiffness: Tensor, rest_length: Tensor
+) -> Tensor:
     return frame.separation(spans, local) - rest_length
 
 
-def _energy(frame: Frame, spans: Tensor, local: Tensor, stiffness: Tensor, rest_length: Tensor) -> Tensor:
+def _energy(
+    frame: Frame, spans: Tensor, local: Tensor, stiffness: Tensor, rest_length: Tensor
+) -> Tensor:
     return 0.5 * stiffness * _extension(frame, spans, local, stiffness, rest_length) ** 2
 
 
@@ -87,7 +91,14 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
         device: Any = None,
     ) -> None:
         super().__init__(
-            graph, sources, targets, pinned, elastic=True, solver=solver, warm_start=warm_start, dtype=dtype
+            graph,
+            sources,
+            targets,
+            pinned,
+            elastic=True,
+            solver=solver,
+            warm_start=warm_start,
+            dtype=dtype,
         )
         if not graph.num_edges:
             raise InputError("The graph has no edges, so there are no springs.")
@@ -98,7 +109,9 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
             self.add_weight(name, values)
         self.learn_only(learn)
         self.linear = bool(linear)
-        self._braced = all(isinstance(target, tuple) and len(graph.find_edges([target])) for target in self.targets)
+        self._braced = all(
+            isinstance(target, tuple) and len(graph.find_edges([target])) for target in self.targets
+        )
         self._unresisted()
 
     @property
@@ -117,8 +130,12 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
 
     def _make_terms(self, device: torch.device) -> list[Terms]:
         spans, frame = self.graph.vectors().to(device), self._frame
-        energy, drop = (functools.partial(function, frame, spans) for function in (_energy, _extension))
-        return [Terms(energy, frame.grouped(self.graph.edges), ("stiffness", "rest_length"), drop=drop)]
+        energy, drop = (
+            functools.partial(function, frame, spans) for function in (_energy, _extension)
+        )
+        return [
+            Terms(energy, frame.grouped(self.graph.edges), ("stiffness", "rest_length"), drop=drop)
+        ]
 
     def _elastic_system(self) -> Elastic:
         key = self.solver, self.first_weight.device
@@ -126,7 +143,11 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
             require_choice(self.solver, "solver", choose.DIRECT)
             (springs,), gauges, _ = self.motion()
             self._cache.update(
-                {"linear key": key, "elastic": Elastic(self.graph, springs, gauges, self.solver), "recipe": None}
+                {
+                    "linear key": key,
+                    "elastic": Elastic(self.graph, springs, gauges, self.solver),
+                    "spec": None,
+                }
             )
         return self._cache["elastic"]
 
@@ -144,36 +165,49 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
         if not self.linear:
             return super().linear_state(inputs)
         (weights, _), elastic = self._weights(), self._elastic_system()
-        factored = kept_factor(self._cache, self._cache["linear key"], weights["stiffness"][:, None], self._system)
-        state = LinearSpringState(factored, inputs, (elastic.lengths - weights["rest_length"])[:, None])
+        factored = kept_factor(
+            self._cache, self._cache["linear key"], weights["stiffness"][:, None], self._system
+        )
+        state = LinearSpringState(
+            factored, inputs, (elastic.lengths - weights["rest_length"])[:, None]
+        )
         state.describe = functools.partial(self._describe_linear, weights)
         return state
 
     def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
         return self.linear_state(inputs) if self.linear else super().settle(inputs, warm)
 
-    def rig_recipe(self) -> Recipe | None:
+    def rig_recipe(self) -> CompiledSpec | None:
         if not self.linear:
             return super().rig_recipe()
         lengths = self._elastic_system().lengths.numpy()
-        if self._cache["recipe"] is None and self.solver != "dense":
+        if self._cache["spec"] is None and self.solver != "dense":
             geometry = (
                 b"" if v is None else v.numpy().tobytes()
                 for v in (self.graph.edges, self.graph.positions, self.graph.box)
             )
             key = "linear springs", *geometry, self.sources, self.targets, self.pinned
-            self._cache["recipe"] = LinearRecipe(key, self.targets, self._system, self._names, len(lengths), lengths)
-        return self._cache["recipe"]
+            self._cache["spec"] = LinearSpec(
+                key, self.targets, self._system, self._names, len(lengths), lengths
+            )
+        return self._cache["spec"]
 
     def _describe(self, state: NonlinearState) -> SpringEquilibrium:
-        return self._report(state.weights, state.minima.u, state.outputs, state.energy, state.residual)
+        return self._report(
+            state.weights, state.minima.u, state.outputs, state.energy, state.residual
+        )
 
     def _describe_linear(self, weights: dict[str, Tensor], state: LinearState) -> SpringEquilibrium:
         u, rigid = state.unknowns_at(None), self._elastic_system().rigid
         return self._report(weights, u - u @ rigid @ rigid.T, state.outputs, *state.totals())
 
     def _report(
-        self, weights: dict[str, Tensor], u: Tensor, outputs: Tensor, energy: Tensor, residual: Tensor
+        self,
+        weights: dict[str, Tensor],
+        u: Tensor,
+        outputs: Tensor,
+        energy: Tensor,
+        residual: Tensor,
     ) -> SpringEquilibrium:
         assert self.graph.positions is not None
         (springs,), zero = self.motion().terms, u.new_zeros(())
@@ -182,12 +216,22 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
             u[:, : self.graph.num_nodes] -= u[:, : self.graph.num_nodes].mean(1, keepdim=True)
         assert springs.drop is not None
         local = u[:, springs.nodes.to(u.device)]
-        length, unmoved = (springs.drop(each, zero, zero) for each in (local, local.new_zeros(local.shape[1:])))
+        length, unmoved = (
+            springs.drop(each, zero, zero) for each in (local, local.new_zeros(local.shape[1:]))
+        )
         tension = weights["stiffness"] * (length - weights["rest_length"])
         displacement, box = self._placed(u.flatten(1))
         nodes = self.graph.positions.to(u) + displacement
         return SpringEquilibrium(
-            nodes, outputs, energy, residual, displacement, length, length / unmoved - 1, tension, box
+            nodes,
+            outputs,
+            energy,
+            residual,
+            displacement,
+            length,
+            length / unmoved - 1,
+            tension,
+            box,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:

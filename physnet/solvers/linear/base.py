@@ -34,14 +34,19 @@ class Pattern:
         """The pattern of some entries, which may repeat, and the slot that each falls into."""
         keys = np.maximum(rows, cols).astype(np.int64) * size + np.minimum(rows, cols)
         unique, slots = np.unique(
-            np.concatenate([keys, np.arange(size, dtype=np.int64) * (size + 1)]), return_inverse=True
+            np.concatenate([keys, np.arange(size, dtype=np.int64) * (size + 1)]),
+            return_inverse=True,
         )
         return cls(size, *np.divmod(unique, max(size, 1)), tail), slots[: len(keys)]
 
     def mirrored(self) -> tuple[Ints, Ints, Ints]:
         """Rows, columns and slots of both triangles."""
         slots, off = np.arange(len(self.rows)), self.rows != self.cols
-        return np.r_[self.rows, self.cols[off]], np.r_[self.cols, self.rows[off]], np.r_[slots, slots[off]]
+        return (
+            np.r_[self.rows, self.cols[off]],
+            np.r_[self.cols, self.rows[off]],
+            np.r_[slots, slots[off]],
+        )
 
 
 class Factor(ABC):
@@ -74,7 +79,9 @@ class Factors:
 
     def solve(self, rhs: Tensor) -> Tensor:
         """For `rhs` of shape `(batch, size, columns)`. A sample that has no factor gets nonsense."""
-        return torch.stack([own if factor is None else factor.solve(own) for factor, own in zip(self._each, rhs)])
+        return torch.stack(
+            [own if factor is None else factor.solve(own) for factor, own in zip(self._each, rhs)]
+        )
 
 
 class Solver(ABC):
@@ -114,7 +121,9 @@ class HostSolver(Solver):
 def with_int32_indices(matrix: sp.sparray) -> sp.sparray:
     """A CSR or CSC `matrix` as PyAMG and SuperLU take it. Sparse arrays keep 64-bit indices."""
     if max(matrix.nnz, *matrix.shape) > np.iinfo(np.int32).max:
-        raise TooLargeError(f"A matrix of {matrix.nnz:,} entries is beyond 32-bit indices. Use fewer edges.")
+        raise TooLargeError(
+            f"A matrix of {matrix.nnz:,} entries is beyond 32-bit indices. Use fewer edges."
+        )
     indices = matrix.indices.astype(np.int32, copy=False)
     starts = matrix.indptr.astype(np.int32, copy=False)
     return type(matrix)((matrix.data, indices, starts), matrix.shape)
@@ -122,4 +131,6 @@ def with_int32_indices(matrix: sp.sparray) -> sp.sparray:
 
 def product(size: int, rows: Tensor, cols: Tensor, values: Tensor) -> Operator:
     """A sparse matrix product in pure torch."""
-    return lambda x: x.new_zeros(size, x.shape[1]).index_add_(0, rows, x.index_select(0, cols) * values[:, None])
+    return lambda x: x.new_zeros(size, x.shape[1]).index_add_(
+        0, rows, x.index_select(0, cols) * values[:, None]
+    )

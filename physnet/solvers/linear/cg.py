@@ -9,7 +9,9 @@ from physnet.errors import SolveError
 from physnet.solvers.linear.base import Factor, Operator, Pattern, Solver, product
 
 TOLERANCE = 1e-14
-UNWATCHED = 32  # Iterations between looks at the residual on a GPU, where each look makes the host wait.
+UNWATCHED = (
+    32  # Iterations between looks at the residual on a GPU, where each look makes the host wait.
+)
 
 
 class IterativeFactor(Factor):
@@ -122,5 +124,6 @@ def _multilevel_jacobi(size: int, rows: Tensor, cols: Tensor, values: Tensor) ->
         count, keys // count, keys % count, values.new_zeros(len(keys)).index_add_(0, slots, values)
     )
     return lambda r: (
-        inverse * r + coarse(r.new_zeros(count, r.shape[1]).index_add_(0, cluster, r)).index_select(0, cluster)
+        inverse * r
+        + coarse(r.new_zeros(count, r.shape[1]).index_add_(0, cluster, r)).index_select(0, cluster)
     )

@@ -47,7 +47,11 @@ def factorize(plan: Plan, values: Floats, work: Floats) -> None:
         for u in range(np.uint64(panels[panel, 1]), np.uint64(panels[panel + 1, 1])):
             source, width = np.uint32(updates[u, 0]), updates[u, 1]
             begin, end = updates[u, 2], updates[u, 3]
-            if values.ndim == 1 and width > 1 and plan.start[source + 1] - plan.start[source] - begin > 3:
+            if (
+                values.ndim == 1
+                and width > 1
+                and plan.start[source + 1] - plan.start[source] - begin > 3
+            ):
                 _subtract_tiles(plan, values, position, tile, source, width, begin, end)
             else:
                 _subtract_entries(plan, values, position, source, width, begin, end)
@@ -78,7 +82,10 @@ def _subtract_entries(
             for k in range(width):
                 f = load(values, column + c)
                 a0, a1 = a0 + f * load(values, column + i), a1 + f * load(values, column + i + 1)
-                a2, a3 = a2 + f * load(values, column + i + 2), a3 + f * load(values, column + i + 3)
+                a2, a3 = (
+                    a2 + f * load(values, column + i + 2),
+                    a3 + f * load(values, column + i + 3),
+                )
                 column += length - 1 - k
             for p, product in enumerate((a0, a1, a2, a3)):
                 at = stop - position[rows[np.uint64(below + i + p)]]
@@ -94,7 +101,14 @@ def _subtract_entries(
 
 @inlined
 def _subtract_tiles(
-    plan: Plan, values: Floats, position: Index, tile: Floats, source: int, width: int, begin: int, end: int
+    plan: Plan,
+    values: Floats,
+    position: Index,
+    tile: Floats,
+    source: int,
+    width: int,
+    begin: int,
+    end: int,
 ) -> None:
     """`_subtract_entries` for one matrix, a dense tile at a time."""
     start, rows = plan.start, plan.rows
@@ -118,7 +132,9 @@ def _subtract_tiles(
                 if unbroken and i >= c + t:
                     for half in (0, WIDTH):
                         at = stop - top + half
-                        store_strip(values, at, load_strip(values, at) - load_strip(tile, t * TILE + half))
+                        store_strip(
+                            values, at, load_strip(values, at) - load_strip(tile, t * TILE + half)
+                        )
                 else:
                     for q in range(max(c + t - i, 0), count):
                         at = stop - position[where + np.uint64(q)]
@@ -145,7 +161,9 @@ def _finish_panel(plan: Plan, values: Floats, work: Floats, left: int, right: in
 
 
 @inlined
-def _multiply_tile(values: Floats, column: int, length: int, width: int, i: int, c: int, tile: Floats) -> None:
+def _multiply_tile(
+    values: Floats, column: int, length: int, width: int, i: int, c: int, tile: Floats
+) -> None:
     """Rows `i` onwards of a supernode times its rows `c` onwards, held in registers throughout."""
     a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = load_strip(_ZEROS, 0)
     for k in range(width):
@@ -160,7 +178,9 @@ def _multiply_tile(values: Floats, column: int, length: int, width: int, i: int,
 
 
 @inlined
-def _multiply_strip(values: Floats, column: int, length: int, width: int, i: int, c: int, tile: Floats) -> None:
+def _multiply_strip(
+    values: Floats, column: int, length: int, width: int, i: int, c: int, tile: Floats
+) -> None:
     """The first half of `_multiply_tile`, which is all that narrower registers can hold."""
     a0 = a1 = a2 = a3 = load_strip(_ZEROS, 0)
     for k in range(width):
@@ -188,13 +208,19 @@ def forward(plan: Plan, values: Floats, x: Floats, count: int) -> None:
         head, stop = start[np.uint64(j)], start[np.uint64(j + 1)]
         offset, first = first_row[np.uint64(j)] - head, load(x, j) * load(values, head)
         store(x, j, first)
-        if j + 1 < count and _paired(start, first_row, j):  # Two columns in one pass over their rows.
+        if j + 1 < count and _paired(
+            start, first_row, j
+        ):  # Two columns in one pass over their rows.
             second = (load(x, j + 1) - load(values, head + 1) * first) * load(values, stop)
             gap = stop - head - 1
             store(x, j + 1, second)
             for at in range(head + 2, stop):
                 row = rows[np.uint64(at + offset)]
-                store(x, row, load(x, row) - load(values, at) * first - load(values, at + gap) * second)
+                store(
+                    x,
+                    row,
+                    load(x, row) - load(values, at) * first - load(values, at + gap) * second,
+                )
             j += 2
         else:
             for at in range(head + 1, stop):
@@ -220,7 +246,9 @@ def backward(plan: Plan, values: Floats, x: Floats, count: int) -> None:
                 second -= load(values, at) * solved
             second *= load(values, head)
             store(x, j, second)
-            store(x, j - 1, (first - load(values, head - gap) * second) * load(values, head - gap - 1))
+            store(
+                x, j - 1, (first - load(values, head - gap) * second) * load(values, head - gap - 1)
+            )
             j -= 2
         else:
             for at in range(stop - 1, head, -1):
@@ -256,7 +284,9 @@ def factor_entries(plan: Plan, places: Ints, entries: Floats, values: Floats) ->
 
 
 @kernel
-def solve_columns(plan: Plan, values: Floats, rhs: Floats, held: Floats, work: Floats, x: Floats) -> None:
+def solve_columns(
+    plan: Plan, values: Floats, rhs: Floats, held: Floats, work: Floats, x: Floats
+) -> None:
     """Solve for each column into `x`, as many at a time as `work` has lanes. An empty `rhs` stands for zero."""
     size, batch = len(plan.order), held.shape[1]
     lead, width = size - len(held), work.size // len(work)

@@ -20,11 +20,15 @@ WORK_PER_UNKNOWN = 2e5
 LARGEST_DENSE_ON_GPU = 4096
 
 
-def make_solver(name: str, pattern: Pattern, device: torch.device, *, direct: bool = False) -> Solver:
+def make_solver(
+    name: str, pattern: Pattern, device: torch.device, *, direct: bool = False
+) -> Solver:
     """With `direct`, `"auto"` keeps to solvers that can tell whether a matrix is positive definite."""
     if device.type != "cpu":
         if name in ("sparse", "multigrid"):
-            raise UnsupportedError(f"solver={name!r} runs on the CPU only; on {device}, use solver='auto'.")
+            raise UnsupportedError(
+                f"solver={name!r} runs on the CPU only; on {device}, use solver='auto'."
+            )
         if name == "auto":
             name = "dense" if direct or pattern.size <= LARGEST_DENSE_ON_GPU else "cg"
     if name in ("auto", "sparse"):
@@ -32,5 +36,9 @@ def make_solver(name: str, pattern: Pattern, device: torch.device, *, direct: bo
         if analysis := analyse(pattern, budget):
             return SparseSolver(pattern, device, *analysis)
         name = "multigrid"
-    solvers: dict[str, type[Solver]] = {"dense": DenseSolver, "cg": CGSolver, "multigrid": MultigridSolver}
+    solvers: dict[str, type[Solver]] = {
+        "dense": DenseSolver,
+        "cg": CGSolver,
+        "multigrid": MultigridSolver,
+    }
     return solvers[name](pattern, device)

@@ -44,7 +44,9 @@ class DenseFactors(Factors):
 
     def __init__(self, solver: DenseSolver, count: int) -> None:
         super().__init__(solver, count)
-        self.lower = torch.eye(solver.pattern.size, dtype=torch.float64, device=solver.device).repeat(count, 1, 1)
+        self.lower = torch.eye(
+            solver.pattern.size, dtype=torch.float64, device=solver.device
+        ).repeat(count, 1, 1)
 
     def update(self, values: Tensor, chosen: Ints) -> list[bool]:
         rows = self.solver.tensor(chosen)
@@ -52,7 +54,9 @@ class DenseFactors(Factors):
         return (failed == 0).tolist()
 
     def solve(self, rhs: Tensor) -> Tensor:
-        return solve_triangular(self.lower.mT, solve_triangular(self.lower, rhs, upper=False), upper=True)
+        return solve_triangular(
+            self.lower.mT, solve_triangular(self.lower, rhs, upper=False), upper=True
+        )
 
 
 class DenseFactor(Factor):
@@ -61,7 +65,9 @@ class DenseFactor(Factor):
         self.weakest = (lower.diagonal().square() / diagonal).min().item() if len(lower) else 1.0
 
     def solve(self, rhs: Tensor) -> Tensor:
-        return solve_triangular(self.lower.T, solve_triangular(self.lower, rhs, upper=False), upper=True)
+        return solve_triangular(
+            self.lower.T, solve_triangular(self.lower, rhs, upper=False), upper=True
+        )
 
     def solve_held(self, held: Tensor, rhs: Tensor | None = None) -> Tensor:
         # The leading block of the factor is the factor of the leading block.

@@ -6,13 +6,13 @@ That is stable for a matrix that is diagonally dominant by columns, as a circuit
 
 import numpy as np
 
-from physnet.kernels.bundle import Bundle
 from physnet.kernels.jit import inlined
+from physnet.kernels.jitstruct import JitStruct
 from physnet.kernels.lanes import Floats, as_index, load, smaller, store, zero_like
 from physnet.solvers.linear.symbolic import Plan
 
 
-class Columns(Bundle):
+class Columns(JitStruct):
     """Column `j` has the entries `start[j]:start[j + 1]`, in the rows `row`, with the diagonal first.
 
     Left of the diagonal, row `j` has the entries `left[begin[j]:begin[j + 1]]`, whose columns stop at `stop`.
@@ -26,11 +26,13 @@ class Columns(Bundle):
         self.left = as_index(below[np.argsort(self.row[below], kind="stable")])
         self.begin = as_index(np.searchsorted(self.row[self.left], np.arange(len(plan.start))))
         self.stop = self.start[column[self.left] + 1]
-        self.seal()
+        self.compile()
 
 
 @inlined
-def factorize(columns: Columns, lower: Floats, upper: Floats, position: Floats, count: int) -> Floats:
+def factorize(
+    columns: Columns, lower: Floats, upper: Floats, position: Floats, count: int
+) -> Floats:
     """Factor the first `count` columns in place, and return the least pivot. `lower` keeps the pivots' inverses."""
     start, row, least = columns.start, columns.row, zero_like(lower) + 1e300
     for j in range(np.uint32(count)):

@@ -19,7 +19,11 @@ class MultigridSolver(HostSolver):
         whole = with_int32_indices(sp.csr_array((slots + 1, (rows, cols)), (pattern.size,) * 2))
         lead = pattern.size - pattern.tail
         # Numbering neighbours together keeps the smoother in cache.
-        near = reverse_cuthill_mckee(whole[:lead, :lead], symmetric_mode=True) if lead else np.arange(0)
+        near = (
+            reverse_cuthill_mckee(whole[:lead, :lead], symmetric_mode=True)
+            if lead
+            else np.arange(0)
+        )
         self.order = np.r_[near, lead : pattern.size]
         self.slots = with_int32_indices(whole[self.order][:, self.order].sorted_indices())
 
@@ -31,7 +35,9 @@ class MultigridFactor(IterativeFactor):
     def __init__(self, solver: MultigridSolver, values: Tensor) -> None:
         super().__init__(solver.pattern)
         slots, self.order = solver.slots, torch.from_numpy(solver.order)
-        self.matrix = sp.csr_array((values.numpy()[slots.data - 1], slots.indices, slots.indptr), slots.shape)
+        self.matrix = sp.csr_array(
+            (values.numpy()[slots.data - 1], slots.indices, slots.indptr), slots.shape
+        )
 
     def block(self, size: int) -> tuple[Operator, Operator]:
         import pyamg
@@ -41,7 +47,11 @@ class MultigridFactor(IterativeFactor):
         before, after = (("gauss_seidel", {"sweep": sweep}) for sweep in ("forward", "backward"))
         # Pair terminals put positive entries off the diagonal, on which classical interpolation divides by zero.
         levels = pyamg.ruge_stuben_solver(
-            matrix, interpolation="direct", presmoother=before, postsmoother=after, coarse_solver="splu"
+            matrix,
+            interpolation="direct",
+            presmoother=before,
+            postsmoother=after,
+            coarse_solver="splu",
         )
         cycle = levels.aspreconditioner()
 

@@ -34,7 +34,9 @@ def _nested_dissection(pymetis: Any, graph: sp.csr_array) -> Ints:
     with _METIS:
         try:
             return np.asarray(pymetis.nested_dissection(adjacency)[0])
-        except RuntimeError:  # METIS catches SIGTERM, and gives up. The signal was meant for the process.
+        except (
+            RuntimeError
+        ):  # METIS catches SIGTERM, and gives up. The signal was meant for the process.
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
             signal.raise_signal(signal.SIGTERM)
         return np.asarray(pymetis.nested_dissection(adjacency)[0])
@@ -45,5 +47,9 @@ def _minimum_degree(graph: sp.csr_array) -> Ints:
     from scipy.sparse.linalg import spilu
 
     dominant = with_int32_indices((graph + 1e9 * sp.eye_array(graph.shape[0])).tocsc())
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    options = {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": 0.0,
+        "options": {"SymmetricMode": True},
+    }
     return np.argsort(spilu(dominant, drop_tol=1.0, fill_factor=1, **options).perm_c)

@@ -22,7 +22,9 @@ class SparseSolver(HostSolver):
 
     def factor(self, values: Tensor) -> Factor | None:
         lower = np.zeros(self.length)
-        weakest = factor_entries(self.plan, self.places, np.ascontiguousarray(values.numpy().ravel()), lower)
+        weakest = factor_entries(
+            self.plan, self.places, np.ascontiguousarray(values.numpy().ravel()), lower
+        )
         return SparseFactor(self.plan, lower, weakest) if weakest > 0 else None
 
 

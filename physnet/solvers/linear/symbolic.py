@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from physnet._checks import require_memory
-from physnet.kernels.bundle import Bundle
 from physnet.kernels.jit import kernel
+from physnet.kernels.jitstruct import JitStruct
 from physnet.kernels.lanes import Index, Ints
 from physnet.solvers.linear.base import Pattern
 from physnet.solvers.linear.ordering import fill_reducing_order
@@ -19,7 +19,7 @@ PADDING = 32  # The tile reads, and ignores, a little past the end of a column.
 
 
 @dataclasses.dataclass(eq=False)
-class Plan(Bundle):
+class Plan(JitStruct):
     """The layout of the factor and the order of work. No part of it outgrows the factor.
 
     Neighbouring columns with the same rows form a supernode, which lists those rows once.
@@ -30,10 +30,12 @@ class Plan(Bundle):
     first_row: Ints  # Its rows begin at rows[first_row[j]].
     rows: Index
     panels: Ints  # Per panel: first column, first update. One more row closes the last.
-    updates: Ints  # Per update: first source column, width, and the range of its rows that are targets.
+    updates: (
+        Ints  # Per update: first source column, width, and the range of its rows that are targets.
+    )
 
     def __post_init__(self) -> None:
-        self.seal()
+        self.compile()
 
     @property
     def length(self) -> int:
@@ -55,7 +57,9 @@ def analyse(pattern: Pattern, budget: float = math.inf) -> tuple[Plan, Ints] | N
     if 0.5 * np.square(counts, dtype=float).sum() > budget:
         return None
     what = f"The sparse factor of {size:,} unknowns"
-    require_memory(10.0 * counts.sum(), what, "Use solver='multigrid' or 'cg', or a smaller network.")
+    require_memory(
+        10.0 * counts.sum(), what, "Use solver='multigrid' or 'cg', or a smaller network."
+    )
 
     _amalgamate(parent, counts)
     columns, opens = _numbers(size), np.ones(size, bool)
@@ -102,7 +106,9 @@ def _lower(pattern: Pattern, order: Ints) -> tuple[Ints, Ints, Ints, Ints]:
     return indptr, col[np.argsort(row, kind="stable")], row, col
 
 
-def _schedule(rows: Index, holder: Ints, firsts: Ints, owner: Ints, row_start: Ints, depth: Ints) -> tuple[Ints, Ints]:
+def _schedule(
+    rows: Index, holder: Ints, firsts: Ints, owner: Ints, row_start: Ints, depth: Ints
+) -> tuple[Ints, Ints]:
     """For each panel, the earlier columns to subtract before it is factored."""
     target = owner[rows]
     runs = np.flatnonzero(np.diff(holder * len(firsts) + target, prepend=-1, append=-1))
@@ -119,7 +125,9 @@ def _schedule(rows: Index, holder: Ints, firsts: Ints, owner: Ints, row_start: I
     panel = np.r_[firsts[target[begin]], later]
     ranked = np.argsort(panel, kind="stable")
     columns = np.r_[np.flatnonzero(depth % PANEL == 0), len(depth)]
-    return np.stack([columns, np.searchsorted(panel[ranked], columns)], 1), np.r_[external, internal][ranked]
+    return np.stack([columns, np.searchsorted(panel[ranked], columns)], 1), np.r_[
+        external, internal
+    ][ranked]
 
 
 @kernel
@@ -194,7 +202,13 @@ def _amalgamate(parent: Ints, counts: Ints) -> None:
 
 @kernel
 def _list_rows(
-    indptr: Ints, indices: Ints, parent: Ints, firsts: Ints, owner: Ints, row_start: Ints, rows: Index
+    indptr: Ints,
+    indices: Ints,
+    parent: Ints,
+    firsts: Ints,
+    owner: Ints,
+    row_start: Ints,
+    rows: Index,
 ) -> None:
     filled, seen = row_start.copy(), np.full(len(firsts), -1)
     for i in range(len(parent)):

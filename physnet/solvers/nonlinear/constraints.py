@@ -1,85 +1,112 @@
-"""The gauges of a compiled landscape: reading them, loading them, and projecting onto those that are held."""
+"""Projection onto the held terminals, in kernels.
+
+With `J` the Jacobian of their readings, the least move that changes those readings by `d` is
+
+    J.T @ (J @ J.T)^-1 @ d.
+
+The Gram matrix `J @ J.T` is sparse, since most terminals share no node.
+"""
 
 import numpy as np
 import scipy.sparse as sp
 
-from physnet.kernels.bundle import Bundle, method
 from physnet.kernels.jit import inlined
-from physnet.kernels.lanes import Floats, aligned_zeros, as_index, clear, load, padded, store
+from physnet.kernels.jitstruct import JitStruct, method
+from physnet.kernels.lanes import Floats, add, aligned_zeros, as_index, clear, load, padded, store
 from physnet.solvers.linear.base import Pattern
 from physnet.solvers.linear.cholesky import backward, factorize, forward
 from physnet.solvers.linear.symbolic import analyse
-from physnet.solvers.nonlinear.landscape import RIDGE
 from physnet.solvers.nonlinear.layout import Layout
+from physnet.solvers.nonlinear.problem import RIDGE
 
 
-class Jacobian(Bundle):
-    """The entries of the gauges' Jacobian `J`, in a table of a column of readings and then columns of slopes."""
+class JacobianPattern(JitStruct):
+    """Where the entries of `J` are in a table that has a column of readings, then those of slopes.
+
+    Attributes:
+        terminal, unknown, entry: For each entry of `J`: its row, its column, and its place in the
+            table.
+        left, right, place: Each pair of entries on one unknown, and where their product goes in the
+            Gram matrix's factor.
+    """
 
     def __init__(self, layout: Layout) -> None:
-        unknowns, count = layout.unknowns[-1], len(layout.unknowns[-1])
-        gauge, column = np.nonzero(unknowns < layout.size)
-        self.gauge, self.unknown = as_index(gauge), as_index(unknowns[gauge, column])
-        self.entry = as_index((1 + column) * padded(count) + gauge)
+        unknowns = layout.unknowns[-1]
+        count = len(unknowns)
+        terminal, column = np.nonzero(unknowns < layout.size)
+        self.terminal = as_index(terminal)
+        self.unknown = as_index(unknowns[terminal, column])
+        self.entry = as_index((1 + column) * padded(count) + terminal)
 
-        # Two entries on one unknown add to `J @ J.T`, which is sparse too, as most gauges share no node.
-        touches = sp.csr_array((np.ones(len(gauge)), (np.arange(len(gauge)), self.unknown)))
+        touches = sp.csr_array((np.ones(len(terminal)), (np.arange(len(terminal)), self.unknown)))
         left, right = (touches @ touches.T).nonzero()
-        left, right = (side[gauge[left] >= gauge[right]] for side in (left, right))
-        pattern, slots = Pattern.collect(count, gauge[left], gauge[right])
+        in_lower_triangle = terminal[left] >= terminal[right]
+        self.left = as_index(left[in_lower_triangle])
+        self.right = as_index(right[in_lower_triangle])
+
+        pattern, slots = Pattern.collect(count, terminal[self.left], terminal[self.right])
         analysis = analyse(pattern)
         assert analysis is not None
-        self.plan = analysis[0]
-        self.left = as_index(left)
-        self.right = as_index(right)
-        self.place = analysis[1][slots]
-        self.seal()
+        self.plan, places = analysis
+        self.place = places[slots]
+        self.compile()
 
 
 @inlined
-def pull(jacobian: Jacobian, table: Floats, loads: Floats, target: Floats) -> None:
-    """Add `J.T @ loads` to `target`."""
+def add_forces(jacobian: JacobianPattern, table: Floats, loads: Floats, forces: Floats) -> None:
+    """Add `J.T @ loads` to `forces`."""
     for t in range(len(jacobian.entry)):
-        at = jacobian.unknown[t]
-        store(target, at, load(target, at) + load(table, jacobian.entry[t]) * load(loads, jacobian.gauge[t]))
+        slope = load(table, jacobian.entry[t])
+        add(forces, jacobian.unknown[t], slope * load(loads, jacobian.terminal[t]))
 
 
 @inlined
-def along(jacobian: Jacobian, table: Floats, vector: Floats, target: Floats) -> None:
-    """Set `target` to `J @ vector`."""
-    clear(target)
+def multiply(jacobian: JacobianPattern, table: Floats, vector: Floats, product: Floats) -> None:
+    """Set `product` to `J @ vector`."""
+    clear(product)
     for t in range(len(jacobian.entry)):
-        at = jacobian.gauge[t]
-        store(target, at, load(target, at) + load(table, jacobian.entry[t]) * load(vector, jacobian.unknown[t]))
+        slope = load(table, jacobian.entry[t])
+        add(product, jacobian.terminal[t], slope * load(vector, jacobian.unknown[t]))
 
 
-class Gram(Bundle):
-    """`J @ J.T` for the held gauges. `solve` turns `loads` from changes in their readings into what pulls those."""
+class Gram(JitStruct):
+    """`J @ J.T` for the held terminals. The others have a row of the identity."""
 
-    def __init__(self, jacobian: Jacobian, table: Floats, held: Floats, loads: Floats) -> None:
-        self.jacobian, self.plan, self.table, self.held, self.loads = jacobian, jacobian.plan, table, held, loads
-        self.lower, self.work = (aligned_zeros(n, *loads.shape[1:]) for n in (self.plan.length, len(held) + 1))
-        self.seal()
+    def __init__(
+        self, jacobian: JacobianPattern, table: Floats, held: Floats, loads: Floats
+    ) -> None:
+        lanes = loads.shape[1:]
+        self.jacobian = jacobian
+        self.plan = jacobian.plan
+        self.table = table
+        self.held = held
+        self.loads = loads
+        self.lower = aligned_zeros(self.plan.length, *lanes)
+        self.work = aligned_zeros(len(held) + 1, *lanes)
+        self.compile()
 
     @method
     def factor(self) -> None:
-        jacobian, lower, held = self.jacobian, self.lower, self.held
-        clear(lower)
+        jacobian = self.jacobian
+        held = self.held
+        clear(self.lower)
         for j in range(len(held)):
-            store(lower, self.plan.start[j], 1.0 - held[self.plan.order[j]] + RIDGE)
+            store(self.lower, self.plan.start[j], 1.0 - held[self.plan.order[j]] + RIDGE)
         for t in range(len(jacobian.place)):
-            a, b, at = jacobian.left[t], jacobian.right[t], jacobian.place[t]
-            if held[jacobian.gauge[a]] and held[jacobian.gauge[b]]:
+            a = jacobian.left[t]
+            b = jacobian.right[t]
+            if held[jacobian.terminal[a]] and held[jacobian.terminal[b]]:
                 product = load(self.table, jacobian.entry[a]) * load(self.table, jacobian.entry[b])
-                store(lower, at, load(lower, at) + product)
-        factorize(self.plan, lower, self.work)
+                add(self.lower, jacobian.place[t], product)
+        factorize(self.plan, self.lower, self.work)
 
     @method
     def solve(self) -> None:
-        order, work = self.plan.order, self.work
+        """Turn `loads` from changes in the readings into the loads that would make them."""
+        order = self.plan.order
         for j in range(len(order)):
-            store(work, j, load(self.loads, order[j]) * self.held[order[j]])
-        forward(self.plan, self.lower, work, len(order))
-        backward(self.plan, self.lower, work, len(order))
+            store(self.work, j, load(self.loads, order[j]) * self.held[order[j]])
+        forward(self.plan, self.lower, self.work, len(order))
+        backward(self.plan, self.lower, self.work, len(order))
         for j in range(len(order)):
-            store(self.loads, order[j], load(work, j))
+            store(self.loads, order[j], load(self.work, j))

@@ -1,7 +1,6 @@
-"""An energy as a sum of local terms, and where each term's numbers go."""
+"""Which unknowns each term of an energy touches, and where its derivatives go."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -9,55 +8,38 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from physnet.kernels.lanes import Ints
+from physnet.solvers.batch.terms import Terms
 from physnet.solvers.linear.base import Pattern
 from physnet.solvers.linear.choose import make_solver
 
 
-class Terms(NamedTuple):
-    """Many copies of one function, each on its own group of nodes.
-
-    Attributes:
-        function: Takes the groups' unknowns, `(groups, nodes, dim)`, then the parameters in order, each `(groups,)`.
-            Returns a number for each group.
-        nodes: `(groups, nodes)`.
-        label: What to call the function if it is a user's. Those are traced anew for every solve.
-        drop: A function of the same arguments, for rules that read a drop or an extension.
-        content: Likewise, what rules read the slopes of, if `function` is a current and not an energy.
-    """
-
-    function: Callable[..., Tensor]
-    nodes: Tensor
-    parameters: tuple[str, ...] = ()
-    label: str | None = None
-    drop: Callable[..., Tensor] | None = None
-    content: Callable[..., Tensor] | None = None
-
-    def unknowns(self, dim: int) -> Ints:
-        """`(groups, nodes * dim)`, where they are numbered node by node, and then axis by axis."""
-        return (self.nodes.numpy()[:, :, None] * dim + np.arange(dim)).reshape(len(self.nodes), -1)
-
-
 class Layout:
-    """Which unknowns each term touches, and where its Hessian goes.
+    """The sparsity of an energy's Hessian, with a linear solver for it.
+
+    Vectors have one more unknown, the spare, which stays at zero. Pinned unknowns all stand for it.
+    Likewise, the entries of a Hessian that are not kept all go to one spare entry.
 
     Args:
         terms: The energies.
-        gauges: What the terminals read: the sources, then the targets.
+        terminals: What the terminals read: the sources, then the targets.
         pinned: `(nodes, dim)`: the unknowns that stay at zero.
-        strain: For each gauge, the strain in a unit of its reading, or zero if it need not be ramped.
+        sources: The number of sources.
+        strain: For each terminal, the strain in a unit of its reading, or 0 if it needs no ramp.
         length: A typical distance between positions, or 0 for scalars.
 
     Attributes:
-        unknowns: For each of the terms and then the gauges, `(groups, nodes * dim)`. A pinned unknown is `size`,
-            a spare that stays at zero.
-        slots: Likewise `(groups, nodes * dim, nodes * dim)`: each second derivative's entry in the lower triangle,
-            or the spare, `entries`.
+        size: The number of unknowns, and so the index of the spare.
+        entries: The number of entries in the Hessian's lower triangle, and the index of the spare.
+        unknowns: For each of the terms and then the terminals, `(groups, nodes * dim)`.
+        slots: Likewise, `(groups, nodes * dim, nodes * dim)`: each second derivative's entry.
+        diagonal: The entry of each unknown's own curvature.
+        disturbance: A fixed random vector, from which inverse iteration starts.
     """
 
     def __init__(
         self,
         terms: Sequence[Terms],
-        gauges: Terms,
+        terminals: Terms,
         *,
         pinned: NDArray[np.bool_],
         sources: int,
@@ -66,11 +48,19 @@ class Layout:
         solver: str,
         device: torch.device,
     ) -> None:
-        self.terms, self.gauges, self.sources, self.strain, self.length = terms, gauges, sources, strain, length
-        self.dim, self.size, self.free = pinned.shape[1], pinned.size, ~pinned.ravel()
-        self.unknowns = [self.unknowns_of(each) for each in (*terms, gauges)]
-        pattern, self.slots = self._collect()
-        self.entries, self.diagonal = len(pattern.rows), np.flatnonzero(pattern.rows == pattern.cols)
+        self.terms = terms
+        self.terminals = terminals
+        self.sources = sources
+        self.strain = strain
+        self.length = length
+        self.dim = pinned.shape[1]
+        self.size = pinned.size
+        self.free = ~pinned.ravel()
+        self.unknowns = [self.unknowns_of(each) for each in (*terms, terminals)]
+
+        pattern, self.slots = self._collect_pattern()
+        self.entries = len(pattern.rows)
+        self.diagonal = np.flatnonzero(pattern.rows == pattern.cols)
         self.solver = make_solver(solver, pattern, device, direct=True)
         self.disturbance = np.random.default_rng(0).standard_normal(self.size) * self.free
 
@@ -78,17 +68,20 @@ class Layout:
         unknowns = terms.unknowns(self.dim)
         return np.where(self.free[unknowns], unknowns, self.size)
 
-    def _collect(self) -> tuple[Pattern, list[Ints]]:
-        pairs = [np.broadcast_arrays(index[:, :, None], index[:, None, :]) for index in self.unknowns]
-        rows, cols = (np.concatenate([pair[side].ravel() for pair in pairs]) for side in (0, 1))
+    def _collect_pattern(self) -> tuple[Pattern, list[Ints]]:
+        blocks = [np.broadcast_arrays(each[:, :, None], each[:, None, :]) for each in self.unknowns]
+        rows = np.concatenate([row.ravel() for row, _ in blocks])
+        cols = np.concatenate([col.ravel() for _, col in blocks])
         kept = (rows >= cols) & (rows < self.size)
-        pattern, found = Pattern.collect(self.size, rows[kept], cols[kept])
-        slots = np.full(len(rows), len(pattern.rows), np.int64)
-        slots[kept] = found
-        parts = np.split(slots, np.cumsum([pair[0].size for pair in pairs])[:-1])
-        return pattern, [part.reshape(pair[0].shape) for part, pair in zip(parts, pairs)]
+        pattern, kept_slots = Pattern.collect(self.size, rows[kept], cols[kept])
 
-    def restraint(self, local: Tensor, load: Tensor, spring: Tensor) -> Tensor:
-        """The energy of each gauge's load, and of a spring that holds it where it is."""
-        reading = self.gauges.function(local)
-        return load * reading + 0.5 * spring * (reading - reading.detach()) ** 2
+        slots = np.full(len(rows), len(pattern.rows), np.int64)
+        slots[kept] = kept_slots
+        ends = np.cumsum([row.size for row, _ in blocks])
+        parts = np.split(slots, ends[:-1])
+        return pattern, [part.reshape(row.shape) for part, (row, _) in zip(parts, blocks)]
+
+    def constraint_energy(self, local: Tensor, load: Tensor, penalty: Tensor) -> Tensor:
+        """Each terminal's part of the augmented Lagrangian, with a spring that holds it in place."""
+        reading = self.terminals.function(local)
+        return load * reading + 0.5 * penalty * (reading - reading.detach()) ** 2

@@ -14,7 +14,7 @@ from physnet.errors import InputError
 from physnet.networks.weights import Weight, default_floor, kind_of
 
 
-class Holder(nn.Module):
+class BoundedModule(nn.Module):
     """The half of a `Network` that knows no physics."""
 
     def __init__(self) -> None:
@@ -48,7 +48,9 @@ class Holder(nn.Module):
                 kept = weight.frozen | (values == 0) if weight.floor_yields else weight.frozen
                 weight.assign(values.where(kept, values.clamp(*weight.limits)))
 
-    def add_weight(self, name: str, values: Tensor, bounds: tuple[float, float] | None = None) -> None:
+    def add_weight(
+        self, name: str, values: Tensor, bounds: tuple[float, float] | None = None
+    ) -> None:
         """Register a learning degree of freedom. `"kind.N"` goes into a list of that kind.
 
         By default it has a positive floor on its own scale, and no ceiling.
@@ -70,7 +72,9 @@ class Holder(nn.Module):
     def require_unused(self, name: str) -> None:
         """For a parameter's name that a user chose."""
         if hasattr(self, name) or not name.isidentifier():
-            raise InputError(f"The parameter name {name!r} is taken, or is not an identifier; choose another.")
+            raise InputError(
+                f"The parameter name {name!r} is taken, or is not an identifier; choose another."
+            )
 
     def learn_only(self, kinds: str | Sequence[str]) -> None:
         kinds = [kinds] if isinstance(kinds, str) else list(kinds)
@@ -103,16 +107,27 @@ class Holder(nn.Module):
             mask = self._buffers[_mask_name(name)]
             if name not in weights or not weights[name].is_current(mask, self.bounds):
                 weights[name] = Weight(self, name, cast(Tensor, mask), self._default_floors)
-        return {name: weights[name] if weights[name].plain is not None else weights.pop(name) for name in self._names}
+        return {
+            name: weights[name] if weights[name].plain is not None else weights.pop(name)
+            for name in self._names
+        }
 
     def weight_values(self) -> dict[str, Tensor]:
         """Each parameter's physical values, detached."""
-        found = {name: (_detached(weight.values), weight.frozen) for name, weight in self.named_weights().items()}
+        found = {
+            name: (_detached(weight.values), weight.frozen)
+            for name, weight in self.named_weights().items()
+        }
         for name, (values, mask) in found.items():
             if values.shape != mask.shape:
-                raise InputError(f"{name} has shape {tuple(values.shape)}, but its edges have {tuple(mask.shape)}.")
+                raise InputError(
+                    f"{name} has shape {tuple(values.shape)}, but its edges have {tuple(mask.shape)}."
+                )
         assumed = self._cache.get("assumed", {})
-        return {name: assumed[name].to(values) if name in assumed else values for name, (values, _) in found.items()}
+        return {
+            name: assumed[name].to(values) if name in assumed else values
+            for name, (values, _) in found.items()
+        }
 
     @property
     def first_weight(self) -> Tensor:
@@ -130,10 +145,14 @@ class Holder(nn.Module):
             chosen = torch.ones_like(mask) if edges is None else as_tensor(edges, "edges")
             if chosen.dtype != torch.bool:
                 if chosen.dim() > 1:
-                    raise InputError("edges must be edge numbers or a mask; graph.find_edges numbers node pairs.")
+                    raise InputError(
+                        "edges must be edge numbers or a mask; graph.find_edges numbers node pairs."
+                    )
                 chosen = as_indices(chosen, "edges", len(mask), "edge")
             elif chosen.shape != mask.shape:
-                raise InputError(f"The mask has shape {tuple(chosen.shape)}, but {name} has {tuple(mask.shape)}.")
+                raise InputError(
+                    f"The mask has shape {tuple(chosen.shape)}, but {name} has {tuple(mask.shape)}."
+                )
             choices.append((mask, chosen.to(mask.device)))
         for mask, chosen in choices:
             mask[chosen] = value
@@ -144,9 +163,13 @@ class Holder(nn.Module):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         destination.update({prefix + _mask_name(name): self._mask(name) for name in self._names})
         # Values that are loaded into another network bring their scale with them.
-        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["floors"] = dict(self._default_floors)
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["floors"] = dict(
+            self._default_floors
+        )
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: Any, *args: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, metadata: Any, *args: Any
+    ) -> None:
         # A dict of parameters alone is a fair thing to load; it leaves the frozen edges as they are.
         for name in self._names:
             key = prefix + _mask_name(name)
@@ -155,7 +178,9 @@ class Holder(nn.Module):
         for weight in self.named_weights().values():
             if weight.floor_yields and weight.direct is not None:
                 floor, fitting = weight.limits[0], default_floor(weight.direct)
-                foreign = fitting >= 1e3 * floor or ((weight.direct > 0) & (weight.direct < floor)).any()
+                foreign = (
+                    fitting >= 1e3 * floor or ((weight.direct > 0) & (weight.direct < floor)).any()
+                )
                 saved = metadata.get("floors", {}).get(weight.kind, 0.0)
                 weight.reset_floor(saved if saved > 0 else fitting if foreign else floor)
 

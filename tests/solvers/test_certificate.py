@@ -1,4 +1,4 @@
-"""The compiled loop skips factorisations where a margin proves the state stable. It must never miss a buckling."""
+"""The compiled loop skips factorisations where a certificate proves the state stable. It must never miss a buckling."""
 
 import math
 
@@ -30,7 +30,11 @@ def test_a_slowly_squeezed_column_buckles_on_time(batch):
     graph = Graph([[0, 1], [1, 2], [1, 3], [1, 4], [5, 6]], positions=places)
 
     def build(solver):
-        options = {"pinned": [0, 2, 3, 4, 5], "stiffness": [1, 1, 0.1, 0.1, 1], "learn": "rest_length"}
+        options = {
+            "pinned": [0, 2, 3, 4, 5],
+            "stiffness": [1, 1, 0.1, 0.1, 1],
+            "learn": "rest_length",
+        }
         return SpringNetwork(graph, [(5, 6)], [Displacement(1, 1)], solver=solver, **options)
 
     x = torch.linspace(0.01, 0.02, batch, dtype=torch.float64)[:, None]
@@ -51,8 +55,10 @@ def tethered(p, q, depth):
     return pipe(p, q, 1.0) + well(p + q, depth)
 
 
-@pytest.mark.parametrize("term", [Term(well, [[2]], depth=0.0105), Term(tethered, [[2, 3]], depth=0.0105)])
-def test_a_change_that_resists_translation_is_never_within_the_margin(term):
+@pytest.mark.parametrize(
+    "term", [Term(well, [[2]], depth=0.0105), Term(tethered, [[2, 3]], depth=0.0105)]
+)
+def test_a_change_that_resists_translation_is_never_certified(term):
     """Two nodes move as one, in a well that turns into a hump by a small share of their link's stiffness."""
     graph = Graph([[0, 1], [2, 3]])
 
@@ -68,27 +74,33 @@ def test_a_change_that_resists_translation_is_never_within_the_margin(term):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_whatever_the_margin_vouches_for_is_stable(dim):
+def test_whatever_is_certified_is_stable(dim):
     """Rest lengths grow unevenly, until the packing is unstable where it stands."""
     graph = jammed(32, dim=dim)
     net = SpringNetwork(graph, graph.edges[[0]], graph.edges[[10]], learn="rest_length")
     (loop,) = loops_for([Run(net, [0.0], [0.0], steps=2, lr=0.0, eta=1e-3)])
     loop.advance(1)
-    rig, lengths = loop.course.lessons[0].rig, graph.vectors().norm(dim=1)
+    state, lengths = loop.workspace.updates[0].state, graph.vectors().norm(dim=1)
     directions, verdicts = graph.vectors() / lengths[:, None], []
     ends = torch.nn.functional.one_hot(graph.edges).double()
     incidence, along = ends[:, 0] - ends[:, 1], directions[:, :, None] * directions[:, None]
     for seed, growth in enumerate(torch.logspace(-4, -0.5, 30)):
         rest = lengths * (1 + growth * randn(len(lengths), seed=seed).abs())
-        rig.land.weights["rest_length"][: len(rest)] = rest.numpy()
+        state.problem.weights["rest_length"][: len(rest)] = rest.numpy()
         blocks = along + (1 - rest / lengths)[:, None, None] * (torch.eye(dim) - along)
-        hessian = torch.einsum("ei,ej,eab->iajb", incidence, incidence, blocks).flatten(2).flatten(0, 1)
-        verdicts.append((rig.margin.vouch(), torch.linalg.eigvalsh(hessian)[0].item() > -1e-12))
+        hessian = (
+            torch.einsum("ei,ej,eab->iajb", incidence, incidence, blocks).flatten(2).flatten(0, 1)
+        )
+        verdicts.append(
+            (state.certificate.certifies(), torch.linalg.eigvalsh(hessian)[0].item() > -1e-12)
+        )
     assert set(verdicts) == {(True, True), (False, True), (False, False)}
 
 
 @pytest.mark.parametrize("kind", ["spring", "energy"])
-@pytest.mark.parametrize(("batch", "rule"), [(1, "coupled"), (5, "centered"), (1, "equilibrium_propagation")])
+@pytest.mark.parametrize(
+    ("batch", "rule"), [(1, "coupled"), (5, "centered"), (1, "equilibrium_propagation")]
+)
 def test_long_slow_runs_equal_the_optimizers_own_loop(kind, batch, rule):
     (net, x, y), twin = make(kind, batch), make(kind)[0]
     physnet.train(net, x, y, steps=STEPS, lr=0.02, rule=rule)

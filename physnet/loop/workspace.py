@@ -1,0 +1,122 @@
+"""The loop's arrays, with the kernels that update them and the threads that share a batch."""
+
+import functools
+import math
+
+import numpy as np
+
+from physnet.kernels.lanes import blocks, by_lane
+from physnet.kernels.threads import side_by_side
+from physnet.loop.protocol import CompiledSpec
+from physnet.loop.spec import DataShape, LoopArrays, LoopSpec, NudgeSize, TracedRule
+from physnet.loop.update import BatchUpdate
+from physnet.tracing.check import Checks
+from physnet.tracing.program import UntraceableError
+
+MOST_PARTS = (
+    8  # Of a batch, each for a thread. It is fixed, so that no result depends on the cores.
+)
+
+
+class Workspace(LoopArrays):
+    """It serves any `LoopSpec` with its `key`. Making one may raise `NotCompiledError`.
+
+    Attributes:
+        updates: One for each part of the batch.
+        checks: Those of users' formulas. `run` makes the ones that are due, while `checking` is set.
+    """
+
+    def __init__(
+        self,
+        spec: LoopSpec,
+        shape: DataShape,
+        batch: int,
+        *,
+        ensemble: bool = False,
+        steps: int = 1,
+    ) -> None:
+        super().__init__(spec, shape, batch, ensemble=ensemble, steps=steps)
+        self.key = spec.key
+        parts = self._split(MOST_PARTS if spec.physics.threads and not ensemble else 1)
+        self.updates = [BatchUpdate(self, spec.physics, part, steps > 1) for part in parts]
+        self.checks = Checks(self.updates)
+        self.checking = bool(self.checks)
+        self._loaded_physics: CompiledSpec | None = None
+        self._loaded_rule: TracedRule | None = None
+        self._outdated = False
+
+    def _split(self, most: int) -> list[range]:
+        """The batch in up to `most` parts, each of whole groups of lanes."""
+        together = math.prod(self.lanes) // len(self.x)
+        firsts = np.arange(0, self.batch, together)
+        parts = np.array_split(firsts, min(len(firsts), most))
+        return [range(part[0], min(part[-1] + together, self.batch)) for part in parts]
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the kernels can be trusted. If not, the plain path must take over."""
+        return not (self._outdated or self.checks.have_failed)
+
+    def load(self, spec: LoopSpec, lane: int | None = None) -> None:
+        """Take a spec's weights and other numbers, for the network in one `lane` or for all."""
+        if not self.members:
+            lane = None
+        lanes = slice(None) if lane is None else slice(lane, lane + 1)
+        for values, block in zip(spec.weights.values(), self.weight_blocks):
+            by_lane(block)[: len(values), lanes] = values.numpy(force=True)[:, None]
+        unchanged = self._loaded_physics is spec.physics and self._loaded_rule is spec.rule
+        if unchanged and not self.members:
+            return
+        self._loaded_physics = spec.physics
+        self._loaded_rule = spec.rule
+
+        sizes = np.reshape(spec.rule.sizes, (-1, len(NudgeSize._fields)))
+        self.sizes[:, :, lanes] = sizes.T[:, :, None]
+        self._load_flaws(spec, lanes)
+        try:
+            for update in self.updates:
+                spec.physics.load(update.state, lane)
+                for derived, rate in zip(update.derived, spec.rule.rates):
+                    derived.refresh(rate.traced, lane)
+        except UntraceableError:  # The key does not cover the formulas of readings.
+            self._outdated = True
+
+    def _load_flaws(self, spec: LoopSpec, lanes: slice) -> None:
+        offset = spec.clamp_offset
+        self.clamp_offsets[:, lanes] = 0.0 if offset is None else offset.numpy()[:, None]
+        mismatch_blocks = blocks(self.mismatch, self.counts.values())
+        for (name, count), block in zip(self.counts.items(), mismatch_blocks):
+            more = spec.mismatch.get(name)
+            by_lane(block)[:count, lanes] = 0.0 if more is None else more.numpy()[:, None]
+
+    def draw(self, rng: np.random.Generator, steps: int, network: int = 0) -> None:
+        """Draw one network's random numbers for the next `steps`."""
+        distributions = {distribution for distribution, _ in self.draw_plan}
+        if len(distributions) == 1:
+            draw = getattr(rng, distributions.pop())
+            self.draws[:steps, network] = draw((steps, self.draws.shape[2]))
+        elif distributions:
+            for step in range(steps):
+                drawn = [getattr(rng, name)(count) for name, count in self.draw_plan]
+                self.draws[step, network] = np.concatenate(drawn)
+
+    def run(self, step: int) -> None:
+        """Fill `grad` and `loss`, as `BatchUpdate.run` does, but with threads and checks."""
+        first, *others = self.updates
+        if not (others or self.checking):
+            first.run(step)
+            return
+        first.begin()
+        jobs = [
+            update.accumulate_checked if self.checking else update.accumulate
+            for update in self.updates
+        ]
+        side_by_side([functools.partial(job, step) for job in jobs])
+        for update in others:
+            first.sums += update.sums
+            first.squared_errors += update.squared_errors
+        first.reduce(step)
+        if self.checking and self.rule.linear:
+            first.rule_checks.run()
+        if not self.is_sound:
+            self.loss[:] = math.nan

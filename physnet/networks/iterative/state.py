@@ -1,0 +1,46 @@
+"""The free state of a sum of terms, in torch."""
+
+from abc import abstractmethod
+from typing import Generic, TypeVar
+
+from torch import Tensor
+
+from physnet.errors import SolveError
+from physnet.networks.iterative.model import TermsModel
+from physnet.networks.state import FreeState, Response
+
+Model = TypeVar("Model", bound=TermsModel)
+
+
+class TermsState(FreeState[Response], Generic[Model, Response]):
+    """It holds no factor: each nudge makes its own."""
+
+    def __init__(self, model: Model, weights: dict[str, Tensor]) -> None:
+        self.model = model
+        self.weights = weights
+        # Each entry keeps its response alive, so that no other can take its `id`.
+        self._slopes: dict[tuple[str, int], tuple[Response | None, Tensor]] = {}
+
+    @abstractmethod
+    def _sample_slopes(self, name: str, at: Response | None) -> Tensor:
+        """`slope` for each sample, `(batch, edges)`."""
+
+    def slope(self, name: str, at: Response | None, samples: slice) -> Tensor:
+        key = name, id(at)
+        if key not in self._slopes:  # A rule may ask for one sample at a time.
+            self._slopes[key] = at, self._sample_slopes(name, at)
+        return self._slopes[key][1][samples].sum(0)
+
+    def _parameters(self, index: int) -> list[Tensor]:
+        """Those of one term."""
+        return [self.weights[name] for name in self.model.terms[index].parameters]
+
+
+def first_failure(failed: Tensor) -> list[int] | None:
+    """The index of the first entry that is not zero. It begins with the sample's number."""
+    found = failed.nonzero()
+    return found[0].tolist() if len(found) else None
+
+
+def solve_error(sample: int, state: str, cause: str) -> SolveError:
+    return SolveError(f"Sample {sample}, {state} state: {cause}.")

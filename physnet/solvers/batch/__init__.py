@@ -1,0 +1,1 @@
+"""What the two nonlinear solvers share: local terms, their derivatives, and the batch driver."""

@@ -1,0 +1,76 @@
+"""A circuit's matrices, in the form that kernels read."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from physnet.kernels.jit import inlined
+from physnet.kernels.jitstruct import JitStruct
+from physnet.kernels.lanes import Floats, Ints, add, as_index, load, padded
+from physnet.solvers.linear import lu
+from physnet.solvers.steady.equations import Equations
+
+# The outputs of an element's kernel: its current, and that current's slope by each of its nodes.
+OUTPUTS = [(0,), (0, 0), (0, 1)]
+
+
+class CooMatrix(JitStruct):
+    """A sparse matrix, as the row, the column and the value of each entry."""
+
+    def __init__(self, matrix: sp.sparray) -> None:
+        # By columns, so that neighbouring entries seldom wait to add to one row.
+        entries = matrix.tocsc().tocoo()
+        self.row = as_index(entries.row)
+        self.column = as_index(entries.col)
+        self.value = entries.data.astype(float)
+        self.compile()
+
+
+@inlined
+def add_product(matrix: CooMatrix, vector: Floats, target: Floats) -> None:
+    """Add `matrix @ vector` to `target`."""
+    row = matrix.row
+    column = matrix.column
+    value = matrix.value
+    for t in range(len(row)):
+        add(target, row[t], value[t] * load(vector, column[t]))
+
+
+class CircuitMaps:
+    """What all of some equations' compiled systems share.
+
+    Attributes:
+        by_first, by_second: Where each edge's two slopes are among an assembly's values.
+        outflow, slopes: They turn those values, as they lie, into imbalances and into a Jacobian.
+    """
+
+    def __init__(self, equations: Equations) -> None:
+        assert equations.plan is not None
+        self.equations = equations
+        self.columns = lu.Columns(equations.plan)
+        self.voltages = CooMatrix(equations.voltages)
+        self.feeds = CooMatrix(-equations.feeds)
+
+        blocks = []
+        values = 0
+        for term in equations.terms:
+            edges = len(term.nodes)
+            blocks.append(
+                values + padded(edges) * np.arange(len(OUTPUTS))[:, None] + np.arange(edges)
+            )
+            values += len(OUTPUTS) * padded(edges)
+        current, by_first, by_second = np.concatenate(blocks, 1)
+        self.by_first = as_index(by_first)
+        self.by_second = as_index(by_second)
+        self.outflow = CooMatrix(equations.drops.T @ _selection(current, values))
+
+        triangle = len(self.columns.row)
+        places = np.r_[equations.places, triangle + equations.places]
+        to_factor = _selection(places, 2 * triangle).T
+        from_values = _selection(np.r_[by_first, by_second], values)
+        self.slopes = CooMatrix(to_factor @ equations.slopes @ from_values)
+
+
+def _selection(chosen: Ints, width: int) -> sp.csr_array:
+    """The matrix that takes `vector[chosen]` from a vector of `width` numbers."""
+    rows = np.arange(len(chosen))
+    return sp.csr_array((np.ones(len(chosen)), (rows, chosen)), (len(chosen), width))
