@@ -1,148 +1,137 @@
-"""Two-terminal elements for `CircuitNetwork`, in volts, amperes and siemens."""
+"""Two-terminal elements for `CircuitNetwork`, in volts, amperes and siemens.
 
-from collections.abc import Callable, Mapping
+An element has a law, which gives its current, and a co-content, which stands for its energy:
+
+    content(drop) = the integral of current(v) dv, from 0 to drop.
+
+A learning rule reads the slope of the co-content by each parameter.
+"""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from physnet.errors import InputTypeError
+from physnet._checks import Values
+from physnet.errors import InputTypeError, UnsupportedError
 
 __all__ = ["Diode", "Element", "Resistor", "Transistor"]
 
-THERMAL_VOLTAGE = (
-    1.38064852e-23 * 300.15 / 1.6021766208e-19
-)  # kT/q at SPICE's 27 °C, by ngspice's constants.
-_LARGEST_DIODE_CURRENT = (
-    1e9  # Beyond this the law goes on straight, so that a poor first guess cannot overflow.
-)
+Edges = Values | Sequence[Sequence[int | str]] | None  # Pairs of nodes, by number or by name.
+Pairs = Sequence[Sequence[int]]
+
+# kT/q at SPICE's 27 °C, by ngspice's constants.
+THERMAL_VOLTAGE = 1.38064852e-23 * 300.15 / 1.6021766208e-19
+# Beyond this, the law goes on straight, so that a poor first guess cannot overflow.
+_LARGEST_DIODE_CURRENT = 1e9
+# The points and weights of Gauss-Legendre quadrature on [-1, 1].
 _QUADRATURE = np.stack(np.polynomial.legendre.leggauss(5), 1).tolist()
 
 
 class Element:
     """Any two-terminal element, repeated over pairs of nodes.
 
+    A subclass of `Resistor`, `Diode` or `Transistor` is treated as its parent is, and is saved as
+    its parent, unless it replaces `current` or `content`. With a `current` of its own it keeps its
+    parent's reading, and it needs its own `spice_cards` to be exported.
+
     Args:
-        current: `current(a, b, **parameters)` is what flows from the first node to the second, at those voltages.
-            Each argument has a value for each edge, and it must treat each edge on its own.
+        current: `current(a, b, **parameters)` is what flows from the first node to the second, at
+            those voltages. Each argument has a value for each edge, and it must treat each edge
+            on its own.
         edges: Pairs of nodes. By default, the graph's edges.
-        parameters: Starting values: one number, or one for each edge. All of them learn by default.
+        parameters: Starting values: one number, or one for each edge.
+
+    Attributes:
+        LEARNS: The parameters that learn by default. `None` means all.
+        PHYSICAL: The parameters that cannot be negative.
+        OPTIONAL: What a parameter is on the edges for which it is not given.
+        DROP_PARAMETER: The parameter that rules which read a drop may train.
+
+    Raises:
+        InputTypeError: If `current` is not a function.
+
+    Example:
+        With a cubic law, a conductance that is eight times as large takes half of the drop.
+
+        >>> cubic = physnet.elements.Element(lambda a, b, k: k * (a - b) ** 3, k=[8.0, 1.0])
+        >>> chain = physnet.Graph([(0, 1), (1, 2)])
+        >>> net = physnet.CircuitNetwork(chain, [0], [1], cubic, ground=[2], solver="dense")
+        >>> round(net([3.0]).item(), 6)
+        2.0
     """
 
-    LEARNS: ClassVar[tuple[str, ...] | None] = None  # By default.
-    PHYSICAL: ClassVar[tuple[str, ...]] = ()  # These cannot be negative.
-    OPTIONAL: ClassVar[dict[str, float]] = {}  # What a parameter is where it is not given.
+    LEARNS: ClassVar[tuple[str, ...] | None] = None
+    PHYSICAL: ClassVar[tuple[str, ...]] = ()
+    OPTIONAL: ClassVar[dict[str, float]] = {}
+    DROP_PARAMETER: ClassVar[str | None] = None
+    current: Callable[..., Tensor]
 
     def __init__(
-        self, current: Callable[..., Tensor], edges: Any = None, **parameters: Any
+        self, current: Callable[..., Tensor], edges: Edges = None, **parameters: Values
     ) -> None:
         if not callable(current):
             raise InputTypeError(f"current must be a function, not {current!r}.")
-        self.current, self.edges, self.parameters = current, edges, parameters
+        self.current = current
+        self.edges: Any = edges  # The network checks them.
+        self.parameters = parameters
 
     def content(self, a: Tensor, b: Tensor, **parameters: Tensor) -> Tensor:
-        """What stands for the energy: a rule reads its slope by each parameter.
+        """The co-content. A rule reads its slope by each parameter.
 
-        It is the integral of the current over the drop, about the two nodes' mean, by Gauss's five points.
+        The drop is opened about the two nodes' mean, and the current is integrated by
+        Gauss-Legendre quadrature.
         """
-        middle, half = (a + b) / 2, (a - b) / 2
+        middle = (a + b) / 2
+        half = (a - b) / 2
         points = ((weight, half * ((1 + t) / 2)) for t, weight in _QUADRATURE)
         return half * sum(
             weight * self.current(middle + d, middle - d, **parameters) for weight, d in points
         )
 
+    def built_in_kind(self) -> str | None:
+        """Its key in `BUILT_IN`, if it has that class's law, reading and limits."""
+        for kind, parent in BUILT_IN.items():
+            if not isinstance(self, parent) or not self._has_law_of(parent):
+                continue
+            same_reading = getattr(self.content, "__func__", None) is parent.content
+            if same_reading and self.PHYSICAL == parent.PHYSICAL:
+                return kind
+        return None
 
-class Resistor(Element):
-    """Ohm's law."""
+    def merge_key(self) -> Hashable:
+        """Elements with equal keys share their parameters' attributes. `None` shares with none."""
+        kind = self.built_in_kind()
+        if kind is None:
+            return None
+        defaults = tuple(self.LEARNS or ()), self.LEARNS is None, tuple(self.OPTIONAL.items())
+        return kind, defaults, self.DROP_PARAMETER, type(self).spice_cards
 
-    PHYSICAL = ("conductance",)
+    def describe(self) -> str:
+        """What messages call it."""
+        return self.built_in_kind() or getattr(self.current, "__name__", "current")
 
-    def __init__(self, edges: Any = None, *, conductance: Any) -> None:
-        super().__init__(_ohm, edges, conductance=conductance)
+    def is_passive(self) -> bool:
+        """Whether its current is known to rise with its drop, so that every state is stable."""
+        return self.built_in_kind() is not None
 
-    def content(self, a: Tensor, b: Tensor, **parameters: Tensor) -> Tensor:
-        return 0.5 * parameters["conductance"] * (a - b) ** 2
+    def feels_absolute_voltage(self) -> bool:
+        """Whether its current may depend on more than its drop, so that it needs a ground."""
+        return True
 
-
-class Diode(Element):
-    """Shockley's law at 27 °C, from the first node, the anode, to the second. By default it does not learn."""
-
-    LEARNS, PHYSICAL = (), ("saturation_current", "ideality")
-
-    def __init__(
-        self, edges: Any = None, *, saturation_current: Any = 1e-14, ideality: Any = 1.0
-    ) -> None:
-        super().__init__(_shockley, edges, saturation_current=saturation_current, ideality=ideality)
-
-    def content(self, a: Tensor, b: Tensor, **parameters: Tensor) -> Tensor:
-        knee = parameters["ideality"] * THERMAL_VOLTAGE
-        return knee * _shockley(a, b, **parameters) - parameters["saturation_current"] * (a - b)
-
-
-class Transistor(Element):
-    """An n-channel MOSFET as in SPICE's level 1, whose gate is a parameter and whose bulk is at zero.
-
-    Only `gate` learns by default. Its reading is `drop**2 / 2`, as for a pipe.
-
-    Args:
-        strength: `KP * W / L`, in A/V².
-        body_effect, surface_potential: `GAMMA` and `PHI`. The latter is 0.6 V unless it is given.
-        modulation: `LAMBDA`, of the channel's length.
-    """
-
-    LEARNS, PHYSICAL = ("gate",), ("strength", "body_effect", "surface_potential", "modulation")
-    OPTIONAL: ClassVar[dict[str, float]] = {
-        "body_effect": 0.0,
-        "surface_potential": 0.6,
-        "modulation": 0.0,
-    }
-
-    def __init__(
-        self,
-        edges: Any = None,
-        *,
-        gate: Any,
-        threshold: Any = 0.62,
-        strength: Any = 8.5e-4,
-        body_effect: Any = None,
-        surface_potential: Any = None,
-        modulation: Any = None,
-    ) -> None:
-        if body_effect is not None and surface_potential is None:
-            surface_potential = self.OPTIONAL["surface_potential"]
-        extras = {
-            "body_effect": body_effect,
-            "surface_potential": surface_potential,
-            "modulation": modulation,
-        }
-        given = {name: value for name, value in extras.items() if value is not None}
-        super().__init__(
-            _level_one, edges, gate=gate, threshold=threshold, strength=strength, **given
+    def spice_cards(self, pairs: Pairs, parameters: Mapping[str, Tensor]) -> list[str]:
+        """The lines of a netlist for its edges. Node `i` is called `n<i>`."""
+        raise UnsupportedError(
+            f"SPICE has no card for the element {self.describe()}. Use physnet.save."
         )
 
-    def content(self, a: Tensor, b: Tensor, **parameters: Tensor) -> Tensor:
-        """That of the channel as a resistor, over its strength. Only its slopes matter, and with `d = a - b` they are:
+    def _has_law_of(self, parent: type["Element"]) -> bool:
+        return self.current is parent.current
 
-        | By | Slope |
-        |---|---|
-        | `gate`, `threshold`, `body_effect`, `surface_potential` | `d**2 / 2` times that of the overdrive |
-        | `strength` | `d**2 / 2 * (gate - threshold) / strength` |
-        | `modulation` | `abs(d)**3 / 3 * (gate - threshold)` |
-        """
-        drop = a - b
-        overdrive = parameters["gate"] - parameters["threshold"]
-        strength = parameters["strength"]
-        # This is zero, and its slope is one over the strength.
-        relative_strength = (strength - strength.detach()) / strength.detach().clamp_min(1e-300)
-        conductance = overdrive + overdrive.detach() * relative_strength
-        if "body_effect" in parameters:
-            conductance = conductance - _threshold_shift(a, b, parameters)
-        if "modulation" in parameters:
-            conductance = conductance + overdrive.detach() * parameters[
-                "modulation"
-            ] * drop.abs() * (2 / 3)
-        return 0.5 * drop**2 * conductance
+
+# The built-in laws. Pickled circuits name these functions.
 
 
 def _ohm(a: Tensor, b: Tensor, conductance: Tensor) -> Tensor:
@@ -157,14 +146,16 @@ def _shockley(a: Tensor, b: Tensor, saturation_current: Tensor, ideality: Tensor
 
 
 def _threshold_shift(a: Tensor, b: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
-    """The body effect, `gamma * (sqrt(phi + source) - sqrt(phi))`. Below 0 V it goes on straight, as in SPICE."""
+    """The body effect, `gamma * (sqrt(phi + source) - sqrt(phi))`.
+
+    Below 0 V it goes on straight, as in SPICE.
+    """
     source = torch.where(a < b, a, b)
     potential = parameters["surface_potential"]
     root = potential.sqrt()
     below = (root + source / (2 * root)).relu()
-    above = (
-        potential + torch.where(source < 0, 0.0, source)
-    ).sqrt()  # A clamp would lose the slope at 0 V.
+    # A clamp in place of `where` would lose the slope at 0 V.
+    above = (potential + torch.where(source < 0, 0.0, source)).sqrt()
     return parameters["body_effect"] * (torch.where(source < 0, below, above) - root)
 
 
@@ -175,8 +166,192 @@ def _level_one(
     if "body_effect" in extras:
         overdrive = overdrive - _threshold_shift(a, b, extras)
     # The difference of two squares, in a form that keeps the digits of a small drop.
-    near, far = torch.where(a < overdrive, a, overdrive), torch.where(b < overdrive, b, overdrive)
+    near = torch.where(a < overdrive, a, overdrive)
+    far = torch.where(b < overdrive, b, overdrive)
     current = strength * (near - far) * (overdrive - 0.5 * (near + far))
-    return (
-        current * (1 + extras["modulation"] * (a - b).abs()) if "modulation" in extras else current
-    )
+    if "modulation" in extras:
+        current = current * (1 + extras["modulation"] * (a - b).abs())
+    return current
+
+
+class Resistor(Element):
+    """Ohm's law."""
+
+    PHYSICAL = ("conductance",)
+    DROP_PARAMETER = "conductance"
+    current = staticmethod(_ohm)
+
+    def __init__(self, edges: Edges = None, *, conductance: Values) -> None:
+        super().__init__(self.current, edges, conductance=conductance)
+
+    def content(self, a: Tensor, b: Tensor, **parameters: Tensor) -> Tensor:
+        return 0.5 * parameters["conductance"] * (a - b) ** 2
+
+    def feels_absolute_voltage(self) -> bool:
+        return not self._has_law_of(Resistor)
+
+    def spice_cards(self, pairs: Pairs, parameters: Mapping[str, Tensor]) -> list[str]:
+        if not self._has_law_of(Resistor):
+            return super().spice_cards(pairs, parameters)
+        return resistor_cards(pairs, parameters["conductance"].tolist())
+
+
+class Diode(Element):
+    """Shockley's law at 27 °C, from the first node, the anode, to the second.
+
+    By default it does not learn.
+    """
+
+    LEARNS = ()
+    PHYSICAL = ("saturation_current", "ideality")
+    SPICE_MODEL: ClassVar[dict[str, str]] = {"is": "saturation_current", "n": "ideality"}
+    current = staticmethod(_shockley)
+
+    def __init__(
+        self, edges: Edges = None, *, saturation_current: Values = 1e-14, ideality: Values = 1.0
+    ) -> None:
+        super().__init__(
+            self.current, edges, saturation_current=saturation_current, ideality=ideality
+        )
+
+    def content(self, a: Tensor, b: Tensor, **parameters: Tensor) -> Tensor:
+        knee = parameters["ideality"] * THERMAL_VOLTAGE
+        return knee * _shockley(a, b, **parameters) - parameters["saturation_current"] * (a - b)
+
+    def feels_absolute_voltage(self) -> bool:
+        return not self._has_law_of(Diode)
+
+    def spice_cards(self, pairs: Pairs, parameters: Mapping[str, Tensor]) -> list[str]:
+        """Edge `e` is `D<e>`."""
+        if not self._has_law_of(Diode):
+            return super().spice_cards(pairs, parameters)
+        names, models = _spice_models("diode", "D(", self.SPICE_MODEL, parameters)
+        cards = [f"D{e} n{i} n{j} {names[e]}" for e, (i, j) in enumerate(pairs)]
+        return cards + models
+
+
+class Transistor(Element):
+    """An n-channel MOSFET as in SPICE's level 1, whose gate is a parameter and whose bulk is at 0.
+
+    Only `gate` learns by default. Its reading is `drop**2 / 2`, as for a pipe.
+
+    Args:
+        strength: `KP * W / L`, in A/V².
+        body_effect, surface_potential: `GAMMA` and `PHI`. The latter is 0.6 V unless it is given.
+        modulation: `LAMBDA`, of the channel's length.
+    """
+
+    LEARNS = ("gate",)
+    PHYSICAL = ("strength", "body_effect", "surface_potential", "modulation")
+    OPTIONAL: ClassVar[dict[str, float]] = {
+        "body_effect": 0.0,
+        "surface_potential": 0.6,
+        "modulation": 0.0,
+    }
+    DROP_PARAMETER = "gate"
+    SPICE_MODEL: ClassVar[dict[str, str]] = {
+        "vto": "threshold",
+        "kp": "strength",
+        "gamma": "body_effect",
+        "phi": "surface_potential",
+        "lambda": "modulation",
+    }
+    current = staticmethod(_level_one)
+
+    def __init__(
+        self,
+        edges: Edges = None,
+        *,
+        gate: Values,
+        threshold: Values = 0.62,
+        strength: Values = 8.5e-4,
+        body_effect: Values | None = None,
+        surface_potential: Values | None = None,
+        modulation: Values | None = None,
+    ) -> None:
+        if body_effect is not None and surface_potential is None:
+            surface_potential = self.OPTIONAL["surface_potential"]
+        extras = {
+            "body_effect": body_effect,
+            "surface_potential": surface_potential,
+            "modulation": modulation,
+        }
+        given = {name: value for name, value in extras.items() if value is not None}
+        super().__init__(
+            self.current, edges, gate=gate, threshold=threshold, strength=strength, **given
+        )
+
+    def content(self, a: Tensor, b: Tensor, **parameters: Tensor) -> Tensor:
+        """A stand-in for the co-content, made to have the slopes that a rule should read.
+
+        A transistor has no true co-content, because its current depends on both voltages. At a
+        small drop `d`, though, its channel is a resistor, whose co-content is
+
+            strength * overdrive * (d**2 / 2 + modulation * abs(d)**3 / 3),
+
+        where the overdrive is `gate - threshold`, less the body effect's shift. The readings are
+        the leading terms of its slopes, divided by the strength so that the gate's is a pipe's:
+
+        | By | Slope |
+        |---|---|
+        | `gate`, `threshold` and the body effect's two | `d**2 / 2` times that of the overdrive |
+        | `strength` | `d**2 / 2 * (gate - threshold) / strength` |
+        | `modulation` | `abs(d)**3 / 3 * (gate - threshold)` |
+
+        Each row is one term of `conductance` below. A detached factor scales its own term's slope,
+        and adds nothing to the other rows. The value that is returned has no meaning.
+        """
+        drop = a - b
+        overdrive = parameters["gate"] - parameters["threshold"]
+        strength = parameters["strength"]
+        # This is zero, and its slope is one over the strength.
+        relative_strength = (strength - strength.detach()) / strength.detach().clamp_min(1e-300)
+        conductance = overdrive + overdrive.detach() * relative_strength
+        if "body_effect" in parameters:
+            conductance = conductance - _threshold_shift(a, b, parameters)
+        if "modulation" in parameters:
+            modulated = overdrive.detach() * parameters["modulation"] * drop.abs() * (2 / 3)
+            conductance = conductance + modulated
+        return 0.5 * drop**2 * conductance
+
+    def spice_cards(self, pairs: Pairs, parameters: Mapping[str, Tensor]) -> list[str]:
+        """Edge `e` is `M<e>`, and the source `VG<e>` holds its gate."""
+        if not self._has_law_of(Transistor):
+            return super().spice_cards(pairs, parameters)
+        opening = "NMOS(level=1 is=0 "  # This transistor has no junctions to its bulk.
+        names, models = _spice_models("transistor", opening, self.SPICE_MODEL, parameters)
+        cards = []
+        for e, ((i, j), gate) in enumerate(zip(pairs, parameters["gate"].tolist())):
+            cards.append(f"M{e} n{i} g{e} n{j} 0 {names[e]}")
+            cards.append(f"VG{e} g{e} 0 DC {gate!r}")
+        return cards + models
+
+
+# By the names that saved files use.
+BUILT_IN: dict[str, type[Resistor | Diode | Transistor]] = {
+    "resistor": Resistor,
+    "diode": Diode,
+    "transistor": Transistor,
+}
+
+
+def resistor_cards(pairs: Pairs, conductances: Sequence[float], first: int = 0) -> list[str]:
+    """Resistor `e`, counted from `first`, is `R<e>`. One that can carry no current is left out."""
+    cards = []
+    for e, ((i, j), conductance) in enumerate(zip(pairs, conductances), first):
+        if conductance and i != j:
+            cards.append(f"R{e} n{i} n{j} {1 / conductance!r}")
+    return cards
+
+
+def _spice_models(
+    prefix: str, opening: str, keys: Mapping[str, str], parameters: Mapping[str, Tensor]
+) -> tuple[list[str], list[str]]:
+    """The name of each edge's model, and the `.model` cards. Equal edges share a model."""
+    columns = []
+    for key, name in keys.items():
+        if name in parameters:
+            columns.append([f"{key}={value!r}" for value in parameters[name].tolist()])
+    models: dict[str, str] = {}
+    names = [models.setdefault(" ".join(row), f"{prefix}{len(models)}") for row in zip(*columns)]
+    return names, [f".model {name} {opening}{settings})" for settings, name in models.items()]

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from physnet.dynamics.field import Field
 from physnet.kernels.jitstruct import JitStruct, method
 from physnet.kernels.lanes import Floats, aligned_zeros, padded
-from physnet.networks.gauges import Motion
+from physnet.networks.terminal_functions import Motion
 from physnet.networks.weights import Weight
 from physnet.solvers.batch.assembly import Assembly, run, trace_terms
 from physnet.solvers.linear.base import with_int32_indices
@@ -21,14 +21,14 @@ class Copy(NamedTuple):
     velocity: Floats
     slopes: Floats  # Each edge's reading.
     readings: Floats  # Each gauge's.
-    rows: Floats  # The gauges' Jacobian, on the unknowns that they touch,
+    rows: Floats  # The terminals' Jacobian, on the unknowns that they touch,
     inverse: Floats  # and the least move of those that changes each held reading by 1.
 
 
 class Equations:
     """The state is each sample's free unknowns, then its clamped less its free ones over `eta`, then the parameters.
 
-    Held gauges move as they are told to, and are drawn back at the rate `firmness` if rounding lets them stray.
+    Held terminals move as they are told to, and are drawn back at the rate `firmness` if rounding lets them stray.
     """
 
     def __init__(
@@ -40,9 +40,14 @@ class Equations:
         rate: float,
         eta: float,
     ) -> None:
-        gauges, self.goals, self.eta, self.gain = motion.gauges, goals, eta, rate / eta / len(y)
-        self.size, dim = gauges.pinned.size, gauges.pinned.shape[1]
-        self.movable, self.firmness = 1.0 - gauges.pinned.ravel(), 0.0
+        terminals, self.goals, self.eta, self.gain = (
+            motion.terminals,
+            goals,
+            eta,
+            rate / eta / len(y),
+        )
+        self.size, dim = terminals.pinned.size, terminals.pinned.shape[1]
+        self.movable, self.firmness = 1.0 - terminals.pinned.ravel(), 0.0
         self.arrays = {name: aligned_zeros(padded(weight.size)) for name, weight in weights.items()}
         for name, weight in weights.items():
             self.arrays[name][: weight.size] = weight.values.detach().numpy()
@@ -64,12 +69,12 @@ class Equations:
         self.field = Field(
             motion.terms, dim, self.size, self.arrays, firsts, self.size + len(self.start)
         )
-        self.gauges = Gauging(motion)
+        self.terminals = Gauging(motion)
 
         self.free, self.clamped, zero, unit = (
-            v.numpy() for v in (gauges.free, gauges.clamped, gauges.zero, gauges.unit)
+            v.numpy() for v in (terminals.free, terminals.clamped, terminals.zero, terminals.unit)
         )
-        readout, probes = gauges.readout, slice(gauges.sources, None)
+        readout, probes = terminals.readout, slice(terminals.sources, None)
         reads, spreads = np.zeros((2, readout.targets, len(zero)))
         reads[readout.owner, range(len(zero))[probes]] = readout.sign / unit[probes]
         spreads[readout.owner, range(len(zero))[probes]] = readout.share * unit[probes]
@@ -84,8 +89,8 @@ class Equations:
         self, u: Floats, held: Floats, goal: Floats, drive: Floats | float, kick: Floats | float
     ) -> Copy:
         sums = self.field(u)
-        readings, rows, inverse = self.gauges.read(u, held)
-        touched = self.gauges.touched
+        readings, rows, inverse = self.terminals.read(u, held)
+        touched = self.terminals.touched
         velocity = (kick - sums[: self.size]) * self.movable
         near = velocity[touched] - (goal * (1 - held)) @ rows
         velocity[touched] = near + inverse @ (
@@ -104,7 +109,7 @@ class Equations:
             kick, twin = (0.0, 0.0) if kicks is None else kicks[sample], u + self.eta * gap
             free = self._copy(u, self.free, self.goals[sample], 0.0, kick[0])
             goal = self.follows @ free.readings + self.pulls[sample]
-            drive = self.follows @ (free.rows @ free.velocity[self.gauges.touched])
+            drive = self.follows @ (free.rows @ free.velocity[self.terminals.touched])
             found.append((u, twin, free, self._copy(twin, self.clamped, goal, drive, kick[1])))
         return found
 
@@ -127,7 +132,7 @@ class Equations:
 
     def _response(self, u: Floats, copy: Copy) -> tuple[Any, Any, Any, Any]:
         """The slopes of a copy's velocity and readings, by unknowns and parameters; its rows; and their inverse."""
-        jacobian, spread = self.field.jacobian(u), self.gauges.spread
+        jacobian, spread = self.field.jacobian(u), self.terminals.spread
         rows, inverse = sp.csr_array(copy.rows) @ spread, spread.T @ sp.csr_array(copy.inverse)
         force = -sp.diags_array(self.movable) @ jacobian[: self.size]
         return (
@@ -138,7 +143,7 @@ class Equations:
         )
 
     def jacobian(self, time: float, state: Floats) -> sp.csc_array:
-        """It leaves out the curvature of the gauges, which only a spring's has. That costs time, not accuracy."""
+        """It leaves out the curvature of the terminals, which only a spring's has. That costs time, not accuracy."""
         copies, size, count = self._copies(state), self.size, len(self.start)
         everything, blocks, learning = sp.eye_array(len(state), format="csr"), [], 0
         for sample, (u, twin, free, clamped) in enumerate(copies):
@@ -165,27 +170,27 @@ class Equations:
 
 
 class Gauging(JitStruct):
-    """The gauges' readings and Jacobian. `spread` takes what is on the unknowns that they touch to all."""
+    """The terminals' readings and Jacobian. `spread` takes what is on the unknowns that they touch to all."""
 
     def __init__(self, motion: Motion) -> None:
-        gauges, (_, dim), size = (
-            motion.gauges,
-            motion.gauges.pinned.shape,
-            motion.gauges.pinned.size,
+        terminals, (_, dim), size = (
+            motion.terminals,
+            motion.terminals.pinned.shape,
+            motion.terminals.pinned.size,
         )
-        index = gauges.terms.unknowns(dim)
+        index = terminals.terms.unknowns(dim)
         self.touched, columns = np.unique(index, return_inverse=True)
         self.places = (
             np.arange(len(index))[:, None] * len(self.touched) + columns.reshape(index.shape)
         ).T.ravel()
-        self.movable = 1.0 - gauges.pinned.ravel()[self.touched]
+        self.movable = 1.0 - terminals.pinned.ravel()[self.touched]
         self.spread = sp.eye_array(size, format="csr")[self.touched]
         wanted = [(0,), *((0, i) for i in range(index.shape[1]))]
         self.kernels = Assembly(
-            [trace_terms(gauges.terms.function, index, dim, 0)], [index], [[]], [wanted], ()
+            [trace_terms(terminals.terms.function, index, dim, 0)], [index], [[]], [wanted], ()
         )
         self.state, self.table = aligned_zeros(size), [self.kernels.outputs[0][:, : len(index)]]
-        self.constant = gauges.frame.linear or not gauges.frame.length
+        self.constant = terminals.frame.linear or not terminals.frame.length
         self._known: dict[int, tuple[Any, Any]] = {}
         self.compile()
 

@@ -128,7 +128,7 @@ def _at_equilibrium(
     with solving(x.device):
         motion, free = net.motion(), net.settle(x)
         u, nudged = free.unknowns_at(None), free.unknowns_at(eta * (y - free.outputs))
-        goals = motion.gauges.goal(
+        goals = motion.terminals.goal(
             torch.cat([x, x.new_tensor(motion.constants).expand(len(x), -1)], 1)
         ).numpy()
         equations = Equations(motion, net.named_weights(), goals, y.numpy(), rate, eta)

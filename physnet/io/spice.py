@@ -13,7 +13,6 @@ from physnet.io.files import PathLike, existing_file
 from physnet.io.netlist import GROUND, Card, Netlist
 from physnet.io.source import Source
 from physnet.networks.circuit import CircuitNetwork
-from physnet.networks.circuit.cards import DIODE_MODEL, TRANSISTOR_MODEL
 from physnet.terminals import Current, Differential
 
 # SPICE's defaults.
@@ -223,7 +222,7 @@ def _resistor(netlist: Netlist, card: Card, levels: dict[str, float]) -> dict[st
 def _diode(netlist: Netlist, card: Card, levels: dict[str, float]) -> dict[str, float]:
     settings = _settings(netlist, card, _DIODE, "area", "d")
     settings["is"] *= settings["area"] * settings["m"]
-    return {name: settings[key] for key, name in DIODE_MODEL.items()}
+    return {name: settings[key] for key, name in Diode.SPICE_MODEL.items()}
 
 
 def _transistor(netlist: Netlist, card: Card, levels: dict[str, float]) -> dict[str, float]:
@@ -238,7 +237,10 @@ def _transistor(netlist: Netlist, card: Card, levels: dict[str, float]) -> dict[
     if not min(settings["w"], settings["l"]) > 0:
         raise netlist.refuse(card, "needs a width and a length above zero")
     settings["kp"] *= settings["m"] * (settings["w"] / settings["l"])
-    return {"gate": levels[gate], **{name: settings[key] for key, name in TRANSISTOR_MODEL.items()}}
+    return {
+        "gate": levels[gate],
+        **{name: settings[key] for key, name in Transistor.SPICE_MODEL.items()},
+    }
 
 
 def _settings(

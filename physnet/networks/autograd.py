@@ -4,7 +4,7 @@ import contextlib
 import functools
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol, TypeVar, cast, runtime_checkable
+from typing import Any, NoReturn, Protocol, TypeVar, cast, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -13,13 +13,15 @@ from physnet._checks import require_finite
 from physnet.errors import UnsupportedError
 from physnet.networks.precision import FULL_PRECISION
 from physnet.networks.state import INPUTS, FreeState
+from physnet.networks.weights import Weight
 
 # ruff: noqa: SLF001  Torch has no public way to ask what it is in the middle of.
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 _NO_TRANSFORMS = (
-    "A physical network works with neither torch.func's transforms nor forward-mode differentiation. "
-    "It takes batches as it is; for derivatives, use torch.autograd.grad or torch.autograd.functional.jacobian."
+    "A physical network works with neither torch.func's transforms nor forward-mode "
+    "differentiation. It takes batches as it is; for derivatives, use torch.autograd.grad or "
+    "torch.autograd.functional.jacobian."
 )
 
 
@@ -32,12 +34,23 @@ class AttachedRule(Protocol):
     ) -> dict[str, Tensor]: ...
 
 
+class Differentiable(Protocol):
+    """What autograd needs of a `Network`."""
+
+    num_sources: int
+    rule: AttachedRule | None
+
+    def named_weights(self) -> dict[str, Weight]: ...
+
+    def free_state(self, inputs: Tensor) -> FreeState[Any]: ...
+
+
 def eager(function: Function) -> Function:
-    """Hide `function` from `torch.compile`, without importing the compiler for those who never use it."""
-    hidden: list[Callable[..., Any]] = []  # Not `functools.cache`, which the compiler warns about.
+    """Hide `function` from `torch.compile`, without importing the compiler if nobody uses it."""
+    hidden: list[Callable[..., object]] = []  # The compiler would warn about `functools.cache`.
 
     @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: object, **kwargs: object) -> object:
         if not hidden and "torch._dynamo" in sys.modules:
             hidden.append(torch.compiler.disable(function))
         return (hidden[0] if hidden else function)(*args, **kwargs)
@@ -52,7 +65,11 @@ def refuse_transforms() -> None:
 
 @contextlib.contextmanager
 def solving(device: torch.device) -> Iterator[None]:
-    """Physics runs off the tape, untraced, in full precision, and on tensors that may outlive inference mode."""
+    """The context in which physics runs.
+
+    Neither autograd nor `torch.jit.trace` records it. Products have full precision, and the
+    tensors that it makes can be used after inference mode has ended.
+    """
     with contextlib.ExitStack() as stack:
         if torch.is_inference_mode_enabled() or torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.inference_mode(False))
@@ -68,7 +85,11 @@ def solving(device: torch.device) -> Iterator[None]:
 
 
 def gradients(
-    net: Any, rule: AttachedRule | None, free: FreeState[Any], grad: Tensor, names: Sequence[str]
+    net: Differentiable,
+    rule: AttachedRule | None,
+    free: FreeState[Any],
+    grad: Tensor,
+    names: Sequence[str],
 ) -> dict[str, Tensor]:
     """What goes into `.grad` for each of `names`, given the loss's slope `grad` at the targets."""
     grad = grad.to(free.outputs.dtype)
@@ -84,9 +105,11 @@ class Equilibrate(torch.autograd.Function):
     """Forward is the free solve. Backward is the rule's nudged solve, or the adjoint one."""
 
     @staticmethod
-    def forward(ctx: Any, net: Any, inputs: Tensor, *weights: Tensor) -> Tensor:
+    def forward(ctx: Any, net: Differentiable, inputs: Tensor, *weights: Tensor) -> Tensor:
+        ctx.net = net
+        ctx.rule = net.rule
         with solving(inputs.device):
-            ctx.net, ctx.rule, ctx.free = net, net.rule, net.free_state(inputs.detach().clone())
+            ctx.free = net.free_state(inputs.detach().clone())
         ctx.save_for_backward(*weights)
         return ctx.free.outputs.to(inputs.dtype, copy=True)
 
@@ -98,10 +121,11 @@ class Equilibrate(torch.autograd.Function):
                 "A physical network has no double backward: drop create_graph=True. "
                 "For curvature, see physnet.analysis.cost_hessian."
             )
-        weights = (
-            ctx.saved_tensors
-        )  # Lets torch refuse parameters that were stepped since the forward pass.
-        net, free, names = ctx.net, ctx.free, [INPUTS, *ctx.net.named_weights()]
+        # Reading these lets torch refuse parameters that were stepped since the forward pass.
+        weights = ctx.saved_tensors
+        net = ctx.net
+        free = ctx.free
+        names = [INPUTS, *net.named_weights()]
         if not torch._C._autograd._get_current_graph_task_keep_graph():
             del ctx.free  # A loss that is kept for its value would otherwise keep the factor too.
         if not len(grad):
@@ -112,5 +136,5 @@ class Equilibrate(torch.autograd.Function):
         return None, *(found.get(name) for name in names)
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Any:
+    def jvp(ctx: object, *tangents: Tensor) -> NoReturn:
         raise UnsupportedError(_NO_TRANSFORMS)

@@ -10,48 +10,53 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from physnet._checks import as_tensor, require_choice, require_finite
+from physnet._checks import Values, as_tensor, require_choice, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.graphs.graph import Graph
 from physnet.kernels.lanes import Floats
 from physnet.loop.protocol import CompiledSpec
 from physnet.networks.autograd import AttachedRule, Equilibrate, eager, refuse_transforms, solving
 from physnet.networks.bounded import BoundedModule
-from physnet.networks.gauges import Motion
 from physnet.networks.linear.state import LinearState
 from physnet.networks.linearised import Linearised
 from physnet.networks.state import Equilibrium, FreeState
+from physnet.networks.terminal_functions import Motion
 from physnet.networks.terminals import recorded
 from physnet.networks.warm import WarmStarts
 
 Report = TypeVar("Report", bound=Equilibrium)
 Kind = TypeVar("Kind", bound="Network")
+Arguments = dict[str, Any]  # A constructor's, in the types that a file can hold.
+UserFunction = Callable[..., Tensor]  # An energy or a current.
 SAVED_KINDS: dict[str, type["Network"]] = {}
 
 
 class Network(BoundedModule, ABC, Generic[Report]):
     """A physics with sources and targets, whose forward pass finds the steady state.
 
-    A subclass calls `add_weight` for each parameter, and writes `settle`. The methods under "Optional" open up
-    compiled training, export and analysis. To be saved, it names itself: `class Mine(Network, kind="mine")`.
+    A subclass calls `add_weight` for each parameter, and writes `settle`. The optional methods add
+    compiled training, export and analysis. To be saved, a subclass gives itself a name, as in
+    `class Mine(Network, kind="mine")`.
 
     Attributes:
-        rule: What `backward` does. `None` gives the exact gradient; `CoupledLearningOptimizer` sets it.
+        rule: What `backward` does. `None` gives the exact gradient.
+            `CoupledLearningOptimizer` sets it.
         bounds: `(floor, ceiling)` for each kind of parameter. Assign to an entry to change it.
         num_sources, num_targets: The last dimension of inputs and of outputs.
+        graph: The graph, if the network has one. It then has `sources` and `targets` too.
+        is_linear: Whether the outputs are a matrix times the inputs.
+        DROP_KINDS: The kinds of parameter whose edges feel one drop or extension.
+        SAVED: The attributes that are also the constructor's arguments.
+        TAKES_BATCHES: Whether `settle` can give each sample parameters of its own.
     """
 
-    DROP_KINDS: tuple[
-        str, ...
-    ] = ()  # The kinds of parameter whose edges feel one drop or extension.
-    SAVED: ClassVar[
-        tuple[str, ...]
-    ] = ()  # The attributes that are also the constructor's arguments.
-    TAKES_BATCHES = False  # Whether `settle` can give each sample parameters of its own.
-    graph: Graph  # With `sources` and `targets`, if there is one.
-    is_linear = False  # Whether the outputs are a matrix times the inputs.
+    DROP_KINDS: tuple[str, ...] = ()
+    SAVED: ClassVar[tuple[str, ...]] = ()
+    TAKES_BATCHES = False
+    graph: Graph
+    is_linear = False
 
-    def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
+    def __init_subclass__(cls, kind: str | None = None, **options: object) -> None:
         super().__init_subclass__(**options)
         if kind is not None:
             SAVED_KINDS[kind] = cls
@@ -61,13 +66,14 @@ class Network(BoundedModule, ABC, Generic[Report]):
     ) -> None:
         super().__init__()
         require_choice(dtype, "dtype", (torch.float64, torch.float32))
-        self.num_sources, self.num_targets = num_sources, num_targets
+        self.num_sources = num_sources
+        self.num_targets = num_targets
         self.rule: AttachedRule | None = None
 
     # For users.
 
     @eager
-    def forward(self, x: Any) -> Tensor:
+    def forward(self, x: Values) -> Tensor:
         """The targets' values, `(..., targets)`, with the sources held at `x`, `(..., sources)`."""
         refuse_transforms()
         x = self.checked_inputs(x)
@@ -76,8 +82,26 @@ class Network(BoundedModule, ABC, Generic[Report]):
         return outputs.reshape(*x.shape[:-1], self.num_targets)
 
     @eager
-    def solve(self, x: Any) -> Report:
-        """The whole equilibrium for `x`, `(..., sources)`, detached and in the network's dtype."""
+    def solve(self, x: Values) -> Report:
+        """Find the whole equilibrium with the sources held at `x`, `(..., sources)`.
+
+        Returns:
+            The `nodes`, `outputs`, `energy` and `residual`, and whatever this physics adds, such as
+            each edge's current. They are detached, and in the network's dtype.
+
+        Raises:
+            InputError: If `x` has the wrong shape, or is not finite.
+            SolveError: If there is no equilibrium, or the solver does not reach it.
+
+        Example:
+            >>> chain = physnet.Graph([(0, 1), (1, 2)])
+            >>> net = physnet.FlowNetwork(chain, [0], [1], ground=[2], conductance=[3.0, 1.0])
+            >>> state = net.solve([1.0])
+            >>> state.nodes
+            tensor([1.0000, 0.7500, 0.0000], dtype=torch.float64)
+            >>> state.current
+            tensor([0.7500, 0.7500], dtype=torch.float64)
+        """
         refuse_transforms()
         x = self.checked_inputs(x)
         with solving(x.device):
@@ -88,36 +112,43 @@ class Network(BoundedModule, ABC, Generic[Report]):
 
     @abstractmethod
     def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
-        """The free state for checked `inputs` of shape `(batch, sources)`. It may start from `warm`."""
+        """The free state for checked `inputs`, `(batch, sources)`. It may start from `warm`."""
 
-    # Optional.
+    # What a physics may write.
 
     def rig_recipe(self) -> CompiledSpec | None:
-        """How to train the network, as it is now, inside a kernel."""
+        """How to train the network, as it is now, in the compiled loop. `None` if it cannot be."""
         return None
 
-    def saved_arguments(self) -> dict[str, Any]:
-        """Numbers, text, tensors, lists of those, and a `graph`, from which `from_saved` builds the network."""
-        found = {name: getattr(self, name) for name in self.SAVED}
-        listed = [role for role in ("sources", "targets") if type(found.get(role)) in (list, tuple)]
-        return found | {role: type(found[role])(map(recorded, found[role])) for role in listed}
+    def saved_arguments(self) -> Arguments:
+        """What `from_saved` needs: numbers, text, tensors, lists of those, and a `graph`."""
+        arguments = {name: getattr(self, name) for name in self.SAVED}
+        for role in ("sources", "targets"):
+            container = type(arguments.get(role))
+            if container in (list, tuple):
+                arguments[role] = container(map(recorded, arguments[role]))
+        return arguments
 
     @classmethod
-    def from_saved(cls, arguments: dict[str, Any], functions: Sequence[Callable[..., Any]]) -> Self:
-        """`functions` stand for those that `saved_functions` named. The parameters are loaded afterwards."""
+    def from_saved(cls, arguments: Arguments, functions: Sequence[UserFunction]) -> Self:
+        """Build the network that a file describes. Its parameters are loaded afterwards.
+
+        `functions` stand for those that `saved_functions` named.
+        """
         return cls(**arguments)
 
     def saved_functions(self) -> list[str]:
         """The names of the user's functions, which a file cannot hold."""
         return []
 
-    def user_functions(self) -> list[Callable[..., Tensor]]:
+    def user_functions(self) -> list[UserFunction]:
         """The energies or currents that the user wrote."""
         return []
 
     def edge_table(self) -> tuple[Tensor, dict[str, Tensor]]:
-        """Pairs of the graph's nodes, and each parameter's value on each pair: NaN where it has none."""
-        graph, columns = getattr(self, "graph", None), self.weight_values()
+        """Pairs of nodes, and each parameter's value on each pair. It is NaN where it has none."""
+        graph = getattr(self, "graph", None)
+        columns = self.weight_values()
         if graph is None or any(values.shape != (graph.num_edges,) for values in columns.values()):
             raise UnsupportedError(
                 f"A {type(self).__name__} has no list of edges to export. Use physnet.save."
@@ -131,31 +162,36 @@ class Network(BoundedModule, ABC, Generic[Report]):
     def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
         """The lines of a netlist for one sample, and an expression for each target."""
         raise UnsupportedError(
-            f"A netlist needs a circuit, such as a FlowNetwork, not a {type(self).__name__}. Use physnet.save."
+            f"A netlist needs a circuit, such as a FlowNetwork, not a {type(self).__name__}. "
+            "Use physnet.save."
         )
 
     def linearised(self, inputs: Tensor, names: Sequence[str]) -> Linearised:
-        """The free states to first order, with the forces of the parameters `names`. For spectra, and `calibrate`."""
+        """The free states to first order, with the forces of the parameters `names`.
+
+        Hessians, modes and `calibrate` need it.
+        """
         raise UnsupportedError(
             f"A {type(self).__name__} does not give its Hessian; write its method linearised."
         )
 
     def motion(self) -> Motion:
-        """For `simulate`."""
+        """The equations of motion, which `simulate` integrates."""
         raise UnsupportedError(
             f"A {type(self).__name__} has no equations of motion. Use physnet.train."
         )
 
     def linear_state(self, inputs: Tensor) -> LinearState:
-        """For `prune`: the free state, in which the first parameter is the stiffness."""
+        """The free state as `prune` needs it. The first parameter must be the stiffness."""
         raise UnsupportedError(
             "This needs a linear network: a FlowNetwork, or a SpringNetwork with linear=True."
         )
 
     def out_of_range(self, x: Tensor, y: Tensor) -> Tensor:
-        """Which desired values no parameters could give."""
+        """A mask of the desired values that no parameters could give."""
         raise UnsupportedError(
-            f"The range of the sources bounds a FlowNetwork's targets, not a {type(self).__name__}'s."
+            "The range of the sources bounds a FlowNetwork's targets, "
+            f"not a {type(self).__name__}'s."
         )
 
     # For a physics to call, and for the rest of the package.
@@ -166,12 +202,12 @@ class Network(BoundedModule, ABC, Generic[Report]):
         state.inputs = inputs
         return state
 
-    def checked_inputs(self, x: Any) -> Tensor:
+    def checked_inputs(self, x: Values) -> Tensor:
         """`x` as a finite, floating tensor of shape `(..., sources)` on the network's device."""
         return self._checked(x, "x", self.num_sources, "source")
 
-    def checked_sample(self, x: Any, what: str) -> Tensor:
-        """Likewise, for `what` needs just one sample."""
+    def checked_sample(self, x: Values, what: str) -> Tensor:
+        """`x` as a single sample. `what` names the result that needs just one, for the error."""
         x = self.checked_inputs(x)
         if x.numel() != self.num_sources:
             raise InputError(
@@ -179,24 +215,23 @@ class Network(BoundedModule, ABC, Generic[Report]):
             )
         return x.detach().flatten()
 
-    def checked_examples(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
+    def checked_examples(self, x: Values, y: Values) -> tuple[Tensor, Tensor]:
         """Inputs and desired outputs, checked against the network and each other."""
-        x, y = self.checked_inputs(x), self._checked(y, "y", self.num_targets, "target")
+        x = self.checked_inputs(x)
+        y = self._checked(y, "y", self.num_targets, "target")
         if x.shape[:-1] != y.shape[:-1]:
             raise InputError(
-                f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}; give one row of y for each of x."
+                f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}; "
+                "give one row of y for each of x."
             )
         if not x.numel():
             raise InputError("x is empty; give at least one sample.")
         return x, y
 
-    def checked_rows(self, x: Any, y: Any) -> tuple[Tensor, Tensor]:
-        """Likewise, but detached, in float64, and with a row for each sample."""
-        x, y = (
-            values.detach().reshape(-1, values.shape[-1]).double()
-            for values in self.checked_examples(x, y)
-        )
-        return x, y
+    def checked_rows(self, x: Values, y: Values) -> tuple[Tensor, Tensor]:
+        """`checked_examples`, but detached, in float64, and with a row for each sample."""
+        x, y = self.checked_examples(x, y)
+        return _as_rows(x), _as_rows(y)
 
     def admits(self, x: Floats, y: Floats) -> bool:
         """A quick test that `checked_examples` would pass arrays of the right shape."""
@@ -204,24 +239,25 @@ class Network(BoundedModule, ABC, Generic[Report]):
 
     def is_unaltered(self) -> bool:
         """Whether nothing would notice if the module's call and autograd were skipped."""
-        hooks = nn.modules.module
         hooked = (
             self._forward_hooks
             or self._forward_pre_hooks
             or self._backward_hooks
             or self._backward_pre_hooks
+            or nn.modules.module._has_any_global_hook()  # noqa: SLF001
         )
-        if hooked or hooks._has_any_global_hook() or type(self).forward is not Network.forward:  # noqa: SLF001
+        if hooked or type(self).forward is not Network.forward or "forward" in self.__dict__:
             return False
-        return "forward" not in self.__dict__ and not any(
-            values is None
-            or not values.is_leaf
-            or values._backward_hooks
-            or values._post_accumulate_grad_hooks  # noqa: SLF001
-            for values in (weight.plain for weight in self.named_weights().values())
-        )
+        for weight in self.named_weights().values():
+            values = weight.plain
+            if values is None or not values.is_leaf:
+                return False
+            if values._backward_hooks or values._post_accumulate_grad_hooks:  # noqa: SLF001
+                return False
+        return True
 
-    def _checked(self, values: Any, name: str, width: int, terminal: str) -> Tensor:
+    def _checked(self, values: Values, name: str, width: int, terminal: str) -> Tensor:
+        """`values` as a tensor of shape `(..., width)`. `terminal` is "source" or "target"."""
         first = self.first_weight
         if not isinstance(values, Tensor):
             values = as_tensor(values, name).to(first.device)
@@ -231,7 +267,8 @@ class Network(BoundedModule, ABC, Generic[Report]):
             )
         if values.dim() == 0 or values.shape[-1] != width:
             raise InputError(
-                f"{name} has shape {tuple(values.shape)}, but it must be (..., {width}): one value a {terminal}."
+                f"{name} has shape {tuple(values.shape)}, but it must be (..., {width}): "
+                f"one value a {terminal}."
             )
         if not values.is_floating_point():
             values = values.to(first.dtype)
@@ -247,7 +284,11 @@ class Network(BoundedModule, ABC, Generic[Report]):
         super().__setattr__(name, value)
 
 
-def require_network(net: Any, who: str, remedy: str = "Pass the one inside it.") -> None:
+def _as_rows(values: Tensor) -> Tensor:
+    return values.detach().reshape(-1, values.shape[-1]).double()
+
+
+def require_network(net: object, who: str, remedy: str = "Pass the one inside it.") -> None:
     if not isinstance(net, Network):
         raise InputTypeError(
             f"{who} takes one physical network, not a {type(net).__name__}. {remedy}"

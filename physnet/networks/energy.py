@@ -13,9 +13,9 @@ from physnet._checks import as_indices, require_choice, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.graphs.graph import Graph
 from physnet.networks.functions import isolated, vet
-from physnet.networks.gauges import Frame
 from physnet.networks.nonlinear import NonlinearNetwork, NonlinearState
 from physnet.networks.state import Equilibrium
+from physnet.networks.terminal_functions import Frame
 from physnet.networks.weights import per_edge
 from physnet.solvers.batch.terms import Terms
 

@@ -16,25 +16,13 @@ def name_cards(graph: Graph) -> list[str]:
     return [f"* n{i} is {json.dumps(name)}" for i, name in enumerate(graph.names or ())]
 
 
-def resistor_cards(
-    pairs: Iterable[Sequence[int]], conductances: Iterable[float], first: int = 0
-) -> list[str]:
-    numbered = enumerate(zip(pairs, conductances), first)
-    return [
-        f"R{e} n{i} n{j} {1 / conductance!r}"
-        for e, ((i, j), conductance) in numbered
-        if conductance and i != j
-    ]
-
-
 def source_cards(
     sources: Sequence[Terminal], values: Sequence[float], zeros: Iterable[int]
 ) -> list[str]:
     """Source `s` is `V<s>` or `I<s>`. The nodes that are held at zero follow."""
     cards = []
-    for s, (terminal, value) in enumerate(
-        [*zip(sources, values), *((node, 0.0) for node in zeros)]
-    ):
+    grounds = [(node, 0.0) for node in zeros]
+    for s, (terminal, value) in enumerate([*zip(sources, values), *grounds]):
         plus, minus = [*(f"n{node}" for node in ends(terminal)), "0"][:2]
         card = f"I{s} {minus} {plus}" if isinstance(terminal, Current) else f"V{s} {plus} {minus}"
         cards.append(f"{card} DC {value!r}")
@@ -42,4 +30,6 @@ def source_cards(
 
 
 def readings(targets: Iterable[Terminal]) -> list[str]:
-    return [f"v({','.join(f'n{node}' for node in ends(target))})" for target in targets]
+    """An expression for each target, such as `v(n3)` or `v(n3,n4)`."""
+    nodes = [",".join(f"n{node}" for node in ends(target)) for target in targets]
+    return [f"v({each})" for each in nodes]

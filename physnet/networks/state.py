@@ -1,4 +1,4 @@
-"""The two faces of an equilibrium: the one that users read, and the one that rules probe."""
+"""Two views of an equilibrium: the report that users read, and the state that rules nudge."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -32,15 +32,20 @@ class Equilibrium:
         """A copy whose first dimension is unfolded to `batch`."""
 
         def unfold(value: Any) -> Any:
-            if value is None or isinstance(value, tuple):
-                return value and tuple(map(unfold, value))
+            if value is None:
+                return None
+            if isinstance(value, tuple):
+                return tuple(map(unfold, value))
             return value.reshape((*batch, *value.shape[1:])).to(dtype).contiguous()
 
         return type(self)(**{name: unfold(value) for name, value in vars(self).items()})
 
 
 class Sharing(NamedTuple):
-    """How an entry of a parameter stands for physical edges. Its slope is `unit` times the sum of theirs."""
+    """How an entry of a parameter stands for several physical edges.
+
+    It has `copies` of them, and its slope is `unit` times the sum of theirs.
+    """
 
     unit: float = 1.0
     copies: int = 1
@@ -49,8 +54,9 @@ class Sharing(NamedTuple):
 class FreeState(ABC, Generic[Response]):
     """A batch at rest with only its sources held, and what happens when it is nudged.
 
-    A nudged state is kept as a `Response`, its difference from the free one, because subtracting two
-    nearly equal states would lose digits. `None` stands for the free state itself.
+    A nudged state is kept as a `Response`, whose form each physics chooses. A linear one keeps the
+    difference from the free state, because subtracting two nearly equal states would lose digits.
+    `None` stands for the free state itself.
     """
 
     outputs: Tensor  # (batch, targets)
@@ -62,7 +68,7 @@ class FreeState(ABC, Generic[Response]):
         """Hold the targets at `outputs + shift`."""
 
     def clamp_like(self, other: Self, shift: Tensor) -> Response:
-        """Hold the targets at `other.outputs + shift`, where `other` is this network's twin."""
+        """Hold the targets at `other.outputs + shift`, for another copy of this network."""
         return self.clamp(other.outputs - self.outputs + shift)
 
     @abstractmethod
@@ -79,9 +85,9 @@ class FreeState(ABC, Generic[Response]):
         """`slope` in the first state minus `slope` in the second, as a new tensor."""
         return self.slope(name, first, samples) - self.slope(name, second, samples)
 
-    def contrast_with(self, twin: Self, name: str, at: Response, samples: slice) -> Tensor:
-        """`slope` in this free state minus `slope` in a nudged state of this network's `twin`."""
-        return self.slope(name, None, samples) - twin.slope(name, at, samples)
+    def contrast_with(self, other: Self, name: str, at: Response, samples: slice) -> Tensor:
+        """`slope` in this free state minus `slope` in a nudged state of the `other` copy."""
+        return self.slope(name, None, samples) - other.slope(name, at, samples)
 
     def sharing(self, name: str) -> Sharing:
         """Noise and resolution act on each physical edge, so a probe must know them."""
@@ -98,7 +104,10 @@ class FreeState(ABC, Generic[Response]):
 
     @abstractmethod
     def respond(self, force: Tensor) -> Response:
-        """The limit of `push(epsilon * force) / epsilon`. Where the physics is not reciprocal, it is the adjoint."""
+        """The linear response: the limit of `push(epsilon * force) / epsilon`.
+
+        Where the physics is not reciprocal, it is the adjoint's response.
+        """
 
     @abstractmethod
     def slope_change(self, name: str, response: Response) -> Tensor:
@@ -106,7 +115,7 @@ class FreeState(ABC, Generic[Response]):
 
     @abstractmethod
     def reaction(self, response: Response) -> Tensor:
-        """Likewise the change in dE/dx: what each source must supply, `(batch, sources)`."""
+        """The change in dE/dx, which is what each source must supply, `(batch, sources)`."""
 
     def gradients(self, grad: Tensor, names: Sequence[str]) -> dict[str, Tensor]:
         """The exact gradient of `sum(grad * outputs)`, by implicit differentiation."""
@@ -117,7 +126,10 @@ class FreeState(ABC, Generic[Response]):
         }
 
     def unknowns_at(self, shift: Tensor | None) -> Tensor:
-        """The unknowns of the network's `motion`, a row for each sample: in the free state, or under a clamp."""
+        """The unknowns of the network's `motion`, with a row for each sample.
+
+        They are those of the free state, or with a `shift` those of the clamped state.
+        """
         raise NotImplementedError
 
     @abstractmethod

@@ -1,7 +1,7 @@
 """Reading and checking sources, targets and held nodes."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,21 @@ import torch
 from torch import Tensor
 
 from physnet import terminals as public
-from physnet._checks import as_count, as_indices
+from physnet._checks import Values, as_count, as_indices
 from physnet.errors import InputError, InputTypeError
 from physnet.graphs.graph import Graph
 from physnet.terminals import BoxStrain, Current, Differential, Displacement, Force
 
 Terminal = int | tuple[int, int] | Current | Differential | Force | Displacement | BoxStrain
-SCALAR_SOURCES, SCALAR_TARGETS = (Current,), (Differential,)
-ELASTIC_SOURCES, ELASTIC_TARGETS = (Force, Displacement, BoxStrain), (Displacement, BoxStrain)
+GivenTerminals = Iterable[object]  # As a user lists them. A node may be given by its name.
+GivenPairs = Values | Sequence[Sequence[int | str]]
+
+# What each physics takes, besides nodes and pairs.
+SCALAR_SOURCES = (Current,)
+SCALAR_TARGETS = (Differential,)
+ELASTIC_SOURCES = (Force, Displacement, BoxStrain)
+ELASTIC_TARGETS = (Displacement, BoxStrain)
+
 _KINDS = {name: getattr(public, name) for name in public.__all__}
 
 

@@ -1,43 +1,54 @@
 """Where each sample's next solve may start."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 MOST_NUMBERS = 2**23  # Beyond this, the samples seen longest ago start cold.
+_OVERHEAD = 100  # What a tensor and its key take up, in numbers.
 
 
 class WarmStarts:
-    """The last free state of each sample. A sample is known by its inputs."""
+    """The last free state of each sample. A sample is known by its inputs.
 
-    def __init__(self, saved: dict[str, Any] | None = None) -> None:
+    Args:
+        saved: What `saved` returned.
+    """
+
+    def __init__(self, saved: Mapping[str, Any] | None = None) -> None:
         self._states: dict[tuple[float, ...], Tensor] = {}
-        if saved:  # Version 0.1 kept a column and a matrix for each sample.
-            rows = [
-                state if isinstance(state, Tensor) else state[0][:, 0] for state in saved["states"]
-            ]
-            self._states.update(zip(map(tuple, saved["inputs"].tolist()), rows))
+        if not saved:
+            return
+        for key, state in zip(saved["inputs"].tolist(), saved["states"]):
+            # Version 0.1 kept a column and a matrix for each sample.
+            self._states[tuple(key)] = state if isinstance(state, Tensor) else state[0][:, 0]
 
     def __len__(self) -> int:
         return len(self._states)
 
     def recall(self, inputs: Tensor, size: int) -> tuple[Tensor, list[bool]]:
-        """A row of `size` numbers for each sample, and whether it is known. The others are zero."""
-        found = [self._states.get(key) for key in map(tuple, inputs.tolist())]
-        known = [state is not None and len(state) == size for state in found]
+        """A row of `size` numbers for each sample, and whether it is known. Others are zero."""
         cold = inputs.new_zeros(size)
-        rows = [
-            state.to(cold) if ok and state is not None else cold for state, ok in zip(found, known)
-        ]
+        rows = []
+        known = []
+        for key in map(tuple, inputs.tolist()):
+            state = self._states.get(key)
+            if state is not None and len(state) == size:
+                rows.append(state.to(cold))
+                known.append(True)
+            else:
+                rows.append(cold)
+                known.append(False)
         return torch.stack(rows), known
 
     def remember(self, inputs: Tensor, states: Tensor) -> None:
         for key, state in zip(map(tuple, inputs.tolist()), states):
-            self._states.pop(key, None)
+            self._states.pop(key, None)  # So the dict stays in order of last use.
             self._states[key] = state.clone()
-        most = max(len(inputs), math.ceil(MOST_NUMBERS / (states.shape[1] + 100)))
+        most = max(len(inputs), math.ceil(MOST_NUMBERS / (states.shape[1] + _OVERHEAD)))
         while len(self._states) > most:
             del self._states[next(iter(self._states))]
 

@@ -5,6 +5,7 @@ import torch
 
 import physnet
 from physnet import PhysnetError
+from physnet.networks.linear.system import FACTOR
 from tests.helpers import KINDS, close, flat, grads, make, run, squared, update
 
 PURE_TORCH = [
@@ -154,7 +155,7 @@ def test_pure_torch_paths_never_stray_off_their_device(kind, options, rule, monk
     expected = update(copy.deepcopy(net), x, y, rule=rule)
     optimizer = physnet.CoupledLearningOptimizer(net, 0.1, rule=rule, drift=1e-4)
     net(x)  # The pattern is analysed on the host, once.
-    net._cache.pop("factor", None)
+    net._cache.discard(FACTOR)
     monkeypatch.setattr(torch.Tensor, "numpy", lambda *_: pytest.fail("a tensor went to NumPy"))
     with torch.device("meta"):
         squared(net(x.requires_grad_()), y).backward()

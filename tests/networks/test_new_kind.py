@@ -3,7 +3,7 @@
 import torch
 
 import physnet
-from physnet.networks import Equilibrium, FreeState, Network
+from physnet.networks import Equilibrium, FreeState, Network, gauges
 from tests.helpers import close, flat, jammed
 
 
@@ -78,3 +78,12 @@ def test_it_trains_saves_draws_and_exports(tmp_path):
     with physnet.Monitor(net, tmp_path / "log") as monitor:
         monitor.log(1, x=x)
         monitor.snapshot(1)
+
+
+def test_motion_keeps_its_older_names():
+    net = physnet.FlowNetwork(jammed(32), [0, 1], [10])
+    terms, terminals, _ = motion = net.motion()
+    assert isinstance(terminals, gauges.Gauges)
+    assert motion.gauges is terminals
+    assert gauges.Motion(terms, gauges=terminals) == motion
+    assert motion._replace(gauges=None).terminals is None

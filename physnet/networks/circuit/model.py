@@ -60,7 +60,7 @@ class CircuitModel(TermsModel):
             wiring.pressures,
             wiring.feeds,
             wiring.tail,
-            passive=all(part.kind for part in parts),
+            passive=all(part.element.is_passive() for part in parts),
             sparse=linear_solver != "dense" and device.type == "cpu",
             device=device,
         )

@@ -1,31 +1,33 @@
-"""The module."""
+"""`CircuitNetwork`: Kirchhoff's current law, for elements whose currents need have no energy."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+from torch.types import Device
 
-from physnet._checks import as_number, require_choice, require_finite, require_physical
-from physnet.elements import Element
+from physnet._checks import as_number
+from physnet.elements import BUILT_IN, Element
 from physnet.errors import InputError, UnsupportedError
-from physnet.graphs.graph import Graph, require_graph
+from physnet.graphs.graph import Graph
 from physnet.networks import spice
-from physnet.networks.base import Network
-from physnet.networks.circuit.cards import element_cards
+from physnet.networks.base import Arguments, UserFunction
+from physnet.networks.cache import Slot
 from physnet.networks.circuit.compiled import CompiledCircuitState
 from physnet.networks.circuit.model import CircuitModel
-from physnet.networks.circuit.parts import BUILT_IN, place
+from physnet.networks.circuit.parts import Part, place
 from physnet.networks.circuit.state import CircuitEquilibrium, CircuitState
-from physnet.networks.gauges import Frame, Gauges, Motion
 from physnet.networks.iterative.compiled import TermsSpec
 from physnet.networks.linearised import Linearised, conductance_matrix, outflows, require_room
-from physnet.networks.readout import read_out
-from physnet.networks.state import FreeState
+from physnet.networks.on_graph import GraphNetwork
+from physnet.networks.terminal_functions import Frame, Motion, TerminalFunctions
 from physnet.networks.terminals import (
     SCALAR_SOURCES,
-    SCALAR_TARGETS,
+    GivenTerminals,
+    Terminal,
     as_nodes,
     as_terminals,
     ends,
@@ -34,23 +36,42 @@ from physnet.networks.terminals import (
     require_distinct,
 )
 from physnet.networks.warm import WarmStarts
+from physnet.networks.weights import default_bounds
 from physnet.networks.wiring import Wiring
-from physnet.solvers.linear import choose
+
+_MODEL = Slot[CircuitModel]()
 
 
-class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
+class CircuitNetwork(GraphNetwork[CircuitEquilibrium], kind="circuit"):
     """Voltages at which the elements' currents balance at every node.
 
-    Each of the elements' parameters becomes an attribute, with a value for each of its edges. Several built-in
-    elements of one kind share their attributes, in order.
+    Calling it on the sources' values, `(..., sources)`, returns the targets', `(..., targets)`.
+    Each of the elements' parameters becomes an attribute, with a value for each of its edges.
+    Several built-in elements of one kind share their attributes, in order.
 
     Args:
         sources, targets, ground: As for `FlowNetwork`.
         elements: One of `physnet.elements`, or several.
-        learn: The parameters that learn. By default: gates, conductances, and all of a user's `Element`.
+        learn: The parameters that learn. By default they are gates, conductances, and all those
+            of a user's `Element`.
         supplies: Sources that never change, each with its value.
         solver: `"sparse"`, `"dense"` (pure torch), or `"auto"` to choose by device.
-        warm_start: Let `optimizer.backward` and `train` start each sample from its last steady state.
+        warm_start: Let `optimizer.backward` and `train` start each sample from its last steady
+            state.
+
+    Raises:
+        InputError: If terminals contradict each other, two kinds of element share a parameter's
+            name, or an element that feels absolute voltages has no ground.
+
+    Example:
+        A diode to the ground clips what a resistor of 1 kΩ passes.
+
+        >>> from physnet.elements import Diode, Resistor
+        >>> parts = [Resistor([(0, 1)], conductance=1e-3), Diode([(1, 2)])]
+        >>> chain = physnet.Graph([(0, 1), (1, 2)])
+        >>> net = physnet.CircuitNetwork(chain, [0], [1], parts, ground=[2], solver="dense")
+        >>> [round(volts, 2) for volts in net([[0.3], [5.0]]).flatten().tolist()]
+        [0.3, 0.69]
     """
 
     SAVED = ("graph", "sources", "targets", "ground", "solver", "warm_start")
@@ -59,193 +80,189 @@ class CircuitNetwork(Network[CircuitEquilibrium], kind="circuit"):
     def __init__(
         self,
         graph: Graph,
-        sources: Any,
-        targets: Any,
+        sources: GivenTerminals,
+        targets: GivenTerminals,
         elements: Element | Sequence[Element],
         *,
-        ground: Any = (),
+        ground: GivenTerminals = (),
         learn: str | Sequence[str] | None = None,
         supplies: Mapping[Any, float] | None = None,
         solver: str = "auto",
         warm_start: bool = True,
         dtype: torch.dtype = torch.float64,
-        device: Any = None,
+        device: Device = None,
     ) -> None:
-        self.graph, self.ground = require_graph(graph), as_nodes(ground, "ground", graph)
-        self.sources = as_terminals(sources, "sources", graph, SCALAR_SOURCES)
-        self.targets = as_terminals(targets, "targets", graph, SCALAR_TARGETS)
-        supplied = as_terminals(supplies := supplies or {}, "supplies", graph, SCALAR_SOURCES)
-        self._supplies = [
-            (t, as_number(v, "A supply's value", -math.inf))
-            for t, v in zip(supplied, supplies.values())
-        ]
+        super().__init__(graph, sources, targets, solver=solver, dtype=dtype)
+        self.warm_start = warm_start
+        self.ground = as_nodes(ground, "ground", graph)
+        supplies = supplies or {}
+        supplied = as_terminals(supplies, "supplies", graph, SCALAR_SOURCES)
+        voltages = [as_number(value, "A supply's value", -math.inf) for value in supplies.values()]
+        self._supplies = list(zip(supplied, voltages))
         require_distinct(
             sources=self.sources,
             supplies=tuple(self.supplies),
             targets=self.targets,
             ground=self.ground,
         )
-        require_choice(solver, "solver", choose.DIRECT)
-        super().__init__(len(self.sources), len(self.targets), dtype)
-        self.solver, self.warm_start, self._parts, usual = solver, warm_start, [], list[str]()
+
+        self._parts: list[Part] = []
         for part, parameters in place(elements, graph, dtype, device):
             self._parts.append(part)
-            usual += part.names if part.element.LEARNS is None else part.element.LEARNS
             for name, values in parameters.items():
                 self.require_unused(name)
-                physical = name in part.element.PHYSICAL
-                self.add_weight(
-                    name, values, None if physical or (values > 0).all() else (-math.inf, math.inf)
-                )
+                bounds = None if name in part.element.PHYSICAL else default_bounds(values)
+                self.add_weight(name, values, bounds)
         if not self._names:
             raise InputError(
                 "No element has a parameter; give one as Element(current, name=value)."
             )
-        self.learn_only(usual if learn is None else learn)
-        self.DROP_KINDS = tuple(
-            part.names[0] for part in self._parts if part.kind in ("resistor", "transistor")
-        )
-        self._wiring()
+        if learn is None:
+            learn = [name for part in self._parts for name in part.learned]
+        self.learn_only(learn)
+        self.DROP_KINDS = tuple(name for part in self._parts for name in part.drop_parameters)
+        self._wiring()  # It checks the terminals.
 
     @property
-    def supplies(self) -> dict[Any, float]:
+    def supplies(self) -> dict[Terminal, float]:
         return dict(self._supplies)
+
+    def _all_sources(self) -> list[Terminal]:
+        return [*self.sources, *self.supplies]
 
     def _wiring(self) -> Wiring:
         pairs = torch.cat([part.pairs for part in self._parts]).numpy()
-        sources = [*self.sources, *self.supplies]
+        sources = self._all_sources()
         wiring = Wiring(self.graph.num_nodes, pairs, sources, self.targets, self.ground)
-        if any(part.kind not in ("resistor", "diode") for part in self._parts):
+        if any(part.element.feels_absolute_voltage() for part in self._parts):
             driven = {wiring.island[node] for source in sources for node in ends(source)}
-            for node in (node for node in wiring.references if wiring.island[node] in driven):
+            floating = [node for node in wiring.references if wiring.island[node] in driven]
+            if floating:
                 raise InputError(
-                    f"Nothing fixes the voltage at node {node}, and a transistor or an Element may feel it. "
-                    "Add ground=[node]."
+                    f"Nothing fixes the voltage at node {floating[0]}, and a transistor or an "
+                    "Element may feel it. Add ground=[node]."
                 )
         return wiring
 
     def _model(self) -> CircuitModel:
-        key = self.solver, self.first_weight.device
-        if self._cache.get("key") != key:
-            require_choice(self.solver, "solver", choose.DIRECT)
-            if self.solver == "sparse" and key[1].type != "cpu":
-                raise UnsupportedError(
-                    f"solver='sparse' runs on the CPU only; on {key[1]}, use solver='auto'."
-                )
-            model = CircuitModel(
-                self._parts,
-                self._wiring(),
-                self.weight_values(),
-                targets=self.targets,
-                supplies=list(self.supplies.values()),
-                node_names=self.graph.names,
-                linear_solver=self.solver,
-                roles=(self.sources, self.targets, self.ground, tuple(self._supplies)),
+        return self._cache.get(_MODEL, self._solver_key(), self._make_model)
+
+    def _make_model(self) -> CircuitModel:
+        self._require_known_solver()
+        device = self.first_weight.device
+        if self.solver == "sparse" and device.type != "cpu":
+            raise UnsupportedError(
+                f"solver='sparse' runs on the CPU only; on {device}, use solver='auto'."
             )
-            self._cache.update(key=key, model=model)
-        return self._cache["model"]
+        return CircuitModel(
+            self._parts,
+            self._wiring(),
+            self.weight_values(),
+            targets=self.targets,
+            supplies=list(self.supplies.values()),
+            node_names=self.graph.names,
+            linear_solver=self.solver,
+            roles=(self.sources, self.targets, self.ground, tuple(self._supplies)),
+        )
 
     def _port_state(self, inputs: Tensor, warm: WarmStarts | None = None) -> CircuitState:
         model = self._model()
-        weights = {name: v.to(torch.float64, copy=True) for name, v in self.weight_values().items()}
-        for name, values in weights.items():
-            (require_physical if name in model.physical else require_finite)(values, name)
+        weights, _ = self._checked_weights(model.physical)
         return CircuitState(model, weights, inputs.double(), warm if self.warm_start else None)
-
-    def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
-        return read_out(self._port_state(inputs, warm), self.targets)
 
     def rig_recipe(self) -> TermsSpec | None:
         model = self._model()
-        weights = self.named_weights()
-        if any(weights[name].values.requires_grad for name in model.unread):
+        if any(self.named_weights()[name].values.requires_grad for name in model.unread):
             return None  # The plain path refuses a rule that would read one.
         traces = model.solver.traces()
-        return (
-            None
-            if traces is None
-            else TermsSpec(model, traces, self.warm_start, CompiledCircuitState)
-        )
+        if traces is None:
+            return None
+        return TermsSpec(model, traces, self.warm_start, CompiledCircuitState)
 
-    def saved_arguments(self) -> dict[str, Any]:
-        elements = [(part.kind, part.pairs, part.names) for part in self._parts]
-        if any(part.kind is None and type(part.element) is not Element for part in self._parts):
+    def saved_arguments(self) -> Arguments:
+        if not all(part.can_be_saved for part in self._parts):
             raise UnsupportedError(
-                "A file cannot hold a subclass of Element. Use torch.save(net.state_dict(), path)."
+                "A file cannot hold a subclass of Element with a law or a reading of its own. "
+                "Use torch.save(net.state_dict(), path)."
             )
+        elements = [(part.kind, part.pairs, part.names) for part in self._parts]
         supplies = [(recorded(terminal), value) for terminal, value in self._supplies]
         return {**super().saved_arguments(), "elements": elements, "supplies": supplies}
 
-    def user_functions(self) -> list[Callable[..., Tensor]]:
+    def user_functions(self) -> list[UserFunction]:
         return [part.element.current for part in self._parts if part.kind is None]
 
     def saved_functions(self) -> list[str]:
-        return [part.title for part in self._parts if part.kind is None]
+        return [part.element.describe() for part in self._parts if part.kind is None]
 
     @classmethod
-    def from_saved(cls, arguments: dict[str, Any], functions: Sequence[Callable[..., Any]]) -> Self:
-        own, elements = iter(functions), []
+    def from_saved(cls, arguments: Arguments, functions: Sequence[UserFunction]) -> Self:
+        currents = iter(functions)
+        elements: list[Element] = []
         for kind, pairs, names in arguments["elements"]:
             start = dict.fromkeys(names, 1.0)
-            elements.append(
-                BUILT_IN[kind](pairs, **start) if kind else Element(next(own), pairs, **start)
-            )
-        terminals = as_terminals(
-            [t for t, _ in arguments["supplies"]], "supplies", arguments["graph"], SCALAR_SOURCES
-        )
-        supplies = {
-            terminal: value for terminal, (_, value) in zip(terminals, arguments["supplies"])
-        }
+            if kind:
+                elements.append(BUILT_IN[kind](pairs, **start))
+            else:
+                elements.append(Element(next(currents), pairs, **start))
+        supplies = {}
+        for record, value in arguments["supplies"]:
+            (terminal,) = as_terminals([record], "supplies", arguments["graph"], SCALAR_SOURCES)
+            supplies[terminal] = value
         return cls(**{**arguments, "elements": elements, "supplies": supplies})
 
     def edge_table(self) -> tuple[Tensor, dict[str, Tensor]]:
-        """Each kind of element's edges in turn."""
-        weights, columns, first = self.weight_values(), dict[str, Tensor](), 0
+        """The rows are the edges of each kind of element in turn."""
+        weights = self.weight_values()
         pairs = torch.cat([part.pairs for part in self._parts])
+        columns = {}
+        before = 0
         for part in self._parts:
-            gaps, first = (first, len(pairs) - first - len(part.pairs)), first + len(part.pairs)
-            columns |= {
-                name: torch.nn.functional.pad(weights[name], gaps, value=math.nan)
-                for name in part.names
-            }
+            after = len(pairs) - before - len(part.pairs)
+            for name in part.names:
+                columns[name] = pad(weights[name], (before, after), value=math.nan)
+            before += len(part.pairs)
         return pairs, columns
 
     def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
-        terminals = [*self.sources, *self.supplies]
-        values = [*x.tolist(), *(v for _, v in self._supplies)]
-        sources = spice.source_cards(terminals, values, (*self.ground, *self._wiring().references))
-        elements = [
-            card for part in self._parts for card in element_cards(part, self.weight_values())
-        ]
-        return [*spice.name_cards(self.graph), *elements, *sources, spice.OPTIONS], spice.readings(
-            self.targets
-        )
+        weights = self.weight_values()
+        cards = spice.name_cards(self.graph)
+        for part in self._parts:
+            own = {name: weights[name] for name in part.names}
+            cards += part.element.spice_cards(part.pairs.tolist(), own)
+        values = [*x.tolist(), *(value for _, value in self._supplies)]
+        at_zero = (*self.ground, *self._wiring().references)
+        cards += spice.source_cards(self._all_sources(), values, at_zero)
+        return [*cards, spice.OPTIONS], spice.readings(self.targets)
 
     def linearised(self, inputs: Tensor, names: Sequence[str]) -> Linearised:
         """With transistors, the Jacobian that stands for the Hessian is not symmetric."""
-        size, state, model = self.graph.num_nodes, self._port_state(inputs), self._model()
-        require_room(len(inputs), size, len(names) * len(model.equations.pairs), inputs.device)
-        held = held_rows(
-            [*self.sources, *self.supplies, *self.ground, *self._wiring().references * bool(names)],
-            size,
-        )
-        slopes = state.matrices.flow(state.voltages, state.weights)[1].chunk(2, 1)
-        forces = {
-            n: outflows(model.terms[model.locate(n)[0]].nodes, state.current_slope(n), size)
-            for n in names
-        }
-        hessian = conductance_matrix(
-            torch.from_numpy(model.equations.pairs), slopes[0], slopes[1], size
-        )
-        return Linearised(hessian, held.to(inputs.device)[None], forces)
+        size = self.graph.num_nodes
+        state = self._port_state(inputs)
+        model = self._model()
+        pairs = torch.from_numpy(model.equations.pairs)
+        require_room(len(inputs), size, len(names) * len(pairs), inputs.device)
+        held = [*self._all_sources(), *self.ground]
+        if names:  # A fit needs the nodes that `solve` puts at zero. A spectrum does not.
+            held += self._wiring().references
+
+        forces = {}
+        for name in names:
+            index, _ = model.locate(name)
+            forces[name] = outflows(model.terms[index].nodes, state.current_slope(name), size)
+        _, slopes = state.matrices.flow(state.voltages, state.weights)
+        by_first, by_second = slopes.chunk(2, 1)
+        jacobian = conductance_matrix(pairs, by_first, by_second, size)
+        return Linearised(jacobian, held_rows(held, size).to(inputs.device)[None], forces)
 
     def motion(self) -> Motion:
-        sources, frame = [*self.sources, *self.supplies], Frame(self.graph.num_nodes)
-        gauges = Gauges(
-            self.graph, sources, self.targets, self.ground, frame, self.first_weight.device
+        frame = Frame(self.graph.num_nodes)
+        device = self.first_weight.device
+        terminals = TerminalFunctions(
+            self.graph, self._all_sources(), self.targets, self.ground, frame, device
         )
-        return Motion(self._model().terms, gauges, [value for _, value in self._supplies])
+        return Motion(self._model().terms, terminals, [value for _, value in self._supplies])
 
-    def extra_repr(self) -> str:
-        parts = ", ".join(f"{len(part.pairs)} of {part.title}" for part in self._parts)
-        return f"{self.graph}, {parts}, {self.num_sources} sources, {self.num_targets} targets"
+    def _contents(self) -> str:
+        parts = [f"{len(part.pairs)} of {part.element.describe()}" for part in self._parts]
+        return ", ".join([str(self.graph), *parts])

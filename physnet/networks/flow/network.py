@@ -1,31 +1,27 @@
-"""The module."""
+"""`FlowNetwork`: Kirchhoff's laws as a linear system in the graph's weighted Laplacian.
+
+With `D` the matrix that takes pressures to drops, `D.T @ diag(k) @ D @ p` is what leaves each node.
+It is zero at every node that no terminal holds or feeds. `wiring.py` eliminates the held ones.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
+from torch.types import Device
 
-from physnet._checks import require_choice, require_physical
-from physnet.graphs.graph import Graph, require_graph
+from physnet._checks import Values, require_physical
+from physnet.elements import resistor_cards
+from physnet.graphs.graph import Graph
 from physnet.networks import spice
-from physnet.networks.base import Network
+from physnet.networks.cache import Slot
 from physnet.networks.flow.state import PRECISION, FlowEquilibrium, FlowState
-from physnet.networks.gauges import Frame, Gauges, Motion
 from physnet.networks.linear.spec import LinearSpec
 from physnet.networks.linear.system import Factored, System, kept_factor
 from physnet.networks.linearised import Linearised, conductance_matrix, outflows, require_room
-from physnet.networks.readout import read_out
-from physnet.networks.state import FreeState
-from physnet.networks.terminals import (
-    SCALAR_SOURCES,
-    SCALAR_TARGETS,
-    as_nodes,
-    as_terminals,
-    ends,
-    held_rows,
-    require_distinct,
-)
+from physnet.networks.on_graph import GraphNetwork
+from physnet.networks.terminal_functions import Frame, Motion, TerminalFunctions
+from physnet.networks.terminals import GivenTerminals, as_nodes, ends, held_rows, require_distinct
 from physnet.networks.warm import WarmStarts
 from physnet.networks.weights import per_edge
 from physnet.networks.wiring import Wiring
@@ -34,154 +30,170 @@ from physnet.solvers.linear import choose
 from physnet.solvers.linear.dense import require_dense_fits
 from physnet.terminals import Current
 
+_SYSTEM = Slot[System]()
+_CUT_SYSTEM = Slot[System]()  # For when edges that do not conduct cut off new islands.
+_SPEC = Slot[LinearSpec]()
 
-class FlowNetwork(Network[FlowEquilibrium], kind="flow"):
+
+class FlowNetwork(GraphNetwork[FlowEquilibrium], kind="flow"):
     """Pressures that minimise `0.5 * sum(k * drop**2)`, which is Kirchhoff's law.
 
+    Calling it on the sources' values, `(..., sources)`, returns the targets', `(..., targets)`.
+
     Args:
-        sources, targets: Terminals. A node `i` stands for its pressure, and a pair `(i, j)`, joined by
-            an edge or not, for `p[i] - p[j]`. `terminals.Current` and `terminals.Differential` work too.
-        ground: Nodes held at zero. An island with no ground and no node source has one node set to zero.
+        sources, targets: Terminals. A node `i` stands for its pressure, and a pair `(i, j)`,
+            joined by an edge or not, for `p[i] - p[j]`. `terminals.Current` and
+            `terminals.Differential` work too.
+        ground: Nodes held at zero. In an island with no ground and no node source, one node is
+            set to zero.
         conductance: One value, or one for each edge.
-        solver: `"sparse"`, `"dense"`, `"cg"`, `"multigrid"`, or `"auto"` to choose by size and device.
-        dtype: Of the parameter. Solves are in float64 either way.
+        solver: `"sparse"`, `"dense"`, `"cg"`, `"multigrid"`, or `"auto"` to choose by size and
+            device.
+        dtype: That of the parameter. Solves are in float64 either way.
+
+    Raises:
+        InputError: If terminals contradict each other, a target is cut off from every source, or
+            a conductance is negative.
+
+    Example:
+        Two equal pipes in a row halve the pressure.
+
+        >>> chain = physnet.Graph([(0, 1), (1, 2)])
+        >>> net = physnet.FlowNetwork(chain, sources=[0], targets=[1], ground=[2])
+        >>> round(net([3.0]).item(), 6)
+        1.5
     """
 
     DROP_KINDS = ("conductance",)
     SAVED = ("graph", "sources", "targets", "ground", "solver")
+    SOLVERS = choose.ALL
     is_linear = True
     conductance: torch.nn.Parameter
 
     def __init__(
         self,
         graph: Graph,
-        sources: Any,
-        targets: Any,
+        sources: GivenTerminals,
+        targets: GivenTerminals,
         *,
-        ground: Any = (),
-        conductance: Any = 1.0,
+        ground: GivenTerminals = (),
+        conductance: Values = 1.0,
         solver: str = "auto",
         dtype: torch.dtype = torch.float64,
-        device: Any = None,
+        device: Device = None,
     ) -> None:
-        self.graph = require_graph(graph)
-        self.sources = as_terminals(sources, "sources", graph, SCALAR_SOURCES)
-        self.targets = as_terminals(targets, "targets", graph, SCALAR_TARGETS)
+        super().__init__(graph, sources, targets, solver=solver, dtype=dtype)
         self.ground = as_nodes(ground, "ground", graph)
         require_distinct(sources=self.sources, targets=self.targets, ground=self.ground)
-        require_choice(solver, "solver", choose.ALL)
-        super().__init__(len(self.sources), len(self.targets), dtype)
-        self.solver = solver
-        self.add_weight(
-            "conductance", per_edge(conductance, "conductance", graph.num_edges, dtype, device)
-        )
-        require_physical(self.conductance.detach(), "conductance")
+        values = per_edge(conductance, "conductance", graph.num_edges, dtype, device)
+        self.add_weight("conductance", values)
+        require_physical(values, "conductance")
         wiring = self._wiring()
         self._references = wiring.references
         if solver == "dense":
-            require_dense_fits(wiring.size, self.conductance.device)
+            require_dense_fits(wiring.size, values.device)
 
-    def _wiring(self, live: Tensor | None = None) -> Wiring:
-        edges = self.graph.edges if live is None else self.graph.edges[live.cpu()]
+    def _wiring(self, conducts: Tensor | None = None) -> Wiring:
+        edges = self.graph.edges if conducts is None else self.graph.edges[conducts.cpu()]
         return Wiring(self.graph.num_nodes, edges.numpy(), self.sources, self.targets, self.ground)
 
-    def _circuit(self, live: Tensor | None = None) -> System:
-        """The analysed pattern. `live` marks the edges that conduct, if any do not."""
-        slot, wiring = "circuit", None if live is None else self._wiring(live)
-        key: tuple[Any, ...] = self.solver, self.first_weight.device
-        # Edges that do not conduct change the pattern only if they cut off new islands.
-        if wiring is not None and wiring.references != self._references:
-            slot, key = "cut circuit", (*key, wiring.references)
-        cached = self._cache.get(slot)
-        if cached is None or cached[0] != key:
-            require_choice(self.solver, "solver", choose.ALL)
-            wiring, (i, j) = wiring or self._wiring(), self.graph.edges.numpy().T
-            matrices = wiring.pressures[i] - wiring.pressures[j], wiring.pressures, wiring.feeds
-            cached = self._cache[slot] = (
-                key,
-                System(*matrices, wiring.tail, self.solver, key[1], PRECISION),
-            )
-        return cached[1]
+    def _circuit(self, conducts: Tensor | None = None) -> System:
+        """The analysed system. `conducts` is a mask of the edges, if any do not."""
+        key = self._solver_key()
+        if conducts is not None:
+            # Edges that do not conduct change the pattern only if they cut off new islands.
+            wiring = self._wiring(conducts)
+            if wiring.references != self._references:
+                cut_key = key, wiring.references
+                return self._cache.get(_CUT_SYSTEM, cut_key, lambda: self._analyse(wiring))
+        return self._cache.get(_SYSTEM, key, lambda: self._analyse(self._wiring()))
+
+    def _analyse(self, wiring: Wiring) -> System:
+        self._require_known_solver()
+        i, j = self.graph.edges.numpy().T
+        return System(
+            drops=wiring.pressures[i] - wiring.pressures[j],
+            nodes=wiring.pressures,
+            feeds=wiring.feeds,
+            tail=wiring.tail,
+            solver=self.solver,
+            device=self.first_weight.device,
+            precision=PRECISION,
+        )
 
     def _factored(self) -> Factored:
         k = self.weight_values()["conductance"].to(torch.float64)
 
         def system() -> System:
-            return self._circuit(None if require_physical(k, "conductance")[0] > 0 else k > 0)
+            smallest, _ = require_physical(k, "conductance")
+            return self._circuit(None if smallest > 0 else k > 0)
 
         return kept_factor(self._cache, (self.solver, k.device), k[:, None], system)
 
     def linear_state(self, inputs: Tensor) -> FlowState:
         return FlowState(self._factored(), inputs)
 
-    def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
-        return read_out(self.linear_state(inputs), self.targets)
+    def _port_state(self, inputs: Tensor, warm: WarmStarts | None = None) -> FlowState:
+        return self.linear_state(inputs)
 
     def rig_recipe(self) -> LinearSpec | None:
         if self.solver not in ("auto", "sparse"):
             return None
-        spec = self._cache.get("spec")
-        if spec is None or spec.key[0] != self.solver:
-            edges = self.graph.num_nodes, self.graph.edges.numpy().tobytes()
-            key = self.solver, "flow", *edges, self.sources, self.targets, self.ground
-            spec = self._cache["spec"] = LinearSpec(
-                key, self.targets, self._circuit, self._names, self.graph.num_edges
-            )
-        return spec
+        return self._cache.get(_SPEC, self.solver, self._make_spec)
+
+    def _make_spec(self) -> LinearSpec:
+        graph = self.graph.num_nodes, self.graph.edges.numpy().tobytes()
+        key = self.solver, "flow", *graph, self.sources, self.targets, self.ground
+        return LinearSpec(key, self.targets, self._circuit, self._names, self.graph.num_edges)
 
     def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
         k = self.weight_values()["conductance"]
         require_physical(k, "conductance")
-        sources = spice.source_cards(
-            self.sources, x.tolist(), (*self.ground, *self._wiring(k > 0).references)
-        )
-        pipes = spice.resistor_cards(self.graph.edges.tolist(), k.tolist())
-        return [*spice.name_cards(self.graph), *pipes, *sources], spice.readings(self.targets)
+        at_zero = (*self.ground, *self._wiring(k > 0).references)
+        cards = [
+            *spice.name_cards(self.graph),
+            *resistor_cards(self.graph.edges.tolist(), k.tolist()),
+            *spice.source_cards(self.sources, x.tolist(), at_zero),
+        ]
+        return cards, spice.readings(self.targets)
 
     def linearised(self, inputs: Tensor, names: Sequence[str]) -> Linearised:
         k = self.weight_values()["conductance"].double()[None]
-        size, edges = self.graph.num_nodes, self.graph.edges
+        size = self.graph.num_nodes
+        edges = self.graph.edges
         require_room(len(inputs), size, len(names) * len(edges), k.device)
         forces = {name: outflows(edges, self.linear_state(inputs).drops.T, size) for name in names}
-        # A fit needs the nodes that `solve` puts at zero; a spectrum does not.
-        held = held_rows((*self.sources, *self.ground, *self._references * bool(names)), size).to(
-            k.device
-        )
-        return Linearised(
-            conductance_matrix(edges, k, -k, size).expand(len(inputs), -1, -1), held[None], forces
-        )
+        held = [*self.sources, *self.ground]
+        if names:  # A fit needs the nodes that `solve` puts at zero. A spectrum does not.
+            held += self._references
+        laplacian = conductance_matrix(edges, k, -k, size).expand(len(inputs), -1, -1)
+        return Linearised(laplacian, held_rows(held, size).to(k.device)[None], forces)
 
     def motion(self) -> Motion:
-        def power(local: Tensor, conductance: Tensor) -> Tensor:
-            return 0.5 * conductance * (local[:, 0, 0] - local[:, 1, 0]) ** 2
-
-        gauges = Gauges(
-            self.graph,
-            self.sources,
-            self.targets,
-            self.ground,
-            Frame(self.graph.num_nodes),
-            self.first_weight.device,
+        frame = Frame(self.graph.num_nodes)
+        terminals = TerminalFunctions(
+            self.graph, self.sources, self.targets, self.ground, frame, self.first_weight.device
         )
-        return Motion([Terms(power, self.graph.edges, ("conductance",))], gauges)
+        return Motion([Terms(_power, self.graph.edges, ("conductance",))], terminals)
 
     def out_of_range(self, x: Tensor, y: Tensor) -> Tensor:
-        if any(
-            isinstance(source, Current) for source in self.sources
-        ):  # A narrow enough pipe gives any pressure.
-            return torch.zeros_like(y, dtype=torch.bool)
-        roles = self.sources, self.targets
-        paired, across = (
-            torch.tensor([len(ends(t)) == 2 for t in role], device=x.device) for role in roles
-        )
-        held = x[..., ~paired]
+        """By the maximum principle, pressures lie between those that are held.
+
+        A source on a pair may widen that range by its own drop.
+        """
+        if any(isinstance(source, Current) for source in self.sources):
+            return torch.zeros_like(y, dtype=torch.bool)  # A narrow pipe gives any pressure.
+        pair_source = torch.tensor([len(ends(t)) == 2 for t in self.sources], device=x.device)
+        pair_target = torch.tensor([len(ends(t)) == 2 for t in self.targets], device=x.device)
+        held = x[..., ~pair_source]
         if self.ground or not held.shape[-1]:
             held = torch.nn.functional.pad(held, (0, 1))
-        lift = x[..., paired].abs().sum(-1, keepdim=True)
         low, high = held.aminmax(dim=-1, keepdim=True)
-        return torch.where(
-            across, y.abs() > high - low + lift, (y < low - lift) | (y > high + lift)
-        )
+        widening = x[..., pair_source].abs().sum(-1, keepdim=True)
+        drop_outside = y.abs() > high - low + widening
+        pressure_outside = (y < low - widening) | (y > high + widening)
+        return torch.where(pair_target, drop_outside, pressure_outside)
 
-    def extra_repr(self) -> str:
-        return f"{self.graph}, {self.num_sources} sources, {self.num_targets} targets"
+
+def _power(local: Tensor, conductance: Tensor) -> Tensor:
+    return 0.5 * conductance * (local[:, 0, 0] - local[:, 1, 0]) ** 2

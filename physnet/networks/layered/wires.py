@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from physnet._checks import require_physical
+from physnet.elements import resistor_cards
 from physnet.networks import spice
 from physnet.networks.layered.joints import GROUND
 from physnet.networks.layered.stage import Stage
@@ -84,7 +85,7 @@ def spice_cards(stages: Sequence[Stage], rails: int, held: Tensor) -> tuple[list
     for layer, (stage, (pairs, places, nodes)) in enumerate(zip(stages, wires)):
         require_physical(stage.g, f"conductance.{layer}")
         g = stage.scale * stage.g.double().flatten()[places]
-        resistors += spice.resistor_cards(
+        resistors += resistor_cards(
             pairs[g.cpu() != 0].tolist(), g[g != 0].tolist(), len(resistors)
         )
         for own, sign in zip(nodes.tolist(), (1, -1)):

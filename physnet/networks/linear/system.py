@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from physnet.errors import SolveError
+from physnet.networks.cache import Cache, Slot
 from physnet.solvers.linear.base import Factor, Pattern
 from physnet.solvers.linear.choose import make_solver
 
@@ -96,12 +97,17 @@ class System:
         return Factored(self, k.clone(), factor, weakest)
 
 
-def kept_factor(
-    cache: dict[str, Any], key: Any, k: Tensor, system: Callable[[], System]
-) -> Factored:
-    """The factor for `k`, from `cache` if nothing has changed. Edits through `.data` leave no trace but the values."""
-    found = cache.get("factor")
-    if not (found and found[0] == key and torch.equal(found[1].k, k)):
-        cache["factor"] = found = None  # Frees the old factor before the new one is made.
-        cache["factor"] = found = key, system().factored(k)
-    return found[1]
+FACTOR = Slot[Factored]()
+
+
+def kept_factor(cache: Cache, key: object, k: Tensor, system: Callable[[], System]) -> Factored:
+    """The factor for `k`, from `cache` if nothing has changed.
+
+    The values themselves are compared, because an edit through `.data` leaves no other trace.
+    """
+    found = cache.find(FACTOR, key)
+    if found is not None and torch.equal(found.k, k):
+        return found
+    del found
+    cache.discard(FACTOR)  # The old factor is freed before the new one is made.
+    return cache.get(FACTOR, key, lambda: system().factored(k))

@@ -79,10 +79,10 @@ class CompiledNonlinearState(CompiledTermsState):
         self.lasting = lasting
         self.braced = model.braced
         self.physical = physical_spans(model, buffers)
-        self.zero = model.gauges.zero.numpy()
-        self.unit = model.gauges.unit.numpy()
-        self.free = model.gauges.free.numpy()
-        self.clamped = model.gauges.clamped.numpy()
+        self.zero = model.terminals.zero.numpy()
+        self.unit = model.terminals.unit.numpy()
+        self.free = model.terminals.free.numpy()
+        self.clamped = model.terminals.clamped.numpy()
 
         self.weights, weights = buffers.copy_of_weights()
         self.newton, self.problem = model.solver.compiled(traces, weights, lanes)

@@ -4,8 +4,8 @@ import functools
 from collections.abc import Hashable, Sequence
 
 from physnet.graphs.graph import Graph
-from physnet.networks.gauges import Gauges
 from physnet.networks.iterative.model import TermsModel
+from physnet.networks.terminal_functions import TerminalFunctions
 from physnet.solvers.batch.terms import Terms
 from physnet.solvers.nonlinear.layout import Layout
 from physnet.solvers.nonlinear.minimiser import Minimiser
@@ -27,7 +27,7 @@ class EnergyModel(TermsModel):
         self,
         graph: Graph,
         terms: Sequence[Terms],
-        gauges: Gauges,
+        terminals: TerminalFunctions,
         *,
         overreach: Terms | None,
         braced: bool,
@@ -36,20 +36,20 @@ class EnergyModel(TermsModel):
         roles: Hashable,
     ) -> None:
         self.terms = terms
-        self.gauges = gauges
-        self.readout = gauges.readout
+        self.terminals = terminals
+        self.readout = terminals.readout
         self.overreach = overreach
         self.braced = braced
         self.physical = physical
         self.layout = Layout(
             terms,
-            gauges.terms,
-            pinned=gauges.pinned,
-            sources=gauges.sources,
-            strain=gauges.strain.cpu(),
-            length=gauges.frame.length,
+            terminals.terms,
+            pinned=terminals.pinned,
+            sources=terminals.sources,
+            strain=terminals.strain.cpu(),
+            length=terminals.frame.length,
             solver=linear_solver,
-            device=gauges.zero.device,
+            device=terminals.zero.device,
         )
         self.size = self.layout.size
         self.solver = Minimiser(self.layout)
@@ -58,7 +58,7 @@ class EnergyModel(TermsModel):
 
     @functools.cached_property
     def key(self) -> Hashable:
-        geometry = [self._graph.positions, self._graph.box] if self.gauges.frame.length else []
+        geometry = [self._graph.positions, self._graph.box] if self.terminals.frame.length else []
         arrays = [*geometry, *(term.nodes for term in self.terms)]
         return (
             tuple(values.numpy().tobytes() for values in arrays if values is not None),

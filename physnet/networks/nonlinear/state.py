@@ -38,22 +38,24 @@ class NonlinearState(TermsState[EnergyModel, Minima]):
         firm: bool,
     ) -> None:
         super().__init__(model, weights)
-        gauges = model.gauges
-        self.gauges = gauges
+        terminals = model.terminals
+        self.terminals = terminals
         self.energies = model.solver.terms.energies
-        self.goal = gauges.goal(inputs)
+        self.goal = terminals.goal(inputs)
         self._describe = describe
 
         u = inputs.new_zeros(len(inputs), model.size)
         known = None
         if warm:
             u, known = warm.recall(inputs, model.size)
-        start = (gauges.zero * gauges.free).expand_as(self.goal)
-        found = self._minimise("free", Loading(u, start, self.goal, gauges.free), known, firm)
+        start = (terminals.zero * terminals.free).expand_as(self.goal)
+        found = self._minimise("free", Loading(u, start, self.goal, terminals.free), known, firm)
         self.minima = found.minima
         self.energy = found.energy.to(u.device)
         self.residual = found.residual.to(u.device)
-        self.outputs = ((self.minima.readings - gauges.zero) / gauges.unit)[:, gauges.sources :]
+        self.outputs = ((self.minima.readings - terminals.zero) / terminals.unit)[
+            :, terminals.sources :
+        ]
         self.unknowns = None if warm is None else self.minima.u
 
     def _minimise(
@@ -63,7 +65,7 @@ class NonlinearState(TermsState[EnergyModel, Minima]):
         if failure := first_failure(found.outcome):
             (sample,) = failure
             residual = f" (residual {found.residual[sample]:.1e})"
-            target = describe(self.gauges.targets[int(found.floppy[sample]) - 1])
+            target = describe(self.terminals.targets[int(found.floppy[sample]) - 1])
             cause = CAUSES[int(found.outcome[sample])].format(residual, target=target)
             raise solve_error(sample, state, cause)
         self._require_within_box(state, found.minima.u)
@@ -83,27 +85,29 @@ class NonlinearState(TermsState[EnergyModel, Minima]):
             raise solve_error(sample, state, cause)
 
     def _on_terminals(self, on_targets: Tensor) -> Tensor:
-        return torch.nn.functional.pad(on_targets, (self.gauges.sources, 0))
+        return torch.nn.functional.pad(on_targets, (self.terminals.sources, 0))
 
     def clamp(self, shift: Tensor) -> Minima:
-        gauges = self.gauges
-        start = self.goal + self.minima.readings * (gauges.clamped - gauges.free)
-        end = start + self._on_terminals(shift) * gauges.unit
-        if crushed := first_failure((end <= gauges.zero - gauges.unit) & gauges.is_strain):
+        terminals = self.terminals
+        start = self.goal + self.minima.readings * (terminals.clamped - terminals.free)
+        end = start + self._on_terminals(shift) * terminals.unit
+        if crushed := first_failure((end <= terminals.zero - terminals.unit) & terminals.is_strain):
             raise InputError(
                 f"Sample {crushed[0]}: the nudge asks for a strain of -1 or less. "
                 "Lower eta, or check y."
             )
-        return self._minimise("clamped", Loading(self.minima.u, start, end, gauges.clamped)).minima
+        return self._minimise(
+            "clamped", Loading(self.minima.u, start, end, terminals.clamped)
+        ).minima
 
     def push(self, force: Tensor) -> Minima:
-        end = self.goal - self._on_terminals(force) / self.gauges.unit
-        loading = Loading(self.minima.u, self.goal, end, self.gauges.free)
+        end = self.goal - self._on_terminals(force) / self.terminals.unit
+        loading = Loading(self.minima.u, self.goal, end, self.terminals.free)
         return self._minimise("pushed", loading).minima
 
     def respond(self, force: Tensor) -> Minima:
-        force = self._on_terminals(force) / self.gauges.unit
-        loading = Loading(self.minima.u, self.goal, self.goal, self.gauges.free, force)
+        force = self._on_terminals(force) / self.terminals.unit
+        loading = Loading(self.minima.u, self.goal, self.goal, self.terminals.free, force)
         return self._minimise("adjoint", loading).minima
 
     def _sample_slopes(self, name: str, at: Minima | None) -> Tensor:
@@ -131,8 +135,10 @@ class NonlinearState(TermsState[EnergyModel, Minima]):
         return (mixed * with_spare(response.move)[:, term.unknowns]).sum((0, 2))
 
     def reaction(self, response: Minima) -> Tensor:
-        sign = 1 - 2 * self.gauges.free  # A held source reacts against the load, and a load moves.
-        return (response.reactions * self.gauges.unit * sign)[:, : self.gauges.sources]
+        sign = (
+            1 - 2 * self.terminals.free
+        )  # A held source reacts against the load, and a load moves.
+        return (response.reactions * self.terminals.unit * sign)[:, : self.terminals.sources]
 
     def term_values(self) -> list[Tensor]:
         """For each term, `(batch, groups)`."""
@@ -144,7 +150,7 @@ class NonlinearState(TermsState[EnergyModel, Minima]):
 
     def linearised(self, names: Sequence[str]) -> Linearised:
         layout = self.model.layout
-        terminals = self.model.solver.terms.terminals
+        functions = self.model.solver.terms.terminals
         u = with_spare(self.minima.u)
 
         def spread(term: BatchedTerm, slopes: Tensor) -> Tensor:
@@ -153,7 +159,7 @@ class NonlinearState(TermsState[EnergyModel, Minima]):
             return rows.scatter_add_(2, term.unknowns.expand_as(slopes), slopes)[:, :, :-1]
 
         forces = {name: spread(*self._mixed(name)).mT for name in names}
-        held = spread(terminals, terminals.gradient(u)[1])[:, self.gauges.free > 0]
+        held = spread(functions, functions.gradient(u)[1])[:, self.terminals.free > 0]
         identity = torch.eye(layout.size, device="cpu").to(u)
         pins = identity[layout.solver.tensor(~layout.free)].expand(len(u), -1, -1)
         return Linearised(self._dense_hessian(u), torch.cat([held, pins], 1), forces)

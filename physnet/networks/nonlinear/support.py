@@ -22,11 +22,13 @@ def require_elastic(graph: Graph, terminals: Sequence[Terminal]) -> None:
             )
         if isinstance(terminal, Force | Displacement | BoxStrain) and terminal.axis >= dim:
             raise InputError(
-                f"{describe(terminal)} names axis {terminal.axis}, but a {dim}D graph has 0 to {dim - 1}."
+                f"{describe(terminal)} names axis {terminal.axis}, "
+                f"but a {dim}D graph has 0 to {dim - 1}."
             )
         if isinstance(terminal, BoxStrain) and graph.box is None:
             raise InputError(
-                f"{describe(terminal)} needs a periodic graph, but this one has no box. Give it box=."
+                f"{describe(terminal)} needs a periodic graph, but this one has no box. "
+                "Give it box=."
             )
 
 
@@ -37,31 +39,27 @@ def unresisted(
     targets: Sequence[Terminal],
     pinned: Sequence[int],
 ) -> Tensor:
-    """A row for each way in which a piece can slide: the sources whose forces must then sum to zero.
+    """A row for each way in which a piece can slide. It marks the forces that must sum to zero.
 
-    `links` are the pairs of nodes that terms join. A displacement that such a slide would change is refused.
+    `links` are the pairs of nodes that terms join. A displacement that such a slide would change
+    is refused.
     """
     held_pairs = [terminal for terminal in sources if isinstance(terminal, tuple)]
     piece = components(graph.num_nodes, np.array([*links.tolist(), *held_pairs]).reshape(-1, 2))
+    displaced = [source for source in sources if isinstance(source, Displacement)]
 
     def slide(terminal: Force | Displacement) -> tuple[int, int] | None:
-        others = (
-            t
-            for t in sources
-            if isinstance(t, Displacement) and t != terminal and t.axis == terminal.axis
-        )
+        """The terminal's piece and axis, if nothing else holds that piece along that axis."""
+        others = [each for each in displaced if each != terminal and each.axis == terminal.axis]
         anchors = [*pinned, *(ends(other)[0] for other in others)]
-        return (
-            None
-            if piece[terminal.node] in piece[anchors]
-            else (piece[terminal.node], terminal.axis)
-        )
+        own = piece[ends(terminal)[0]]
+        return None if own in piece[anchors] else (own, terminal.axis)
 
     for terminal in (*sources, *targets):
         if isinstance(terminal, Displacement) and slide(terminal):
             raise InputError(
-                f"{describe(terminal)} means nothing while its whole piece can slide: nothing there is pinned. "
-                "Add pinned=[node]."
+                f"{describe(terminal)} means nothing while its whole piece can slide: "
+                "nothing there is pinned. Add pinned=[node]."
             )
     slides = [slide(source) if isinstance(source, Force) else None for source in sources]
     rows = [[each == way for each in slides] for way in set(slides) - {None}]
@@ -69,11 +67,17 @@ def unresisted(
 
 
 def require_balanced(rows: Tensor, x: Tensor, sources: Sequence[Terminal]) -> None:
-    """Each of `rows` must do no work on the inputs `x`."""
-    flat, rows = x.detach().reshape(-1, x.shape[-1]), rows.to(x)
-    rounding = 1e3 * torch.finfo(x.dtype).eps * (flat.abs() @ rows.abs().amax(0, True).T)
-    for sample, row in ((flat @ rows.T).abs() > rounding).nonzero()[:1].tolist():
-        force = describe(sources[int((flat[sample] * rows[row]).abs().argmax())])
+    """Refuse inputs `x` whose forces do work on any of the free motions in `rows`."""
+    if not len(rows):
+        return
+    samples = x.detach().reshape(-1, x.shape[-1])
+    rows = rows.to(x)
+    rounding = 1e3 * torch.finfo(x.dtype).eps * (samples.abs() @ rows.abs().amax(0, True).T)
+    unbalanced = ((samples @ rows.T).abs() > rounding).nonzero()
+    if len(unbalanced):
+        sample, row = unbalanced[0].tolist()
+        largest = int((samples[sample] * rows[row]).abs().argmax())
         raise InputError(
-            f"Sample {sample}: nothing balances {force}, so the network would fly off or spin. Pin a node or two."
+            f"Sample {sample}: nothing balances {describe(sources[largest])}, "
+            "so the network would fly off or spin. Pin a node or two."
         )

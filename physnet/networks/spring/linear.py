@@ -12,10 +12,10 @@ from torch import Tensor
 from physnet.errors import InputError
 from physnet.graphs.graph import Graph
 from physnet.kernels.lanes import Floats
-from physnet.networks.gauges import Gauges
 from physnet.networks.linear.state import LinearState
 from physnet.networks.linear.system import Precision, System
 from physnet.networks.state import Equilibrium
+from physnet.networks.terminal_functions import TerminalFunctions
 from physnet.networks.terminals import describe
 from physnet.solvers.batch.autodiff import BatchedTerm
 from physnet.solvers.batch.terms import Terms
@@ -29,21 +29,23 @@ PRECISION = Precision(
 )
 
 
-def _slopes(function: Callable[..., Tensor], terms: Terms, gauges: Gauges) -> sp.csr_array:
+def _slopes(
+    function: Callable[..., Tensor], terms: Terms, terminals: TerminalFunctions
+) -> sp.csr_array:
     """The matrix of a function that is linear in the unknowns."""
-    dim, size, groups = gauges.pinned.shape[1], gauges.pinned.size, len(terms.nodes)
+    dim, size, groups = terminals.pinned.shape[1], terminals.pinned.size, len(terms.nodes)
     columns = torch.from_numpy(terms.unknowns(dim))
-    zero = gauges.zero.new_zeros(1, size)
+    zero = terminals.zero.new_zeros(1, size)
     ones = [zero.new_ones(groups)] * len(terms.parameters)
     _, slopes = BatchedTerm(function, columns.to(zero.device), dim).gradient(zero, *ones)
     rows = np.repeat(np.arange(groups), columns.shape[1])
     matrix = sp.csr_array(
         (slopes.cpu().numpy().ravel(), (rows, columns.numpy().ravel())), (groups, size)
     )
-    return matrix @ sp.diags_array(1.0 - gauges.pinned.ravel())
+    return matrix @ sp.diags_array(1.0 - terminals.pinned.ravel())
 
 
-def rigid_modes(graph: Graph, gauges: Gauges, held: sp.csr_array) -> Floats:
+def rigid_modes(graph: Graph, terminals: TerminalFunctions, held: sp.csr_array) -> Floats:
     """Orthonormal columns: the slides and turns that neither pins nor the rows `held` prevent."""
     assert graph.positions is not None
     places, dim = (graph.positions - graph.positions.mean(0)).numpy(), graph.positions.shape[1]
@@ -54,9 +56,9 @@ def rigid_modes(graph: Graph, gauges: Gauges, held: sp.csr_array) -> Floats:
             / np.abs(places).max()
         )
     basis = scipy.linalg.orth(
-        np.pad(np.reshape(modes, (len(modes), -1)), [(0, 0), (0, dim * gauges.frame.boxed)]).T
+        np.pad(np.reshape(modes, (len(modes), -1)), [(0, 0), (0, dim * terminals.frame.boxed)]).T
     )
-    blocked = np.r_[basis[gauges.pinned.ravel()], held @ basis, np.zeros((1, basis.shape[1]))]
+    blocked = np.r_[basis[terminals.pinned.ravel()], held @ basis, np.zeros((1, basis.shape[1]))]
     _, strength, ways = np.linalg.svd(blocked)
     return basis @ ways[(strength > 1e-10).sum() :].T
 
@@ -70,19 +72,21 @@ class Elastic:
     """
 
     @torch.inference_mode(False)  # In it, autograd would find every slope zero.
-    def __init__(self, graph: Graph, springs: Terms, gauges: Gauges, solver: str) -> None:
+    def __init__(
+        self, graph: Graph, springs: Terms, terminals: TerminalFunctions, solver: str
+    ) -> None:
         assert springs.drop is not None
-        rows = _slopes(gauges.terms.function, gauges.terms, gauges)
-        count = gauges.sources
-        unit = gauges.unit.cpu().numpy()
-        held, targets = np.flatnonzero(gauges.free.cpu()), np.arange(count, len(unit))
+        rows = _slopes(terminals.terms.function, terminals.terms, terminals)
+        count = terminals.sources
+        unit = terminals.unit.cpu().numpy()
+        held, targets = np.flatnonzero(terminals.free.cpu()), np.arange(count, len(unit))
         modes, loaded = (
-            rigid_modes(graph, gauges, rows[held]),
-            1 - gauges.free.cpu().numpy()[:count],
+            rigid_modes(graph, terminals, rows[held]),
+            1 - terminals.free.cpu().numpy()[:count],
         )
         for target in np.flatnonzero((np.abs(rows[targets] @ modes) > 1e-10).any(1)):
             raise InputError(
-                f"Target {describe(gauges.targets[target])} moves as the whole network turns. Pin another node."
+                f"Target {describe(terminals.targets[target])} moves as the whole network turns. Pin another node."
             )
         anchors = (
             scipy.linalg.qr(modes.T, mode="r", pivoting=True)[1][: modes.shape[1]]
@@ -97,10 +101,10 @@ class Elastic:
         )  # The coordinates are the targets' values, then the sources'.
         coordinates = np.r_[targets - count, len(targets) + held]
         values[np.arange(len(coordinates)), coordinates] = unit[np.r_[targets, held]]
-        nodes = _eliminate(fixed, values, ~gauges.pinned.ravel())
+        nodes = _eliminate(fixed, values, ~terminals.pinned.ravel())
         size = nodes.shape[1] - count
         feeds = (sp.diags_array(loaded) @ rows[:count] @ nodes[:, :size]).T.tocsr()
-        drops, device = _slopes(springs.drop, springs, gauges) @ nodes, gauges.zero.device
+        drops, device = _slopes(springs.drop, springs, terminals) @ nodes, terminals.zero.device
         self.system = System(
             drops, nodes, feeds, len(targets), solver, device, PRECISION, direct=True
         )

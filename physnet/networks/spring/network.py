@@ -1,4 +1,4 @@
-"""The module."""
+"""`SpringNetwork`: Hooke's law on each edge, in full or in linear response."""
 
 import dataclasses
 import functools
@@ -7,23 +7,28 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.types import Device
 
-from physnet._checks import require_choice, require_physical
+from physnet._checks import Values, require_physical
 from physnet.errors import InputError
 from physnet.graphs.graph import Graph
 from physnet.loop.protocol import CompiledSpec
-from physnet.networks.gauges import Frame
+from physnet.networks.cache import Slot
 from physnet.networks.linear.spec import LinearSpec
 from physnet.networks.linear.state import LinearState
 from physnet.networks.linear.system import System, kept_factor
 from physnet.networks.nonlinear import NonlinearNetwork, NonlinearState, distances
 from physnet.networks.spring.linear import Elastic, LinearSpringState
 from physnet.networks.state import Equilibrium, FreeState
+from physnet.networks.terminal_functions import Frame
+from physnet.networks.terminals import GivenTerminals
 from physnet.networks.warm import WarmStarts
 from physnet.networks.weights import per_edge
 from physnet.solvers.batch.terms import Terms
-from physnet.solvers.linear import choose
 from physnet.terminals import Displacement, Force
+
+_ELASTIC = Slot[Elastic]()
+_LINEAR_SPEC = Slot[LinearSpec | None]()
 
 
 def _extension(
@@ -40,8 +45,9 @@ def _energy(
 
 @dataclasses.dataclass(frozen=True)
 class SpringEquilibrium(Equilibrium):
-    """Adds each node's `displacement`, and each edge's `length`, `tension` and `strain` from the graph's positions.
+    """Adds each node's `displacement`, and each edge's `length`, `tension` and `strain`.
 
+    Displacements and strains are from the graph's positions.
     If the box deforms, `box_strain` has the strain of each side.
     """
 
@@ -55,17 +61,34 @@ class SpringEquilibrium(Equilibrium):
 class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
     """Positions that minimise `0.5 * sum(stiffness * (length - rest_length)**2)`, in 2D or 3D.
 
+    Calling it on the sources' values, `(..., sources)`, returns the targets', `(..., targets)`.
+
     Args:
         sources, targets: Pairs `(i, j)`, joined by a spring or not. Each stands for the strain
             `r / r0 - 1`, where `r0` is their distance in the graph's positions. `terminals.Force`,
             `Displacement` and `BoxStrain` work too.
         learn: `"stiffness"`, `"rest_length"` or both. The other is frozen.
         pinned: Nodes that cannot move.
-        stiffness, rest_length: One value, or one for each edge. By default, springs start unstressed.
-        linear: Take every length to first order about the graph's positions. One factor then serves a whole batch.
+        stiffness, rest_length: One value, or one for each edge. By default, springs start
+            unstressed.
+        linear: Take every length to first order about the graph's positions. One factor then
+            serves a whole batch.
         solver: `"sparse"`, `"dense"` (pure torch), or `"auto"` to choose by device.
-        warm_start: Let `optimizer.backward` and `train` start each sample from its last equilibrium.
-            That can follow another minimum than `net(x)`, which always starts from the graph's positions.
+        warm_start: Let `optimizer.backward` and `train` start each sample from its last
+            equilibrium. That can follow another minimum than `net(x)`, which always starts from
+            the graph's positions.
+
+    Raises:
+        InputError: If the graph has no positions, joined nodes coincide, or a terminal is pinned.
+
+    Example:
+        Stretching one diagonal of a braced square by 3% shortens the other by 1%.
+
+        >>> corners = [(0.0, 0.0), (1.0, 0.0), (1.0, 1.0), (0.0, 1.0)]
+        >>> square = physnet.Graph([(0, 1), (1, 2), (2, 3), (3, 0), (1, 3)], positions=corners)
+        >>> net = physnet.SpringNetwork(square, sources=[(0, 2)], targets=[(1, 3)], linear=True)
+        >>> round(net([0.03]).item(), 6)
+        -0.01
     """
 
     DROP_KINDS = ("stiffness",)
@@ -77,18 +100,18 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
     def __init__(
         self,
         graph: Graph,
-        sources: Any,
-        targets: Any,
+        sources: GivenTerminals,
+        targets: GivenTerminals,
         *,
         learn: str | Sequence[str] = ("stiffness",),
-        pinned: Any = (),
-        stiffness: Any = 1.0,
-        rest_length: Any = None,
+        pinned: GivenTerminals = (),
+        stiffness: Values = 1.0,
+        rest_length: Values | None = None,
         linear: bool = False,
         solver: str = "auto",
         warm_start: bool = True,
         dtype: torch.dtype = torch.float64,
-        device: Any = None,
+        device: Device = None,
     ) -> None:
         super().__init__(
             graph,
@@ -102,7 +125,8 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
         )
         if not graph.num_edges:
             raise InputError("The graph has no edges, so there are no springs.")
-        rest_length = distances(graph, graph.edges) if rest_length is None else rest_length
+        if rest_length is None:
+            rest_length = distances(graph, graph.edges)
         for name, value in {"stiffness": stiffness, "rest_length": rest_length}.items():
             values = per_edge(value, name, graph.num_edges, dtype, device)
             require_physical(values, name)
@@ -129,27 +153,23 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
         return super()._frame._replace(linear=self.linear)
 
     def _make_terms(self, device: torch.device) -> list[Terms]:
-        spans, frame = self.graph.vectors().to(device), self._frame
-        energy, drop = (
-            functools.partial(function, frame, spans) for function in (_energy, _extension)
+        spans = self.graph.vectors().to(device)
+        frame = self._frame
+        springs = Terms(
+            functools.partial(_energy, frame, spans),
+            frame.grouped(self.graph.edges),
+            ("stiffness", "rest_length"),
+            drop=functools.partial(_extension, frame, spans),
         )
-        return [
-            Terms(energy, frame.grouped(self.graph.edges), ("stiffness", "rest_length"), drop=drop)
-        ]
+        return [springs]
 
     def _elastic_system(self) -> Elastic:
-        key = self.solver, self.first_weight.device
-        if self._cache.get("linear key") != key:
-            require_choice(self.solver, "solver", choose.DIRECT)
-            (springs,), gauges, _ = self.motion()
-            self._cache.update(
-                {
-                    "linear key": key,
-                    "elastic": Elastic(self.graph, springs, gauges, self.solver),
-                    "spec": None,
-                }
-            )
-        return self._cache["elastic"]
+        return self._cache.get(_ELASTIC, self._solver_key(), self._make_elastic)
+
+    def _make_elastic(self) -> Elastic:
+        self._require_known_solver()
+        (springs,), terminals, _ = self.motion()
+        return Elastic(self.graph, springs, terminals, self.solver)
 
     def _system(self) -> System:
         return self._elastic_system().system
@@ -164,13 +184,11 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
     def linear_state(self, inputs: Tensor) -> LinearState:
         if not self.linear:
             return super().linear_state(inputs)
-        (weights, _), elastic = self._weights(), self._elastic_system()
-        factored = kept_factor(
-            self._cache, self._cache["linear key"], weights["stiffness"][:, None], self._system
-        )
-        state = LinearSpringState(
-            factored, inputs, (elastic.lengths - weights["rest_length"])[:, None]
-        )
+        weights, _ = self._checked_weights(self._names)
+        slack = self._elastic_system().lengths - weights["rest_length"]
+        k = weights["stiffness"][:, None]
+        factored = kept_factor(self._cache, self._solver_key(), k, self._system)
+        state = LinearSpringState(factored, inputs, slack[:, None])
         state.describe = functools.partial(self._describe_linear, weights)
         return state
 
@@ -180,17 +198,16 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
     def rig_recipe(self) -> CompiledSpec | None:
         if not self.linear:
             return super().rig_recipe()
+        return self._cache.get(_LINEAR_SPEC, self._solver_key(), self._make_linear_spec)
+
+    def _make_linear_spec(self) -> LinearSpec | None:
         lengths = self._elastic_system().lengths.numpy()
-        if self._cache["spec"] is None and self.solver != "dense":
-            geometry = (
-                b"" if v is None else v.numpy().tobytes()
-                for v in (self.graph.edges, self.graph.positions, self.graph.box)
-            )
-            key = "linear springs", *geometry, self.sources, self.targets, self.pinned
-            self._cache["spec"] = LinearSpec(
-                key, self.targets, self._system, self._names, len(lengths), lengths
-            )
-        return self._cache["spec"]
+        if self.solver == "dense":
+            return None
+        arrays = self.graph.edges, self.graph.positions, self.graph.box
+        geometry = [b"" if values is None else values.numpy().tobytes() for values in arrays]
+        key = "linear springs", *geometry, self.sources, self.targets, self.pinned
+        return LinearSpec(key, self.targets, self._system, self._names, len(lengths), lengths)
 
     def _describe(self, state: NonlinearState) -> SpringEquilibrium:
         return self._report(
@@ -198,7 +215,8 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
         )
 
     def _describe_linear(self, weights: dict[str, Tensor], state: LinearState) -> SpringEquilibrium:
-        u, rigid = state.unknowns_at(None), self._elastic_system().rigid
+        u = state.unknowns_at(None)
+        rigid = self._elastic_system().rigid
         return self._report(weights, u - u @ rigid @ rigid.T, state.outputs, *state.totals())
 
     def _report(
@@ -209,29 +227,30 @@ class SpringNetwork(NonlinearNetwork[SpringEquilibrium], kind="spring"):
         energy: Tensor,
         residual: Tensor,
     ) -> SpringEquilibrium:
-        assert self.graph.positions is not None
-        (springs,), zero = self.motion().terms, u.new_zeros(())
-        u = u.unflatten(1, (-1, self.graph.positions.shape[1])).clone()
-        if not (self.pinned or any(isinstance(source, Displacement) for source in self.sources)):
+        positions = self.graph.positions
+        assert positions is not None
+        u = u.unflatten(1, (-1, positions.shape[1])).clone()
+        anchored = self.pinned or any(isinstance(source, Displacement) for source in self.sources)
+        if not anchored:  # Report the state whose centre has not moved.
             u[:, : self.graph.num_nodes] -= u[:, : self.graph.num_nodes].mean(1, keepdim=True)
+
+        (springs,) = self.motion().terms
         assert springs.drop is not None
+        zero = u.new_zeros(())  # With a rest length of zero, an extension is a length.
         local = u[:, springs.nodes.to(u.device)]
-        length, unmoved = (
-            springs.drop(each, zero, zero) for each in (local, local.new_zeros(local.shape[1:]))
-        )
-        tension = weights["stiffness"] * (length - weights["rest_length"])
-        displacement, box = self._placed(u.flatten(1))
-        nodes = self.graph.positions.to(u) + displacement
+        length = springs.drop(local, zero, zero)
+        first_length = springs.drop(local.new_zeros(local.shape[1:]), zero, zero)
+        displacement, box_strain = self._placed(u.flatten(1))
         return SpringEquilibrium(
-            nodes,
-            outputs,
-            energy,
-            residual,
-            displacement,
-            length,
-            length / unmoved - 1,
-            tension,
-            box,
+            nodes=positions.to(u) + displacement,
+            outputs=outputs,
+            energy=energy,
+            residual=residual,
+            displacement=displacement,
+            length=length,
+            strain=length / first_length - 1,
+            tension=weights["stiffness"] * (length - weights["rest_length"]),
+            box_strain=box_strain,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
