@@ -1,7 +1,8 @@
 """Compiled code on disk.
 
-Numba's own cache sees only a kernel's file, trusts what it reads, and numbers its files in an index that two
-processes can race on. Here each variant is one file, written whole, under a sum of all that it came from.
+Numba's own cache sees only a kernel's file, trusts what it reads, and numbers its files in an index
+that two processes can race on. Here each variant is one file, written whole, under a sum of all
+that it came from.
 """
 
 import contextlib
@@ -37,7 +38,10 @@ def _file_of(module: bytes) -> str | None:
 
 @functools.cache
 def _read(file: str) -> tuple[str, list[str]]:
-    """A source file's sum, and the files of ours that it imports. It is read once, as Python reads it once."""
+    """A source file's sum, and the files of ours that it imports.
+
+    It is read once, as Python reads it once.
+    """
     text, modules = Path(file).read_bytes(), []
     for package, names in _IMPORT.findall(text):
         modules += [package, *(package + b"." + name for name in names.split(b", "))]

@@ -1,6 +1,7 @@
 """The one way in which code is compiled: serial, cached, and without the GIL.
 
-Numba's own thread pool would reset torch's and break forked workers, so callers thread from outside.
+Numba's own thread pool would reset torch's and break forked workers, so callers thread from
+outside.
 """
 
 import contextlib
@@ -30,7 +31,8 @@ _njit: Any = numba.njit  # Its type hints leave out some options.
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` at its first call.
 
-    One that Python calls must not return arrays: Ctrl-C would become a `SystemError` as they are handed over.
+    One that Python calls must not return arrays: Ctrl-C would become a `SystemError` as they are
+    handed over.
     """
     with _compiler_on():
         compiled = _njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
@@ -87,7 +89,10 @@ def _compiler_on() -> Iterator[None]:
 
 @contextlib.contextmanager
 def uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back until the block ends. LLVM calls back into Python, and would lose it there."""
+    """Hold Ctrl-C back until the block ends.
+
+    LLVM calls back into Python, and would lose it there.
+    """
     handler = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield

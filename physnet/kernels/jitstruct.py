@@ -1,4 +1,4 @@
-"""Objects that compiled code can use as Python does: it reads their arrays, and calls their methods.
+"""Objects whose arrays compiled code can read, and whose methods it can call.
 
 A `JitStruct` is laid out as a C struct of 64-bit words: the address of each compiled method, and
 then its fields. So passing one costs nothing, and each method is compiled once, however many others
@@ -119,7 +119,7 @@ class JitStruct:
 
 @functools.cache
 def _methods(owner: type) -> dict[str, method]:
-    """Public ones first, so that structs with the same public methods can stand in for each other."""
+    """Public ones first, so that structs with the same public methods are interchangeable."""
     members = {name: value for base in owner.__mro__[::-1] for name, value in vars(base).items()}
     names = [name for name, value in members.items() if isinstance(value, method)]
     names.sort(key=lambda name: (name.startswith("_"), name))

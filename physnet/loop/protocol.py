@@ -90,7 +90,8 @@ class Buffers(JitStruct):
 
     Attributes:
         weights: A padded block for each parameter, with lanes if there are eight networks.
-        nudged_weights: Those of the nudged states. It is another array only if they are `mismatched`.
+        nudged_weights: Those of the nudged states. It is another array only if they are
+            `mismatched`.
         counts: Each parameter's number of edges.
         spans: The range of each block's real rows.
         inputs: A row for each source.
@@ -199,7 +200,10 @@ def remember(buffers: Buffers, state: Floats) -> None:
 
 
 class CompiledState(JitStruct, ABC):
-    """A physics on some `Buffers`. Subclasses mark these as `method`s, and have no other public ones."""
+    """A physics on some `Buffers`.
+
+    Subclasses mark these as `method`s, and have no other public ones.
+    """
 
     @abstractmethod
     def prepare(self) -> None:
@@ -228,7 +232,8 @@ class CompiledSpec(ABC):
     Attributes:
         key: Networks with equal keys can share a compiled state, each in its own lane.
         warm_size: The numbers in a warm start, or 0.
-        batch_in_lanes, ensemble_in_lanes: The fewest samples, or networks, that are quicker in lanes.
+        batch_in_lanes, ensemble_in_lanes: The fewest samples, or networks, that are quicker in
+            lanes.
         threads: Whether a sample is enough work to spread a batch over threads.
     """
 
@@ -241,7 +246,7 @@ class CompiledSpec(ABC):
 
     @abstractmethod
     def build(self, buffers: Buffers, *, lasting: bool) -> CompiledState | None:
-        """`lasting` lets it carry more than warm starts between steps, as no checkpoint needs it."""
+        """With `lasting`, no checkpoint will be taken, so it may keep more than warm starts."""
 
     def load(self, state: CompiledState, lane: int | None) -> None:  # noqa: B027
         """Give one lane of a state with this key, or all, what is not in this network's weights."""

@@ -36,9 +36,9 @@ class Stepper(JitStruct):
     """Steps a workspace's weights.
 
     Args:
-        traces: The step of each parameter that learns. Its variables are the values, their gradient,
-            the frozen mask, the drift plus the bias, the `MEMORIES`, the learning rate and the step
-            count. Its results are the new values, and the memories that it uses.
+        traces: The step of each parameter that learns. Its variables are the values, their
+            gradient, the frozen mask, the drift plus the bias, the `MEMORIES`, the learning rate
+            and the step count. Its results are the new values, and the memories that it uses.
         drifts: Whether any network has a random drift.
 
     Attributes:

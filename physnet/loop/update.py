@@ -153,7 +153,7 @@ class BatchUpdate(JitStruct):
 
     @method
     def begin(self) -> None:
-        """Do what all threads need: find the nudged weights, and the sizes that follow the clock."""
+        """Do what all threads need: find the nudged weights, and the scheduled sizes."""
         buffers = self.buffers
         if buffers.mismatched:
             for i in range(len(self.mismatch)):

@@ -23,7 +23,8 @@ class Workspace(LoopArrays):
 
     Attributes:
         updates: One for each part of the batch.
-        checks: Those of users' formulas. `run` makes the ones that are due, while `checking` is set.
+        checks: Those of users' formulas. `run` makes the ones that are due, while `checking` is
+            set.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Keeping parameters physical across a step."""
+"""Keeping parameters physical across a step, as in projected gradient descent."""
 
 from collections.abc import Sequence
 
@@ -12,65 +12,72 @@ from physnet.rules.supervisor import Supervisor
 
 
 def project(rule: Rule, values: Tensor, old: Tensor | None, floor: float, ceiling: float) -> Tensor:
-    """What the hardware can hold of `values`, which this overwrites. The floor lifts nothing above `old`."""
+    """What the hardware can hold of `values`, which this overwrites.
+
+    If the `old` values are given, the floor stops a fall, but lifts nothing above those.
+    """
     if old is None:
-        return rule.project(values.clamp_(floor, ceiling), floor, ceiling)
-    return rule.project(values.clamp_min_(old.clamp_max(floor)).clamp_max_(ceiling), floor, ceiling)
+        values.clamp_(floor, ceiling)
+    else:
+        values.clamp_min_(old.clamp_max(floor)).clamp_max_(ceiling)
+    return rule.project(values, floor, ceiling)
 
 
 class BoundsProjection:
-    """One parameter, looked at before a step."""
+    """It is made before one parameter's step, and finishes that step afterwards."""
 
     def __init__(self, supervisor: Supervisor, weight: Weight) -> None:
-        self.supervisor, self.weight, self.direct, self.frozen = (
-            supervisor,
-            weight,
-            weight.direct,
-            weight.held,
-        )
-        self.spared = weight.survey() and weight.floor_yields
-        self.start = (
-            None if self.direct is not None else [values.clone() for values in weight.stored]
-        )
-        self.old = self._values().clone() if self.spared or self.frozen is not None else None
+        self.supervisor = supervisor
+        self.weight = weight
+        self._direct = weight.direct
+        self._frozen = weight.held
+        self._spares_low_values = weight.survey() and weight.floor_yields
+        self._stored_before = None  # From which a parametrization is inverted.
+        if self._direct is None:
+            self._stored_before = [values.clone() for values in weight.stored]
+        self._before = None
+        if self._spares_low_values or self._frozen is not None:
+            self._before = self._values().clone()
 
     def _values(self) -> Tensor:
-        return self.weight.values.clone() if self.direct is None else self.direct
+        return self.weight.values.clone() if self._direct is None else self._direct
 
-    def confine(self, drifts: bool) -> None:
-        supervisor, values = self.supervisor, self._values()
+    def project(self, drifts: bool) -> None:
+        """Add the drift and the bias if it `drifts`, and then keep to the bounds."""
+        supervisor = self.supervisor
+        name = self.weight.name
+        values = self._values()
         if drifts and supervisor.drift:
             values += supervisor.draw_drift(values)
-        if drifts and self.weight.name in supervisor.flaws.bias:
-            values += supervisor.flaws.bias[self.weight.name].to(values)
-        held = project(
-            supervisor.rule, values, self.old if self.spared else None, *self.weight.limits
-        )
-        if held is not values:
-            require_finite(held, f"{type(supervisor.rule).__name__}.project's {self.weight.name}")
-        if self.direct is None:
-            self.weight.assign(self._with_frozen(held), self.start)
-        elif held is not values:
-            values.copy_(held)
+        if drifts and name in supervisor.flaws.bias:
+            values += supervisor.flaws.bias[name].to(values)
 
-    def hold(self) -> None:
+        old = self._before if self._spares_low_values else None
+        projected = project(supervisor.rule, values, old, *self.weight.limits)
+        if projected is not values:
+            require_finite(projected, f"{type(supervisor.rule).__name__}.project's {name}")
+        if self._direct is None:
+            self.weight.assign(self._with_frozen(projected), self._stored_before)
+        elif projected is not values:
+            values.copy_(projected)
+
+    def restore_frozen(self) -> None:
         """Momentum, weight decay and drift move even an edge with no signal."""
-        if self.frozen is not None:
-            self.weight.assign(self._with_frozen(self._values()), self.start)
+        if self._frozen is not None:
+            self.weight.assign(self._with_frozen(self._values()), self._stored_before)
 
     def _with_frozen(self, values: Tensor) -> Tensor:
-        return (
-            values
-            if self.frozen is None or self.old is None
-            else torch.where(self.frozen, self.old, values)
-        )
+        if self._frozen is None or self._before is None:
+            return values
+        return torch.where(self._frozen, self._before, values)
 
 
-def finish(confinements: Sequence[BoundsProjection]) -> None:
+def project_all(projections: Sequence[BoundsProjection]) -> None:
     """A parameter that networks share drifts once, and obeys the bounds and frozen edges of all."""
     seen = set()
-    for each in confinements:
-        each.confine(drifts=(key := id(each.weight.stored[0])) not in seen)
+    for projection in projections:
+        key = id(projection.weight.stored[0])
+        projection.project(drifts=key not in seen)
         seen.add(key)
-    for each in confinements:
-        each.hold()
+    for projection in projections:
+        projection.restore_frozen()

@@ -1,41 +1,47 @@
-"""The optimizer itself."""
+"""`CoupledLearningOptimizer`: a local rule fills `.grad`, and a torch optimizer takes the step."""
 
 import io
 import sys
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-from physnet._checks import as_seed, as_tensor, require_finite
+from physnet._checks import Values, as_seed, as_tensor, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.networks.autograd import eager
 from physnet.networks.base import Network, squared_error
 from physnet.networks.constants import require_no_own_parameters
-from physnet.optim.bounds import BoundsProjection, finish
+from physnet.optim.base import (
+    MakeOptimizer,
+    is_plain_sgd,
+    make_base,
+    step_without_hooks,
+    steps_are_watched,
+)
+from physnet.optim.bounds import BoundsProjection, project_all
 from physnet.optim.descent import descend
-from physnet.optim.groups import missing_rate, parameter_groups
+from physnet.optim.groups import Group, Rates, missing_rate, parameter_groups
 from physnet.rules.base import Rule
 from physnet.rules.hardware import Hardware, flaws_of
 from physnet.rules.local import Gradient, as_rule
 from physnet.rules.supervisor import Supervisor, as_eta
 
-MakeOptimizer = Callable[..., torch.optim.Optimizer]
+Loss = TypeVar("Loss")
 
-# Our own state goes into the first parameter group, as bytes: torch.distributed.checkpoint keeps nothing else whole.
+# Our own state goes under this key of the first parameter group, as bytes.
+# `torch.distributed.checkpoint` keeps nothing else whole.
 STATE = "physnet"
-_SGD_OPTIONS = ("momentum", "weight_decay", "maximize", "differentiable", "fused", "foreach")
 
 
 class CoupledLearningOptimizer(torch.optim.Optimizer):
     """Trains physical networks by a local rule.
 
-    It sets `net.rule` on every network in `model`, so that from then on `loss.backward()` runs the
-    clamped solve instead of backpropagation. Set `net.rule = None` to get exact gradients back.
+    It sets `net.rule` on every network in `model`. From then on, `loss.backward()` runs the clamped
+    solve in place of backpropagation. Set `net.rule = None` to get exact gradients back.
 
     Args:
         model: A network, or any module that holds networks.
@@ -48,48 +54,52 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         drift: The standard deviation of the random move that each edge makes at each step.
         hardware: A real machine's constant flaws.
         seed: Of noise, drift and the rule's own randomness.
+
+    Raises:
+        InputError: If `model` holds no network, or a setting is out of its range.
+        UnsupportedError: If the rule cannot train one of the networks.
+
+    Example:
+        >>> net = physnet.FlowNetwork(physnet.Graph([[0, 1], [1, 2]]), [0], [1], ground=[2])
+        >>> optimizer = physnet.CoupledLearningOptimizer(net, lr=1.0)
+        >>> x, y = torch.tensor([1.0]), torch.tensor([0.25])
+        >>> for _ in range(100):
+        ...     optimizer.zero_grad()
+        ...     torch.nn.functional.mse_loss(net(x), y).backward()
+        ...     optimizer.step()
+        >>> round(net(x).item(), 6)
+        0.25
     """
 
     def __init__(
         self,
         model: nn.Module,
-        lr: float | Mapping[str, float],
+        lr: Rates,
         eta: float = 1e-3,
         *,
         rule: str | Rule = "coupled",
-        base: Callable[..., torch.optim.Optimizer] = torch.optim.SGD,
+        base: MakeOptimizer = torch.optim.SGD,
         noise: float = 0.0,
         drift: float = 0.0,
         hardware: Hardware | None = None,
         seed: int | None = None,
-        **base_options: Any,
+        **base_options: object,
     ) -> None:
-        if not isinstance(model, nn.Module):
-            raise InputTypeError(
-                "CoupledLearningOptimizer runs the network, so it needs the module and not its parameters: "
-                "write CoupledLearningOptimizer(net, lr=...)."
-            )
-        nets = [module for module in model.modules() if isinstance(module, Network)]
-        if not nets:
-            raise InputError(
-                f"{type(model).__name__} holds no physical network; train it with torch.optim."
-            )
-        for function in (function for net in nets for function in net.user_functions()):
-            require_no_own_parameters(function)
-        rule, seeds = as_rule(rule), np.random.SeedSequence(as_seed(seed)).spawn(len(nets))
+        nets = _networks_in(model)
+        rule = as_rule(rule)
+        seeds = np.random.SeedSequence(as_seed(seed)).spawn(len(nets))
         self._model = model
         self._supervisors = [
-            Supervisor(net, rule, eta, noise, drift, stream, flaws)
-            for net, stream, flaws in zip(nets, seeds, flaws_of(hardware, nets))
+            Supervisor(net, rule, eta, noise, drift, own_seed, flaws)
+            for net, own_seed, flaws in zip(nets, seeds, flaws_of(hardware, nets))
         ]
         groups, self._waiting = parameter_groups(model, nets, lr)
-        self._joined: list[str] = []
+        self._joined: list[str] = []  # The parameters that have begun to learn since.
         self._base = make_base(base, groups, base_options)
-        super().__init__(
-            self._base.param_groups, {**self._base.defaults, "eta": as_eta(eta), STATE: None}
-        )
+        defaults = {**self._base.defaults, "eta": as_eta(eta), STATE: None}
+        super().__init__(self._base.param_groups, defaults)
         self.state = self._base.state
-        self._share()
+        self._share_groups()
         self._attach()
 
     @property
@@ -120,209 +130,208 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         for supervisor in self._supervisors:
             supervisor.rule = rule
 
+    # The update.
+
     @eager
-    def backward(self, x: Any, y: Any) -> Tensor:
+    def backward(self, x: Values, y: Values) -> Tensor:
         """Run the free and clamped solves, and add minus the rule's batch-mean rate to `.grad`.
 
-        Returns the batch mean of `0.5 * sum((output - y)**2)`.
+        Returns:
+            The batch mean of `0.5 * sum((output - y)**2)`.
+
+        Raises:
+            InputError: If `x` or `y` has the wrong shape, or is not finite.
+            SolveError: If a state cannot be found. `.grad` is then unchanged.
         """
         self._attach()
         net = self._model
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             self._warn_if_unwrapped()
-        if not (isinstance(net, Network) and net.is_unaltered()) or getattr(
-            x, "requires_grad", False
-        ):
+        alone = isinstance(net, Network) and net.is_unaltered()
+        if not alone or getattr(x, "requires_grad", False):
             return self._backward_through_autograd(x, y)
-        supervisor, weights = self._supervisors[0], net.named_weights()
-        loss, updates = supervisor.compiled_update(x, y) or supervisor.plain_update(x, y)
-        for name, update in updates.items():
+
+        (supervisor, *_) = self._supervisors
+        loss, grads = supervisor.compiled_update(x, y) or supervisor.plain_update(x, y)
+        weights = supervisor.net.named_weights()
+        for name, grad in grads.items():
             values = weights[name].values
             if values.grad is None:
-                values.grad = update if update.dtype == values.dtype else update.to(values.dtype)
+                values.grad = grad if grad.dtype == values.dtype else grad.to(values.dtype)
             else:
-                values.grad += update
+                values.grad += grad
         return loss
 
-    def _backward_through_autograd(self, x: Any, y: Any) -> Tensor:
+    def _backward_through_autograd(self, x: Values, y: Values) -> Tensor:
         with torch.enable_grad():
             outputs = self._model(x)
-            y = as_tensor(y, "y").to(outputs.device)
-            if y.shape != outputs.shape or not y.numel():
+            desired = as_tensor(y, "y").to(outputs.device)
+            if desired.shape != outputs.shape or not desired.numel():
                 raise InputError(
-                    f"y has shape {tuple(y.shape)}, but the outputs have {tuple(outputs.shape)}."
+                    f"y has shape {tuple(desired.shape)}, "
+                    f"but the outputs have {tuple(outputs.shape)}."
                 )
-            require_finite(y, "y")
-            loss = squared_error(outputs, y)
+            require_finite(desired, "y")
+            loss = squared_error(outputs, desired)
             loss.backward()
         return loss.detach().to(outputs.dtype)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         if not set_to_none:
-            return super().zero_grad(set_to_none)
-        for (
-            group
-        ) in self.param_groups:  # Torch's own does the same, at a tenth of a small network's step.
+            super().zero_grad(set_to_none)
+            return
+        # Torch's own does the same, but takes a tenth of a small network's step.
+        for group in self.param_groups:
             for values in group["params"]:
                 values.grad = None
-        return None
+
+    # The step.
 
     @eager
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take the base optimizer's step, then clip to the bounds. Returns what `closure` returns."""
-        watched = (
-            self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks or steps_are_watched()
-        )
-        if watched and type(self).step is CoupledLearningOptimizer.step:
+    def step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:  # type: ignore[override]
+        """Take the base optimizer's step, and then clip to the bounds.
+
+        Returns:
+            What `closure` returns.
+
+        Raises:
+            InputError: If a gradient is not finite. Nothing is then changed.
+        """
+        hooked = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+        if (hooked or steps_are_watched()) and type(self).step is CoupledLearningOptimizer.step:
             return self.profile_hook_step(type(self)._step)(self, closure)  # noqa: SLF001
         return self._step(closure)
 
-    step.hooked = True  # type: ignore[attr-defined]  # Torch's wrapper is slow, so it is added only where it has work.
+    # Torch's wrapper for hooks is slow, so `step` adds it only where it has work to do.
+    step.hooked = True  # type: ignore[attr-defined]
 
-    def _step(self, closure: Callable[[], Any] | None = None) -> Any:
+    def _step(self, closure: Callable[[], Loss] | None = None) -> Loss | None:
         if hasattr(self, "found_inf"):
-            for name in ("found_inf", "grad_scale"):
-                vars(self).pop(name, None)
-            raise UnsupportedError(
-                "GradScaler multiplies the loss, and so the nudge, which unscaling cannot undo. "
-                "Use GradScaler(enabled=False); autocast alone is fine."
-            )
+            self._refuse_grad_scaler()
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        if self._waiting:
-            self._admit(
-                [
-                    name
-                    for name, entry in self._waiting.items()
-                    if entry["params"][0].grad is not None
-                ]
-            )
+        for name, entry in list(self._waiting.items()):
+            if entry["params"][0].grad is not None:
+                self._admit(name)
         if self._is_dry_run():
             self._step_base([])
             return loss
-        usual = len(self._supervisors) == 1 and self._is_plain_sgd()
-        if not usual or not descend(self._supervisors[0], self.param_groups):
-            self._step_base(self._confinements())
+
+        usual = len(self._supervisors) == 1 and is_plain_sgd(self._base)
+        if not (usual and descend(self._supervisors[0], self.param_groups)):
+            self._step_base(self._projections())
         for supervisor in self._supervisors:
-            supervisor.step, supervisor.has_updated = supervisor.step + 1, False
+            supervisor.step += 1
+            supervisor.has_updated = False
         return loss
 
-    def _is_plain_sgd(self) -> bool:
-        return type(self._base) is torch.optim.SGD and not any(
-            any(map(g.get, _SGD_OPTIONS)) for g in self.param_groups
-        )
-
     @torch.no_grad()
-    def _step_base(self, confinements: list[BoundsProjection]) -> None:
-        # Torch wraps each optimizer's step in global hooks and a profiler mark. Ours has them already.
-        step: Any = type(self._base).step
+    def _step_base(self, projections: list[BoundsProjection]) -> None:
         try:
-            (step.__wrapped__ if getattr(step, "hooked", False) else step)(self._base)
+            step_without_hooks(self._base)
         finally:  # Even Ctrl-C leaves the parameters within their bounds.
-            finish(confinements)
+            project_all(projections)
 
     def _is_dry_run(self) -> bool:
-        """To make an optimizer build its state, torch.distributed.checkpoint steps it on zeros at a rate of zero."""
-        if any(each.has_updated for each in self._supervisors) or any(
-            group["lr"] for group in self.param_groups
-        ):
+        """`torch.distributed.checkpoint` steps on zeros at a rate of zero, to build the state."""
+        if any(each.has_updated for each in self._supervisors):
             return False
-        grads = [
-            values.grad
-            for group in self.param_groups
-            for values in group["params"]
-            if values.grad is not None
-        ]
+        if any(group["lr"] for group in self.param_groups):
+            return False
+        grads = [values.grad for values in self._parameters() if values.grad is not None]
         return bool(grads) and not any(grad.any() for grad in grads)
 
+    def _parameters(self) -> list[Tensor]:
+        return [values for group in self.param_groups for values in group["params"]]
+
     @torch.no_grad()
-    def _confinements(self) -> list[BoundsProjection]:
+    def _projections(self) -> list[BoundsProjection]:
         """For the physical parameters that are about to step, once their updates are checked."""
+        remedy = "Nothing was changed; check the loss and the rule."
         found = []
         for supervisor in self._supervisors:
             for name, weight in supervisor.net.named_weights().items():
-                grads = [
-                    values.grad
-                    for values in weight.stored
-                    if values.is_leaf and values.grad is not None
-                ]
+                leaves = [values for values in weight.stored if values.is_leaf]
+                grads = [values.grad for values in leaves if values.grad is not None]
                 for grad in grads:
-                    require_finite(
-                        grad, f"{name}.grad", "Nothing was changed; check the loss and the rule."
-                    )
+                    require_finite(grad, f"{name}.grad", remedy)
                 if grads:
                     found.append(BoundsProjection(supervisor, weight))
         return found
 
-    def _admit(self, names: list[str]) -> None:
-        """Give a group to parameters that have begun to learn since the optimizer was built."""
-        for name in names:
-            entry = self._waiting[name]
-            if not any(
-                entry["params"][0] is values
-                for group in self.param_groups
-                for values in group["params"]
-            ):
-                if entry.get("lr", 0) is None:
-                    raise missing_rate(name, entry["name"])
-                for supervisor in self._supervisors:
-                    supervisor.check(supervisor.rule)
-                # Under a single rate it joins the first group, so that a scheduler covers it too.
-                group = next(
-                    (
-                        each
-                        for each in self.param_groups
-                        if entry["name"] in (None, each.get("name"))
-                    ),
-                    None,
-                )
-                if group is None:
-                    self.add_param_group(dict(entry))
-                else:
-                    group["params"] += entry["params"]
-                self._joined.append(name)
-            del self._waiting[name]
+    # Parameters that begin to learn later.
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if self.param_groups:
-            self.defaults["eta"] = self.param_groups[0][
-                "eta"
-            ]  # Loading or a scheduler may have changed it.
+    def _admit(self, name: str) -> None:
+        """Give a group to a parameter that was waiting, unless the user has done so."""
+        entry = self._waiting[name]
+        (values,) = entry["params"]
+        if not any(values is each for each in self._parameters()):
+            if "lr" in entry and entry["lr"] is None:
+                raise missing_rate(name, entry["name"])
+            for supervisor in self._supervisors:
+                supervisor.check(supervisor.rule)
+            # Under a single rate it joins the first group, so that a scheduler covers it too.
+            homes = [
+                each for each in self.param_groups if entry["name"] in (None, each.get("name"))
+            ]
+            if homes:
+                homes[0]["params"].append(values)
+            else:
+                self.add_param_group(dict(entry))
+            self._joined.append(name)
+        del self._waiting[name]
+
+    def add_param_group(self, param_group: Group) -> None:
+        if self.param_groups:  # Loading or a scheduler may have changed the nudge.
+            self.defaults["eta"] = self.param_groups[0]["eta"]
         super().add_param_group(param_group)
+
+    # GradScaler.
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
-        # GradScaler then hands `found_inf` to `step`, which is the only way to notice it. To anyone else, such as
-        # Lightning, a yes would mean that gradients cannot be clipped.
-        asker = sys._getframe(1).f_locals.get("self")  # noqa: SLF001
-        return isinstance(asker, torch.amp.GradScaler) and not isinstance(self.rule, Gradient)
+        """On a yes, `GradScaler` sets `found_inf` before the step, which alone shows its use.
+
+        Lightning asks too, and on a yes refuses to clip gradients. So the answer must depend on who
+        asks, which only the caller's frame tells.
+        """
+        caller = sys._getframe(1).f_locals.get("self")  # noqa: SLF001
+        return isinstance(caller, torch.amp.GradScaler) and not isinstance(self.rule, Gradient)
+
+    def _refuse_grad_scaler(self) -> None:
+        for name in ("found_inf", "grad_scale"):
+            vars(self).pop(name, None)
+        raise UnsupportedError(
+            "GradScaler multiplies the loss, and so the nudge, which unscaling cannot undo. "
+            "Use GradScaler(enabled=False); autocast alone is fine."
+        )
+
+    # Saving and copying.
 
     def state_dict(self) -> dict[str, Any]:
         """The base optimizer's state, with the random streams, the step count and warm starts."""
-        state, file = super().state_dict(), io.BytesIO()
-        torch.save(
-            {
-                "supervisors": [each.state_dict() for each in self._supervisors],
-                "joined": self._joined,
-            },
-            file,
-        )
+        state = super().state_dict()
+        supervisors = [each.state_dict() for each in self._supervisors]
+        file = io.BytesIO()
+        torch.save({"supervisors": supervisors, "joined": self._joined}, file)
         state["param_groups"][0][STATE] = file.getvalue()
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        packed = (state_dict.get("param_groups") or [{}])[0].get(STATE)
-        ours = (
-            torch.load(io.BytesIO(packed), weights_only=True) if packed else state_dict
-        )  # As version 0.1 had it.
+        groups = state_dict.get("param_groups")
+        ours = state_dict  # Version 0.1 kept our state at the top.
+        if groups and groups[0].get(STATE):
+            ours = torch.load(io.BytesIO(groups[0][STATE]), weights_only=True)
         if len(ours.get("supervisors", ())) != len(self._supervisors):
             raise InputError(
-                f"This state is not from a CoupledLearningOptimizer of {len(self._supervisors)} network(s). "
-                "Build the optimizer as it was when it was saved."
+                f"This state is not from a CoupledLearningOptimizer of {len(self._supervisors)} "
+                "network(s). Build the optimizer as it was when it was saved."
             )
-        self._admit([name for name in ours.get("joined", ()) if name in self._waiting])
+        for name in ours.get("joined", ()):
+            if name in self._waiting:
+                self._admit(name)
         super().load_state_dict(state_dict)
         for supervisor, state in zip(self._supervisors, ours["supervisors"]):
             supervisor.load_state_dict(state)
@@ -333,21 +342,24 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        vars(self).update({"_waiting": {}, "_joined": [], **vars(self)})
+        vars(self).setdefault("_waiting", {})  # Version 0.1 lacks these two.
+        vars(self).setdefault("_joined", [])
         for group in (self.defaults, *self.param_groups):
             group[STATE] = None
-        self._share()
+        self._share_groups()
 
-    def _share(self) -> None:
-        """Let the base and the supervisors see our own groups, which schedulers edit and loading replaces."""
-        groups, state = self._base.param_groups, self._base.state
+    def _share_groups(self) -> None:
+        """Let the base and the supervisors see our groups, which loading replaces."""
+        groups = self._base.param_groups
+        state = self._base.state
         # In place, because a base that wraps another optimizer shares these with it.
         if groups is not self.param_groups:
             groups[:] = self.param_groups
         if state is not self.state:
             state.clear()
             state.update(self.state)
-        self.param_groups, self.state = groups, state
+        self.param_groups = groups
+        self.state = state
         for supervisor in self._supervisors:
             supervisor.groups = groups
 
@@ -357,36 +369,29 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
                 supervisor.net.rule = supervisor
 
     def _warn_if_unwrapped(self) -> None:
-        wrapped = any(
-            isinstance(m, nn.parallel.DistributedDataParallel) for m in self._model.modules()
-        )
+        modules = self._model.modules()
+        wrapped = any(isinstance(each, nn.parallel.DistributedDataParallel) for each in modules)
         if not wrapped and torch.distributed.get_world_size() > 1:
             warnings.warn(
-                "optimizer.backward is not averaging over processes. To average, give the optimizer "
-                "the DistributedDataParallel wrapper, not the network inside it.",
+                "optimizer.backward is not averaging over processes. To average, give the "
+                "optimizer the DistributedDataParallel wrapper, not the network inside it.",
                 stacklevel=2,
             )
 
 
-def steps_are_watched() -> bool:
-    """Whether a global hook or the profiler expects to hear of every optimizer's steps."""
-    return (
-        bool(_global_optimizer_pre_hooks or _global_optimizer_post_hooks)
-        or torch.autograd._profiler_enabled()
-    )  # noqa: SLF001
-
-
-def make_base(
-    base: Callable[..., torch.optim.Optimizer],
-    groups: list[dict[str, Any]],
-    options: Mapping[str, Any],
-) -> torch.optim.Optimizer:
-    try:
-        made = base(groups, lr=groups[0]["lr"], **options)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The base optimizer refused its options {options}: {error}") from error
-    if isinstance(made, torch.optim.LBFGS):
-        raise UnsupportedError(
-            "LBFGS calls the closure many times and ignores bounds. Use SGD or Adam as base."
+def _networks_in(model: object) -> list[Network]:
+    """Those that can be trained. There must be at least one."""
+    if not isinstance(model, nn.Module):
+        raise InputTypeError(
+            "CoupledLearningOptimizer runs the network, so it needs the module and not its "
+            "parameters: write CoupledLearningOptimizer(net, lr=...)."
         )
-    return made
+    nets = [module for module in model.modules() if isinstance(module, Network)]
+    if not nets:
+        raise InputError(
+            f"{type(model).__name__} holds no physical network; train it with torch.optim."
+        )
+    for net in nets:
+        for function in net.user_functions():
+            require_no_own_parameters(function)
+    return nets

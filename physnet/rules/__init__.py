@@ -1,4 +1,4 @@
-"""Learning rules: each turns equilibria into one number an edge, from what that edge alone can feel."""
+"""Learning rules. Each gives every edge a rate of change, from what that edge alone can feel."""
 
 from physnet.rules.base import Probe, Rule
 from physnet.rules.local import (

@@ -11,42 +11,48 @@ from torch import Tensor
 from physnet._checks import as_count, as_number, as_seed, as_tensor, require_finite
 from physnet.errors import InputError, InputTypeError
 from physnet.networks.base import Network
+from physnet.networks.weights import Weight
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Hardware:
     """A machine's flaws. Give it as `hardware=` to the optimizer, `train` or `train_ensemble`.
 
+    Each flaw is one number, or one for each edge or target. It is kept as a tensor.
+
     Attributes:
         bias: By parameter, what is added to each edge at every step, whatever the rate.
-        mismatch: By parameter, what each edge of the nudged twin has more than that of the free one.
+        mismatch: By parameter, what each edge of the nudged copy has more than the free copy's.
         clamp_offset: How far above its setting the clamp holds each target.
         resolution: Each physical edge's reading is rounded to a multiple of this.
+
+    Raises:
+        InputError: If a flaw is not finite. A name that is no parameter is refused on first use.
+
+    Example:
+        A clamp that is 1 mV high leaves an error of `offset / eta`.
+
+        >>> net = physnet.FlowNetwork(physnet.Graph([[0, 1], [1, 2]]), [0], [1], ground=[2])
+        >>> flawed = physnet.Hardware(clamp_offset=1e-3)
+        >>> history = physnet.train(net, [1.0], [0.25], steps=200, lr=1.0, eta=0.1, hardware=flawed)
+        >>> round(net([1.0]).item(), 6)
+        0.26
     """
 
+    # They are given as any numbers, and read back as tensors.
     bias: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     mismatch: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     clamp_offset: Any = 0.0
     resolution: float = 0.0
 
     def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            "clamp_offset": _values(
-                0.0 if self.clamp_offset is None else self.clamp_offset, "clamp_offset"
-            ),
-            "resolution": as_number(self.resolution or 0.0, "resolution"),
-        }
-        for flaw in ("bias", "mismatch"):
-            if not isinstance(
-                given := {} if getattr(self, flaw) is None else getattr(self, flaw), Mapping
-            ):
-                raise InputTypeError(
-                    f"{flaw} must name its parameters, as in {flaw}={{'gate': values}}."
-                )
-            checked[flaw] = {
-                name: _values(values, f"{flaw}[{name!r}]") for name, values in given.items()
-            }
-        vars(self).update(checked)
+        offset = 0.0 if self.clamp_offset is None else self.clamp_offset
+        vars(self).update(  # The class is frozen.
+            clamp_offset=_checked(offset, "clamp_offset"),
+            resolution=as_number(self.resolution or 0.0, "resolution"),
+            bias=_checked_by_name(self.bias, "bias"),
+            mismatch=_checked_by_name(self.mismatch, "mismatch"),
+        )
 
     @classmethod
     def sample(
@@ -60,14 +66,17 @@ class Hardware:
         resolution: float = 0.0,
         seed: int | None = 0,
     ) -> list["Hardware"]:
-        """`count` random machines for `net`. Each flaw but `resolution` is normal, of the given deviation."""
-        spreads = cls(
+        """`count` random machines for `net`.
+
+        Each flaw but `resolution` is normal, with a mean of zero and the given deviation.
+        """
+        given = cls(
             bias=bias or {},
             mismatch=mismatch or {},
             clamp_offset=clamp_offset,
             resolution=resolution,
         )
-        ((biases, mismatches, offset, _),) = flaws_of(spreads, [net])
+        (spreads,) = flaws_of(given, [net])
         rng = np.random.default_rng(as_seed(seed))
 
         def draw(spread: Tensor) -> Tensor:
@@ -75,15 +84,15 @@ class Hardware:
                 raise InputError("A standard deviation cannot be negative.")
             return spread.cpu() * torch.from_numpy(rng.standard_normal(spread.shape))
 
-        return [
-            cls(
-                bias={name: draw(spread) for name, spread in biases.items()},
-                mismatch={name: draw(spread) for name, spread in mismatches.items()},
-                clamp_offset=0.0 if offset is None else draw(offset),
+        def machine() -> Hardware:
+            return cls(
+                bias={name: draw(spread) for name, spread in spreads.bias.items()},
+                mismatch={name: draw(spread) for name, spread in spreads.mismatch.items()},
+                clamp_offset=0.0 if spreads.offset is None else draw(spreads.offset),
                 resolution=resolution,
             )
-            for _ in range(as_count(count, "count"))
-        ]
+
+        return [machine() for _ in range(as_count(count, "count"))]
 
 
 class Flaws(NamedTuple):
@@ -101,46 +110,60 @@ def flaws_of(hardware: Hardware | None, nets: Sequence[Network]) -> list[Flaws]:
         return [Flaws()] * len(nets)
     if not isinstance(hardware, Hardware):
         raise InputTypeError(f"hardware is a {type(hardware).__name__}; give a physnet.Hardware.")
-    known = {
-        key
-        for net in nets
-        for weight in net.named_weights().values()
-        for key in (weight.name, weight.kind)
-    }
-    for flaw, given in {"bias": hardware.bias, "mismatch": hardware.mismatch}.items():
-        if unknown := given.keys() - known:
+    weights = [weight for net in nets for weight in net.named_weights().values()]
+    known = {key for weight in weights for key in (weight.name, weight.kind)}
+    for flaw, given in (("bias", hardware.bias), ("mismatch", hardware.mismatch)):
+        unknown = given.keys() - known
+        if unknown:
             raise InputError(
-                f"{flaw} names {min(unknown)!r}, which is no parameter; choose from {sorted(known)}."
+                f"{flaw} names {min(unknown)!r}, which is no parameter; "
+                f"choose from {sorted(known)}."
             )
-    return [_on(hardware, net) for net in nets]
+    return [_flaws_on(hardware, net) for net in nets]
 
 
-def _on(hardware: Hardware, net: Network) -> Flaws:
-    def spread(values: Tensor, shape: tuple[int, ...], name: str) -> Tensor:
-        if values.shape not in ((), shape):
+def _flaws_on(hardware: Hardware, net: Network) -> Flaws:
+    weights = net.named_weights()
+    bias = _on_edges(hardware.bias, "bias", weights)
+    mismatch = _on_edges(hardware.mismatch, "mismatch", weights)
+    for name in bias:
+        if not weights[name].learns:
             raise InputError(
-                f"{name} has shape {tuple(values.shape)}; give one number, or the shape {tuple(shape)}."
+                f"bias names {name}, which does not learn, and so takes no steps. "
+                "Name it in learn=."
             )
-        return values.expand(shape)
+    offset = _expanded(hardware.clamp_offset, (net.num_targets,), "clamp_offset")
+    return Flaws(bias, mismatch, offset if offset.any() else None, hardware.resolution)
 
-    weights, found = net.named_weights(), []
-    for flaw, given in {"bias": hardware.bias, "mismatch": hardware.mismatch}.items():
-        keys = {name: key for name, w in weights.items() for key in (w.kind, name) if key in given}
-        found.append(
-            {
-                n: spread(given[key], weights[n].frozen.shape, f"{flaw}[{key!r}]")
-                for n, key in keys.items()
-            }
-        )
-    if still := [name for name in found[0] if not weights[name].learns]:
+
+def _on_edges(
+    given: Mapping[str, Tensor], flaw: str, weights: Mapping[str, Weight]
+) -> dict[str, Tensor]:
+    found = {}
+    for name, weight in weights.items():
+        key = name if name in given else weight.kind
+        if key in given:
+            found[name] = _expanded(given[key], weight.frozen.shape, f"{flaw}[{key!r}]")
+    return found
+
+
+def _expanded(values: Tensor, shape: tuple[int, ...], name: str) -> Tensor:
+    if values.shape not in ((), shape):
         raise InputError(
-            f"bias names {still[0]}, which does not learn, and so takes no steps. Name it in learn=."
+            f"{name} has shape {tuple(values.shape)}; give one number, or the shape {tuple(shape)}."
         )
-    offset = spread(hardware.clamp_offset, (net.num_targets,), "clamp_offset")
-    return Flaws(found[0], found[1], offset if offset.any() else None, hardware.resolution)
+    return values.expand(shape)
 
 
-def _values(given: Any, name: str) -> Tensor:
+def _checked_by_name(given: object, flaw: str) -> dict[str, Tensor]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputTypeError(f"{flaw} must name its parameters, as in {flaw}={{'gate': values}}.")
+    return {name: _checked(values, f"{flaw}[{name!r}]") for name, values in given.items()}
+
+
+def _checked(given: object, name: str) -> Tensor:
     values = as_tensor(given, name).detach().to("cpu", torch.float64, copy=True)
     require_finite(values, name)
     return values

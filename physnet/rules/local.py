@@ -1,7 +1,8 @@
 """The rules of the paper, and of later work."""
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Hashable
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -11,6 +12,8 @@ from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.networks.base import Network
 from physnet.rules.base import Probe, Rule, require_drop
 
+NEGLIGIBLE_SIGNAL = 1e-9  # Of the largest.
+
 
 class Contrastive(Rule):
     """Compares dE/dw in two states."""
@@ -18,7 +21,7 @@ class Contrastive(Rule):
     linear: ClassVar[bool] = True
 
     def __init__(self, *, power_penalty: float = 0.0) -> None:
-        """`power_penalty` weights the free term by `1 - power_penalty`, which favours low dissipation."""
+        """The free term is weighted by `1 - power_penalty`, which favours low dissipation."""
         self.power_penalty = as_number(power_penalty, "power_penalty", high=1.0)
 
     def _nudges(self) -> tuple[float, float, bool]:
@@ -53,7 +56,7 @@ class EquilibriumPropagation(Contrastive):
 
 
 class CenteredEquilibriumPropagation(Contrastive):
-    """Compares pushes of `-eta` and `+eta`, so that it misses the exact gradient only at second order."""
+    """Compares pushes of `-eta` and `+eta`. It misses the exact gradient only at second order."""
 
     def _nudges(self) -> tuple[float, float, bool]:
         return -1.0, 1.0, True
@@ -62,7 +65,8 @@ class CenteredEquilibriumPropagation(Contrastive):
 class Overclamp(Rule):
     """Clamps towards a rail, however small the error, and then scales the step by the error's size.
 
-    The twins then differ by a signal that stays well above their flaws (Dillavou, Guzman, Liu and Durian, 2025).
+    The free and the clamped copy then differ by a signal that stays well above their flaws
+    (Dillavou, Guzman, Liu and Durian, 2025).
 
     Args:
         rail: The lowest and highest value that the clamp can give, or one number `r` for `(-r, r)`.
@@ -72,9 +76,11 @@ class Overclamp(Rule):
     def __init__(
         self, *, rail: float | tuple[float, float] = 1.0, scale: float | None = None
     ) -> None:
-        low, high = (
-            rail if isinstance(rail, tuple | list) else (-as_number(rail, "rail", above=True), rail)
-        )
+        if isinstance(rail, tuple | list):
+            low, high = rail
+        else:
+            high = as_number(rail, "rail", above=True)
+            low = -high
         self.low = as_number(low, "The low rail", -math.inf)
         self.high = as_number(high, "The high rail", self.low, above=True)
         self.scale = (
@@ -99,7 +105,10 @@ class Gradient(Rule):
 
 
 class SignOfFlow(Rule):
-    """`2 / eta * sign(free drop) * (free drop - clamped drop)`: of the free state, only the direction counts."""
+    """`2 / eta * sign(free drop) * (free drop - clamped drop)`.
+
+    Of the free state, only the direction counts.
+    """
 
     def check(self, net: Network, parameter: str) -> None:
         require_drop(net, parameter)
@@ -117,7 +126,7 @@ class OneSided(SignOfFlow):
 
 
 class Sign(Rule):
-    """A fixed step, up or down, in the direction of coupled learning, as in a digital potentiometer.
+    """A fixed step, up or down, in the direction of coupled learning.
 
     Args:
         levels: If given, parameters snap to this many evenly spaced values between their bounds.
@@ -135,8 +144,9 @@ class Sign(Rule):
 
     def rate(self, probe: Probe) -> Tensor:
         signal = probe.contrast(0, probe.eta)
-        # An edge that feels nothing, such as a dangling one, must not step on the sign of a rounding error.
-        return signal.sign() * (signal.abs() > 1e-9 * signal.abs().max())
+        # An edge that feels nothing, such as a dangling one, must not step on the sign of a
+        # rounding error.
+        return signal.sign() * (signal.abs() > NEGLIGIBLE_SIGNAL * signal.abs().max())
 
     def project(self, values: Tensor, floor: float, ceiling: float) -> Tensor:
         if not self.levels:
@@ -146,7 +156,10 @@ class Sign(Rule):
 
 
 class Potentiometer(Sign):
-    """`Sign` for a digital potentiometer, whose `levels` are evenly spaced in resistance. `lr=1` moves one level."""
+    """`Sign` for a digital potentiometer, whose `levels` are evenly spaced in resistance.
+
+    `lr=1` moves one level.
+    """
 
     def __init__(self, *, levels: int = 128) -> None:
         super().__init__(levels=as_count(levels, "levels", 2))
@@ -189,7 +202,8 @@ class Aging(Rule):
     def check(self, net: Network, parameter: str) -> None:
         if net.bounds[parameter][0] == -math.inf:
             raise UnsupportedError(
-                f"Aging would drive {parameter}, which has no floor, without end. Freeze it, or use rule='coupled'."
+                f"Aging would drive {parameter}, which has no floor, without end. "
+                "Freeze it, or use rule='coupled'."
             )
 
     def rate(self, probe: Probe) -> Tensor:
@@ -236,11 +250,14 @@ RULES: dict[str, type[Rule]] = {
 }
 
 
-def settings_of(rule: Rule) -> tuple[Any, ...] | None:
-    """For one of the rules above, a key that fixes what it does. `None` says that a user's code is involved."""
+def settings_of(rule: Rule) -> Hashable | None:
+    """For one of the rules above, a key that fixes what it does.
+
+    `None` says that a user's code is involved.
+    """
     if type(rule).__module__ != __name__:
         return None
-    key: list[Any] = [type(rule), type(rule).rate, type(rule).project, rule.linear]
+    key: list[Hashable] = [type(rule), type(rule).rate, type(rule).project, rule.linear]
     for value in vars(rule).values():
         inner = settings_of(value) if isinstance(value, Rule) else None
         if not (inner or value is None or isinstance(value, int | float)):

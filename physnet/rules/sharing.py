@@ -1,22 +1,21 @@
 """Noise and resolution for a parameter that has a unit of its own, or that several edges share."""
 
 import math
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from physnet.networks.state import FreeState, Sharing
-from physnet.rules.base import NudgedStates, Probe, Rail
+from physnet.networks.state import Sharing
+from physnet.rules.base import NudgedState, NudgedStates, Probe, Rail
 
 
 def probe_for(
-    trial: NudgedStates, name: str, samples: slice, noise: float, rng: np.random.Generator
+    states: NudgedStates, name: str, samples: slice, noise: float, rng: np.random.Generator
 ) -> Probe:
-    imperfect = noise or trial.flaws.resolution
-    if imperfect and trial.free.sharing(name) != Sharing():
-        return SharedProbe(trial, name, samples, noise, rng)
-    return Probe(trial, name, samples, noise, rng)
+    imperfect = noise or states.flaws.resolution
+    if imperfect and states.free.sharing(name) != Sharing():
+        return SharedProbe(states, name, samples, noise, rng)
+    return Probe(states, name, samples, noise, rng)
 
 
 class SharedProbe(Probe):
@@ -26,13 +25,18 @@ class SharedProbe(Probe):
     """
 
     def __init__(
-        self, trial: NudgedStates, name: str, samples: slice, noise: float, rng: np.random.Generator
+        self,
+        states: NudgedStates,
+        name: str,
+        samples: slice,
+        noise: float,
+        rng: np.random.Generator,
     ) -> None:
-        unit, copies = trial.free.sharing(name)
-        summed = 1 if trial.flaws.resolution else copies
-        super().__init__(trial, name, samples, noise * unit * math.sqrt(summed), rng)
+        unit, copies = states.free.sharing(name)
+        summed = 1 if states.flaws.resolution else copies
+        super().__init__(states, name, samples, noise * unit * math.sqrt(summed), rng)
         self._resolution *= unit
-        self._shape = trial.net.frozen(name).shape
+        self._shape = states.net.frozen(name).shape
 
     def slope(self, nudge: float | Tensor, *, force: bool = False) -> Tensor:
         return self._sum(super().slope(nudge, force=force))
@@ -50,6 +54,6 @@ class SharedProbe(Probe):
     def _sum(self, readings: Tensor) -> Tensor:
         return readings.reshape(-1, *self._shape).sum(0)
 
-    def _nudged(self, nudge: float, force: bool, rail: Rail) -> tuple[FreeState[Any], Any]:
-        state, response = super()._nudged(nudge, force, rail)
-        return (state.unshared if self._resolution else state), response
+    def _state(self, nudge: float, force: bool, rail: Rail) -> NudgedState:
+        copy, response = super()._state(nudge, force, rail)
+        return NudgedState(copy.unshared if self._resolution else copy, response)

@@ -20,13 +20,16 @@ _ON_INTEGERS = {
 class Step(Tensor):
     """One number in a float64 tensor, which also serves wherever Python wants an `int`.
 
-    A kernel needs a tensor, whose value it can change. But a rule may index a list by the count, or by `step // 10`,
-    so what is computed from the count and plain numbers alone is a `Step` too.
+    A kernel needs a tensor, whose value it can change. But a rule may index a list by the count, or
+    by `step // 10`, so what is computed from the count and plain numbers alone is a `Step` too.
     """
 
     @classmethod
     def of(cls, count: Tensor) -> "Step":
-        """`count` itself, as a `Step`. The tracer knows a tensor by its identity, which `as_subclass` would change."""
+        """`count` itself, as a `Step`.
+
+        The tracer knows a tensor by its identity, which `as_subclass` would change.
+        """
         count.__class__ = cls
         return cast(Step, count)
 

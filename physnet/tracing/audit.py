@@ -19,12 +19,20 @@ MARGIN = 0.5  # A number is new if it is beyond all that were checked, by this s
 _WARNING = threading.Lock()
 
 
+def warn_of_plain_path(what: str, cause: object) -> None:
+    message = f"{what} cannot be compiled, and takes the slower plain path. The cause: {cause}."
+    warnings.warn(message, stacklevel=3)
+
+
 class MismatchError(UntraceableError):
     """A formula's kernel has differed from torch. The user has been told."""
 
 
 class Schedule:
-    """Which of one kernel's states are checked: the first, then ever fewer, and any that is unlike those before."""
+    """Which of one kernel's states are checked.
+
+    Those are the first, then ever fewer, and any that is unlike those before.
+    """
 
     def __init__(self) -> None:
         self.uses = 0
@@ -36,7 +44,8 @@ class Schedule:
         """Count one use, and return the lanes to check.
 
         Args:
-            extents: `(measures, lanes)`: how far each lane's state reaches, in each of some directions.
+            extents: `(measures, lanes)`: how far each lane's state reaches, in each of some
+                directions.
             suspect: The lanes to check in any case.
             force: Check at least one lane.
         """
@@ -77,14 +86,14 @@ class Audit:
         """Never trust the formula's kernels again, and say so once."""
         if self.needed_by:
             raise UnsupportedError(
-                f"{self.label} cannot be compiled, which {self.needed_by} needs. The cause: {cause}."
+                f"{self.label} cannot be compiled, which {self.needed_by} needs. The cause: "
+                f"{cause}."
             )
         with _WARNING:
             known = self.failed
             self.failed = True
         if not known:
-            message = f"{self.label} cannot be compiled, and takes the slower plain path. The cause: {cause}."
-            warnings.warn(message, stacklevel=2)
+            warn_of_plain_path(self.label, cause)
 
     def require_trust(self) -> None:
         if self.failed:

@@ -1,8 +1,14 @@
-"""A program's values and derivatives, by SymPy. Only a new kernel needs this module, which is slow to import.
+"""A program's values and derivatives, by forward-mode differentiation of a straight-line program.
 
-Every subexpression gets a name. So the work stays linear in a program's length, what is shared is computed once,
-and nothing is rearranged in a way that could lose digits. SymPy sees only sums, products and whole powers. Every
-other function is an undefined one to it, which it cannot rewrite, and has its derivatives in `_PARTIALS`.
+Every subexpression gets a name, `v = f(a, b)`, and its derivative by the chain rule gets another:
+
+    dv = df/da * da + df/db * db.
+
+So the work stays linear in a program's length, what is shared is computed once, and nothing is
+rearranged in a way that could lose digits. SymPy sees only sums, products and whole powers. Every
+other function is an undefined one to it, which it cannot rewrite. `_PARTIALS` has its derivatives.
+
+Only a new kernel needs this module, which is slow to import.
 """
 
 import functools
@@ -14,7 +20,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from physnet.tracing.operations import ELEMENTWISE
-from physnet.tracing.program import INPUTS, Program
+from physnet.tracing.program import INPUTS, Program, ScalarStep, Wanted
 
 # Each function's derivative by each of its arguments, in the form that autograd has.
 _PARTIALS = {
@@ -53,10 +59,17 @@ _PARTIALS = {
     ]""",
     # On the threshold, autograd has the curve's slope but the line's curvature.
     "softplus": """a, beta, linear: [
-        where(lt(a * beta, linear), sigmoid(a * beta), where(lt(linear, a * beta), 1, detach(sigmoid(a * beta)))), 0, 0
+        where(
+            lt(a * beta, linear),
+            sigmoid(a * beta),
+            where(lt(linear, a * beta), 1, detach(sigmoid(a * beta))),
+        ),
+        0,
+        0,
     ]""",
     "sloped": "value, like: [0, 1]",  # The first's value, with the second's derivatives.
 }
+# These have no slope.
 _FLAT = (
     *("lt", "le", "eq", "sign", "floor", "ceil", "trunc", "round", "floor_divide", "detach"),
     *("truth", "int", "long", "lookup", "search_left", "search_right", "total", "greatest"),
@@ -74,9 +87,8 @@ _NAMES: dict[str, Any] = {
     "erf_slope": sympy.Rational(2 / math.sqrt(math.pi)),
 }
 _WHERE = _NAMES["where"]
-_TIMES = _NAMES[
-    "times"
-]  # `times(a, b)` is `a * b`, but zero wherever `b` is, even if `a` is not finite.
+# `times(a, b)` is `a * b`, but zero wherever `b` is, even if `a` is not finite.
+_TIMES = _NAMES["times"]
 
 
 @functools.cache
@@ -95,11 +107,12 @@ class Formulas:
         inputs: The step that each input's symbol stands for.
         definitions: Every other symbol's expression.
         results: The program's.
-        exact: The symbols of the program's own values. They must round as torch's do, since a branch may test them.
+        exact: The symbols of the program's own values. They must round as torch's do, since a
+            branch may test them.
     """
 
     def __init__(self, program: Program) -> None:
-        self.inputs: dict[Symbol, tuple[Any, ...]] = {}
+        self.inputs: dict[Symbol, ScalarStep] = {}
         self.definitions: dict[Symbol, Expr] = {}
         self._names: dict[Expr, Symbol] = {}
         self._derivatives: dict[tuple[Symbol, Symbol], Expr] = {}
@@ -115,17 +128,17 @@ class Formulas:
             else:
                 value = _operation(kind)(*(values[i] for i in rest))
                 # As a number, `a - a` would lead SymPy on to such things as a complex infinity.
-                values.append(
-                    self._named(_NAMES["detach"](value) if value.is_Number else value, exact=True)
-                )
+                if value.is_Number:
+                    value = _NAMES["detach"](value)
+                values.append(self._named(value, exact=True))
         self.results = [values[i] for i in program.results]
         self.exact = set(self.definitions)
 
     def _named(self, expression: Expr, exact: bool = False) -> Expr:
         """A number, or plus or minus a symbol.
 
-        Taking the sign out lets opposite forces share their work. An `exact` sum keeps its sign, since
-        `-(a - b)` is another zero than `b - a`.
+        Taking the sign out lets opposite forces share their work. An `exact` sum keeps its sign,
+        since `-(a - b)` is another zero than `b - a`.
         """
         if expression.is_Symbol or expression.is_Number:
             return expression
@@ -153,23 +166,29 @@ class Formulas:
         found = set()
         pending = [symbol for expression in expressions for symbol in _symbols(expression)]
         while pending:
-            if (symbol := pending.pop()) in self.definitions and symbol not in found:
+            symbol = pending.pop()
+            if symbol in self.definitions and symbol not in found:
                 found.add(symbol)
                 pending += _symbols(self.definitions[symbol])
         return sorted(found, key=lambda symbol: symbol.name)
 
     def ordered_inputs(self) -> list[Symbol]:
         """The variables, and then the captured numbers and tables."""
-        return sorted(
-            self.inputs,
-            key=lambda symbol: (self.inputs[symbol][0] != "variable", self.inputs[symbol][1]),
-        )
 
-    def outputs(self, wanted: Iterable[tuple[int, ...]]) -> list[Expr]:
-        """Each of `wanted` is a result's number, then the variables to differentiate it by."""
-        return [
-            functools.reduce(self.derivative, by, self.results[result]) for result, *by in wanted
-        ]
+        def position(symbol: Symbol) -> tuple[bool, int]:
+            kind, number, _ = self.inputs[symbol]
+            return kind != "variable", number
+
+        return sorted(self.inputs, key=position)
+
+    def outputs(self, wanted: Iterable[Wanted]) -> list[Expr]:
+        found = []
+        for result, *variables in wanted:
+            expression = self.results[result]
+            for variable in variables:
+                expression = self.derivative(expression, variable)
+            found.append(expression)
+        return found
 
     def derivative(self, expression: Expr, variable: int) -> Expr:
         by = Symbol(f"variable{variable}")
@@ -195,19 +214,19 @@ class Formulas:
             first, second = expression.args
             terms = [self._product(inner[0], second), self._product(first, inner[1])]
         else:
-            pairs = zip(_partials(expression), inner)
-            terms = [
-                self._product(self._named(partial), slope) for partial, slope in pairs if slope != 0
-            ]
+            links = [link for link in zip(_partials(expression), inner) if link[1] != 0]
+            terms = [self._product(self._named(partial), slope) for partial, slope in links]
         return self._named(sympy.Add(*terms))
 
     def _product(self, partial: Expr, slope: Expr) -> Expr:
         """A link of the chain rule.
 
-        Behind a branch such as `relu`'s, autograd drops whatever comes later, even the infinite slope of a root.
+        Behind a branch such as `relu`'s, autograd drops whatever comes later, even the infinite
+        slope of a root.
         """
         if _symbols(partial) & self._unbounded and _symbols(slope) & self._branching:
-            (outer_sign, outer), (inner_sign, inner) = partial.as_coeff_Mul(), slope.as_coeff_Mul()
+            outer_sign, outer = partial.as_coeff_Mul()
+            inner_sign, inner = slope.as_coeff_Mul()
             return outer_sign * inner_sign * self._named(_TIMES(outer, inner))
         return partial * slope
 

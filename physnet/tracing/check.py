@@ -1,7 +1,7 @@
 """Compares the kernels of a user's formulas with torch, at the numbers that their arrays now hold.
 
-Those are the state that a solver or the loop has just met. A check runs the very kernel that they ran, but
-into arrays of its own, so it changes no result.
+Those are the state that a solver or the loop has just met. A check runs the very kernel that they
+ran, but into arrays of its own, so it changes no result.
 """
 
 from collections.abc import Iterable, Iterator
@@ -19,7 +19,10 @@ _ORDERS = ("value", "slope", "curvature", "third derivative")
 
 
 class Checks:
-    """The kernels of users' formulas among some bundles and kernels, at any depth. It is false if there are none."""
+    """The kernels of users' formulas among some structs and kernels, at any depth.
+
+    It is false if there are none.
+    """
 
     def __init__(self, *holders: object) -> None:
         self._kernels = [
@@ -43,7 +46,10 @@ class Checks:
         return any(audit.failed for derived in self._kernels for audit in _lanes(derived))
 
     def run(self, *, force: bool = False) -> None:
-        """Run those that are due, or with `force` at least one for each kernel. Stop at the first that fails."""
+        """Run those that are due, or with `force` at least one for each kernel.
+
+        Stop at the first that fails.
+        """
         for derived in self._kernels:
             if not _passes(derived, force):
                 return
@@ -88,7 +94,11 @@ def _passes(derived: Derived, force: bool) -> bool:
 
 
 def _extents(variables: Floats, constants: Floats) -> Floats:
-    """`(measures, lanes)`: the range of each variable, of its difference from the next (a drop), and each constant."""
+    """How far each lane reaches, `(measures, lanes)`.
+
+    The measures are the range of each variable, that of its difference from the next (a drop), and
+    each constant.
+    """
     both = np.concatenate([variables, variables[:-1] - variables[1:]])
     return np.concatenate([both.max(2), -both.min(2), constants, -constants])
 

@@ -6,43 +6,49 @@ decomposition has other derivatives at a kink than the operation itself.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from types import NotImplementedType
 
 import torch
 from torch import Tensor
+from torch._ops import OperatorBase
 
 LARGEST_DETERMINANT = 4  # Rows. Expansion by minors takes factorial time.
 Axes = int | list[int] | None
+Results = tuple[Tensor, ...] | NotImplementedType
 
 
 def _norm(
-    x: Tensor, order: float = 2, dim: Axes = None, keepdim: bool = False, dtype: Any = None
-) -> Any:
+    x: Tensor,
+    order: float = 2,
+    dim: Axes = None,
+    keepdim: bool = False,
+    dtype: torch.dtype | None = None,
+) -> Tensor | NotImplementedType:
     if order == math.inf:
         return x.abs().amax(dim or (), keepdim)
     if order <= 0 or dtype not in (None, x.dtype):
         return NotImplemented
     total = (x * x if order == 2 else x.abs() ** order).sum(dim, keepdim)
-    return torch.where(
-        total == 0, 0.0, total ** (1 / order)
-    )  # Autograd takes the slope at zero to be zero.
+    # Autograd takes the slope at zero to be zero.
+    return torch.where(total == 0, 0.0, total ** (1 / order))
 
 
-def _mean(x: Tensor, dim: Axes = None, keepdim: bool = False, dtype: Any = None) -> Tensor:
+def _mean(
+    x: Tensor, dim: Axes = None, keepdim: bool = False, dtype: torch.dtype | None = None
+) -> Tensor:
     total = x.sum(dim, keepdim, dtype=dtype)
     return total / (x.numel() // total.numel())
 
 
-def _clamp(x: Tensor, low: Any = None, high: Any = None) -> Tensor:
+def _clamp(x: Tensor, low: Tensor | None = None, high: Tensor | None = None) -> Tensor:
     clamped = x if low is None else x.clamp_min(low)
     clamped = clamped if high is None else clamped.clamp_max(high)
     if not (isinstance(low, Tensor) and isinstance(high, Tensor)):
         return clamped
     # Between equal bounds, autograd shares no slope.
-    return torch.where(
-        low == high, torch.where(x < low, low, torch.where(x > high, high, x)), clamped
-    )
+    unshared = torch.where(x < low, low, torch.where(x > high, high, x))
+    return torch.where(low == high, unshared, clamped)
 
 
 def _hardtanh(x: Tensor, low: float = -1, high: float = 1) -> Tensor:
@@ -56,10 +62,13 @@ def _log_sigmoid(x: Tensor) -> tuple[Tensor, Tensor]:
 def _huber(a: Tensor, b: Tensor, reduction: int = 1, delta: float = 1.0) -> Tensor:
     gap = a - b
     losses = torch.where(gap.abs() < delta, 0.5 * gap * gap, delta * (gap.abs() - 0.5 * delta))
-    return (torch.clone, torch.mean, torch.sum)[reduction](losses)
+    reduce = (torch.clone, torch.mean, torch.sum)[reduction]  # In the order of ATen's codes.
+    return reduce(losses)
 
 
-def _smooth_l1(a: Tensor, b: Tensor, reduction: int = 1, beta: float = 1.0) -> Any:
+def _smooth_l1(
+    a: Tensor, b: Tensor, reduction: int = 1, beta: float = 1.0
+) -> Tensor | NotImplementedType:
     return _huber(a, b, reduction, beta) / beta if beta else NotImplemented
 
 
@@ -100,7 +109,7 @@ def _extreme(
 
 def _arg_extreme(
     beats: Callable[..., Tensor], x: Tensor, dim: int | None = None, keepdim: bool = False
-) -> Any:
+) -> Tensor | NotImplementedType:
     return NotImplemented if dim is None else _extreme(beats, x, dim, keepdim)[1]
 
 
@@ -117,8 +126,8 @@ def _entries(matrix: Tensor) -> list[Sequence[Tensor]]:
 
 
 def _cofactor(rows: list[Sequence[Tensor]], i: int, j: int) -> Tensor:
-    minor = [[*row[:j], *row[j + 1 :]] for row in rows[:i] + rows[i + 1 :]]
-    found = _expanded(minor) if minor else torch.ones_like(rows[0][0])  # type: ignore[arg-type]
+    minor: list[Sequence[Tensor]] = [[*row[:j], *row[j + 1 :]] for row in rows[:i] + rows[i + 1 :]]
+    found = _expanded(minor) if minor else torch.ones_like(rows[0][0])
     return -found if (i + j) % 2 else found
 
 
@@ -126,50 +135,57 @@ def _expanded(rows: list[Sequence[Tensor]]) -> Tensor:
     """The determinant, by Laplace's expansion along the first row."""
     if len(rows) == 1:
         return rows[0][0].clone()
-    return functools.reduce(
-        torch.add, (entry * _cofactor(rows, 0, j) for j, entry in enumerate(rows[0]))
-    )
+    terms = (entry * _cofactor(rows, 0, j) for j, entry in enumerate(rows[0]))
+    return functools.reduce(torch.add, terms)
 
 
-def _det(matrix: Tensor) -> Any:
+def _det(matrix: Tensor) -> Results:
     """The factors and pivots that come with it serve only autograd, so they are left empty."""
     if matrix.shape[-1] > LARGEST_DETERMINANT:
         return NotImplemented
     return _expanded(_entries(matrix)), matrix.new_empty(0), matrix.new_empty(0, dtype=torch.int32)
 
 
-def _slogdet(matrix: Tensor) -> Any:
-    if (found := _det(matrix)) is NotImplemented:
+def _slogdet(matrix: Tensor) -> Results:
+    found = _det(matrix)
+    if not isinstance(found, tuple):
         return NotImplemented
     determinant, *factors = found
     return determinant.sign(), determinant.abs().log(), *factors
 
 
-def _inverse(matrix: Tensor, check_errors: bool = False) -> Any:
-    """The adjugate over the determinant."""
+def _inverse(matrix: Tensor, check_errors: bool = False) -> Results:
+    """Cramer's rule: the adjugate over the determinant."""
     if matrix.shape[-1] > LARGEST_DETERMINANT:
         return NotImplemented
     rows = _entries(matrix)
     each = range(len(rows))
-    adjugate = torch.stack(
-        [torch.stack([_cofactor(rows, j, i) for j in each], -1) for i in each], -2
-    )
-    return adjugate / _expanded(rows)[..., None, None], matrix.new_zeros(
-        matrix.shape[:-2], dtype=torch.int32
-    )
+    adjugate_rows = [torch.stack([_cofactor(rows, j, i) for j in each], -1) for i in each]
+    inverse = torch.stack(adjugate_rows, -2) / _expanded(rows)[..., None, None]
+    no_errors = matrix.new_zeros(matrix.shape[:-2], dtype=torch.int32)
+    return inverse, no_errors
 
 
-def _logical(operation: Callable[..., Tensor]) -> Callable[..., Any]:
+def _fill(x: Tensor, value: Tensor | float) -> Tensor:
+    everywhere = x.new_ones(x.shape, dtype=torch.bool)
+    return torch.where(everywhere, value, x).to(x.dtype)
+
+
+def _cross(a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
+    return a.roll(-1, dim) * b.roll(1, dim) - a.roll(1, dim) * b.roll(-1, dim)
+
+
+def _logical(operation: Callable[..., Tensor]) -> Callable[..., object]:
     """Bitwise operations are logical ones only if every operand is a mask."""
 
-    def on_masks(*values: Any) -> Any:
+    def on_masks(*values: object) -> object:
         masks = all(getattr(value, "dtype", None) == torch.bool for value in values)
         return operation(*values) if masks else NotImplemented
 
     return on_masks
 
 
-COMPOSED: dict[str, Callable[..., Any]] = {
+COMPOSED: dict[str, Callable[..., object]] = {
     "linalg_vector_norm": _norm,
     "mean": _mean,
     "clamp": _clamp,
@@ -180,9 +196,7 @@ COMPOSED: dict[str, Callable[..., Any]] = {
     "argmin": functools.partial(_arg_extreme, torch.lt),
     "any": lambda x, dim=(), keepdim=False: x.bool().amax(dim, keepdim),
     "all": lambda x, dim=(), keepdim=False: x.bool().amin(dim, keepdim),
-    "fill": lambda x, value: torch.where(x.new_ones(x.shape, dtype=torch.bool), value, x).to(
-        x.dtype
-    ),
+    "fill": _fill,
     "zero": torch.zeros_like,
     "silu": lambda x: x * x.sigmoid(),
     "hardtanh": _hardtanh,
@@ -193,9 +207,7 @@ COMPOSED: dict[str, Callable[..., Any]] = {
     "_softmax": _softmax,
     "_log_softmax": _log_softmax,
     "logsumexp": _logsumexp,
-    "linalg_cross": lambda a, b, dim=-1: (
-        a.roll(-1, dim) * b.roll(1, dim) - a.roll(1, dim) * b.roll(-1, dim)
-    ),
+    "linalg_cross": _cross,
     "dot": lambda a, b: (a * b).sum(),
     "mv": lambda a, b: (a * b).sum(1),
     "mm": _mm,
@@ -212,7 +224,7 @@ COMPOSED: dict[str, Callable[..., Any]] = {
 
 
 @functools.cache
-def decompositions() -> dict[Any, Callable[..., Any]]:
+def decompositions() -> Mapping[OperatorBase, Callable[..., object]]:
     from torch._decomp import decomposition_table
 
     return decomposition_table

@@ -3,32 +3,33 @@
 import ctypes
 import functools
 import math
-import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
+from numba.core.base import BaseContext
+from numba.core.ccallback import CFunc
+from numba.core.typing import Signature
 from numpy.typing import NDArray
 
 from physnet.kernels.cache import cache_for, digest
-from physnet.kernels.jit import c_function
+from physnet.kernels.jit import Emit, c_function, instruction
 from physnet.kernels.lanes import WIDTH, Floats, Ints, aligned_zeros, by_lane, padded
-from physnet.tracing.audit import MismatchError
-from physnet.tracing.program import PER_GROUP, TABLE, UNIFORM, Program, UntraceableError
+from physnet.tracing.audit import MismatchError, warn_of_plain_path
+from physnet.tracing.program import PER_GROUP, TABLE, UNIFORM, Program, UntraceableError, Wanted
 from physnet.tracing.recorder import Trace
 
-Wanted = tuple[int, ...]  # A result's number, then the variables to differentiate it by.
 _KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 class Derived:
     """Kernels that run over all of a trace's groups, for one network or in lanes.
 
-    An array with a number for each group has shape `(padded(groups), *lanes)`, and a kernel leaves its padding at
-    zero. One number for all groups is a strip: a copy for each lane.
+    An array with a number for each group has shape `(padded(groups), *lanes)`, and a kernel leaves
+    its padding at zero. One number for all groups is a strip: a copy for each lane.
 
     Args:
         variables: An array for each number that the trace declared, in order.
@@ -57,7 +58,7 @@ class Derived:
             self._addresses += [
                 array.ctypes.data for array in ([block] if layout == TABLE else block)
             ]
-        self._kernels: list[_Kernel] = []
+        self._kernels: list[_BoundKernel] = []
         self.loaded = [traced] * math.prod(lanes)
         self._fill(traced, slice(None))
 
@@ -86,14 +87,17 @@ class Derived:
     def kernel(
         self, wanted: Sequence[Wanted], outputs: Sequence[Floats], *, strips: bool = False
     ) -> int:
-        """An address at which `launch` fills `outputs`, which may be `strips`. It lasts as long as this object."""
-        address = _compiled(self.program, tuple(wanted)).address
-        table = self._table(address, outputs, WIDTH if strips else self.groups * len(self.loaded))
-        self._kernels.append(_Kernel(table, outputs, strips))
-        self.wanted += wanted
-        return table.ctypes.data
+        """An address at which `launch` fills `outputs`, which may be `strips`.
 
-    def _table(self, address: int, outputs: Iterable[Floats], count: int) -> Ints:
+        It lasts as long as this object.
+        """
+        address = _compiled(self.program, tuple(wanted)).address
+        words = self._words(address, outputs, WIDTH if strips else self.groups * len(self.loaded))
+        self._kernels.append(_BoundKernel(words, outputs, strips))
+        self.wanted += wanted
+        return words.ctypes.data
+
+    def _words(self, address: int, outputs: Iterable[Floats], count: int) -> Ints:
         header = [address, count, bool(self.lanes)]
         return np.array(
             [*header, *self._addresses, *(array.ctypes.data for array in outputs)], np.int64
@@ -143,46 +147,44 @@ class Derived:
         """`(wanted, lanes, groups)`, from running each kernel into new arrays."""
         found = []
         for kernel in self._kernels:
-            address = int(kernel.table[0])
+            address = int(kernel.words[0])
             outputs = aligned_zeros(len(kernel.outputs), padded(self.groups), *self.lanes)
-            table = self._table(address, outputs, self.groups * len(self.loaded))
-            _KERNEL(address)(table.ctypes.data)
+            words = self._words(address, outputs, self.groups * len(self.loaded))
+            _KERNEL(address)(words.ctypes.data)
             found += [self._view(array, True) for array in outputs]
         return np.array(found)
 
 
-class _Kernel(NamedTuple):
-    table: Ints
+class _BoundKernel(NamedTuple):
+    words: Ints
     outputs: Sequence[Floats]
     strips: bool
 
 
 @functools.cache
-def _compiled(program: Program, wanted: tuple[Wanted, ...]) -> Any:
-    @intrinsic
-    def body(_: Any, table: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            from physnet.tracing.codegen import emit
+def _compiled(program: Program, wanted: tuple[Wanted, ...]) -> CFunc:
+    @instruction
+    def body(_: object, words: types.Type) -> tuple[Signature, Emit]:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, _: Signature, args: Sequence[ir.Value]
+        ) -> ir.Value:
+            from physnet.tracing.codegen import emit  # It imports SymPy, which is slow.
 
-            emit(builder, arguments[0], program, wanted)
+            emit(builder, args[0], program, wanted)
             return context.get_dummy_value()
 
-        return types.void(table), generate
+        return types.void(words), generate
 
-    def derived(table: Any) -> None:
-        body(table)  # type: ignore[call-arg]
+    def derived(words: object) -> None:
+        body(words)
 
-    derived.__qualname__ = digest(
-        program, wanted
-    )  # This names its file in the cache, and its symbol.
+    # This names its file in the cache, and its symbol.
+    derived.__qualname__ = digest(program, wanted)
     return c_function(derived, (types.CPointer(types.int64),), types.void, cache_for(derived))
 
 
-def report_untraceable(what: str, cause: UntraceableError, said: set[str]) -> None:
-    """Tell the user why `what` is slow, unless `said` shows that they know."""
-    if what not in said and not isinstance(cause, MismatchError):
-        said.add(what)
-        warnings.warn(
-            f"{what} cannot be compiled, and takes the slower plain path. The cause: {cause}.",
-            stacklevel=2,
-        )
+def report_untraceable(what: str, cause: UntraceableError, warned: set[str]) -> None:
+    """Tell the user why `what` is slow, unless they have been `warned`."""
+    if what not in warned and not isinstance(cause, MismatchError):
+        warned.add(what)
+        warn_of_plain_path(what, cause)

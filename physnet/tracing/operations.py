@@ -6,26 +6,13 @@ import torch
 
 # These have the same name in ATen and in `calculus`.
 _PRIMITIVE = (
-    *("exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "erf", "erfc", "sigmoid"),
-    *(
-        "sin",
-        "cos",
-        "tan",
-        "asin",
-        "acos",
-        "atan",
-        "sinh",
-        "cosh",
-        "tanh",
-        "asinh",
-        "acosh",
-        "atanh",
-    ),
-    *("abs", "floor", "ceil", "trunc", "round", "detach"),
-)
+    "exp", "exp2", "expm1", "log", "log2", "log10", "log1p", "erf", "erfc", "sigmoid",
+    "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
+    "abs", "floor", "ceil", "trunc", "round", "detach",
+)  # fmt: skip
 
-# Each acts on single numbers, and takes its arguments in ATen's order. `calculus` reads these, with
-# truth as 1 or 0. At a kink, the branches are such that the derivative is autograd's.
+# Each acts on single numbers, and takes its arguments in ATen's order. `calculus` reads these as
+# lambdas, with truth as 1 or 0. At a kink, the branches are such that the derivative is autograd's.
 ELEMENTWISE = {
     **{name: f"a: {name}(a)" for name in _PRIMITIVE},
     **{name: f"a, b: {name}(a, b)" for name in ("div", "atan2", "hypot", "fmod", "remainder")},
@@ -79,45 +66,26 @@ DIVISIONS = {None: "div", "floor": "floor_divide", "trunc": "trunc_divide"}
 
 # These only move numbers about, so running them on labels shows where each one goes.
 MOVING = {
-    *(
-        "alias",
-        "clone",
-        "view",
-        "_unsafe_view",
-        "expand",
-        "squeeze",
-        "unsqueeze",
-        "permute",
-        "transpose",
-        "t",
-    ),
-    *(
-        "select",
-        "slice",
-        "unbind",
-        "split",
-        "split_with_sizes",
-        "diagonal",
-        "index",
-        "index_select",
-    ),
-    *("cat", "stack", "flip", "roll", "repeat", "copy", "_to_copy"),
-}
+    "alias", "clone", "view", "_unsafe_view", "expand", "squeeze", "unsqueeze",
+    "permute", "transpose", "t", "flip", "roll",
+    "select", "slice", "unbind", "split", "split_with_sizes", "diagonal", "index", "index_select",
+    "cat", "stack", "repeat", "copy", "_to_copy",
+}  # fmt: skip
 
 # Each folds an axis with an elementwise operation.
 FOLDING = {"sum": "add", "prod": "mul", "amax": "maximum", "amin": "minimum"}
 
 # These read a tensor's shape, and none of its values.
 SHAPED = {
-    "zeros_like",
-    "ones_like",
-    "full_like",
-    "empty_like",
-    "new_zeros",
-    "new_ones",
-    "new_full",
-    "new_empty",
-}
+    "zeros_like", "ones_like", "full_like", "empty_like",
+    "new_zeros", "new_ones", "new_full", "new_empty",
+}  # fmt: skip
+
+
+def arity(name: str) -> int:
+    """The number of arguments of one of `ELEMENTWISE`."""
+    arguments, _, _ = ELEMENTWISE[name].partition(":")
+    return len(arguments.split(","))
 
 
 @functools.cache
@@ -136,9 +104,8 @@ def clamp_formulas() -> dict[tuple[str, bool], str]:
         for name, formulas in by_slope.items():
             for bound in (1.0, one):
                 clamped = getattr(one.clone().requires_grad_(), name)(bound)
-                slopes = clamped.grad_fn(
-                    one
-                )  # Directly, since autograd's engine would forbid a fork.
+                # Not through autograd's engine, which would forbid a later fork.
+                slopes = clamped.grad_fn(one)
                 slope = slopes[0] if isinstance(slopes, tuple) else slopes
                 found[name, bound is one] = formulas.get(slope.item(), name)
     return found

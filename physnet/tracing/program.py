@@ -1,8 +1,15 @@
-"""From tensor operations on all groups at once, to the scalar steps of one group."""
+"""From tensor operations on all groups at once, to the scalar steps of one group.
+
+The tape is replayed on tensors of integer labels in place of numbers. A label says which step
+computed an entry, and for which group. An operation that only moves numbers about, such as a slice
+or a transpose, is simply run on the labels. An arithmetic one adds a step for each distinct
+combination of operands. Equal steps are merged (common subexpression elimination).
+"""
 
 import dataclasses
 import functools
 import math
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import torch
@@ -12,8 +19,15 @@ from physnet.tracing.operations import FOLDING
 
 MOST_NUMBERS = 1024  # In one constant or one folded axis. More would take too long to compile.
 INPUTS = ("variable", "captured", "table")
-PER_GROUP, UNIFORM, TABLE = "per group", "uniform", "table"  # How a kernel reads a captured value.
 SHARED = 0  # The group of a number that is the same for all. The others count from 1.
+
+# How a kernel reads a captured value.
+PER_GROUP = "per group"
+UNIFORM = "uniform"
+TABLE = "table"
+
+ScalarStep = tuple[Any, ...]  # An operation's name, and then its operands.
+Wanted = tuple[int, ...]  # A result's number, and then the variables to differentiate it by.
 
 
 class UntraceableError(Exception):
@@ -31,20 +45,31 @@ class Slot:
     entry: int
 
 
+@dataclasses.dataclass(frozen=True)
+class ConstantIndex:
+    """A tensor that says where numbers go. It keeps its dtype, since `True == 1` in a key."""
+
+    dtype: torch.dtype
+    values: tuple[int, ...]
+    shape: tuple[int, ...]
+
+
 class Entry(NamedTuple):
-    kind: Any
-    arguments: tuple[Any, ...]
-    keywords: tuple[Any, ...]
+    """One operation on the tape."""
+
+    kind: str | Callable[..., Tensor]  # A name, or an ATen operation that moves numbers.
+    arguments: tuple[Hashable, ...]
+    keywords: tuple[tuple[str, Hashable], ...]
 
 
 class Program(NamedTuple):
-    """What happens to each group. A step is an operation's name, then the earlier steps that it takes.
+    """What happens to each group. A step's operands are the numbers of earlier steps.
 
-    The steps that take none are `("variable", n, per_group)`, `("captured", n, per_group)`, `("table", n, length)`
-    and `("number", value)`. `"total"` and `"greatest"` run over all groups.
+    The steps that take none are `("variable", n, per_group)`, `("captured", n, per_group)`,
+    `("table", n, length)` and `("number", value)`. `"total"` and `"greatest"` run over all groups.
     """
 
-    steps: tuple[tuple[Any, ...], ...]
+    steps: tuple[ScalarStep, ...]
     results: tuple[int, ...]
     layouts: tuple[str, ...]  # Of each captured value.
 
@@ -55,34 +80,32 @@ class Program(NamedTuple):
     def reads_groups(self, result: int) -> bool:
         """Whether the step `result` rests on any number that differs between groups."""
         found: list[bool] = []
-        for kind, *rest in self.steps[: result + 1]:
+        for kind, *operands in self.steps[: result + 1]:
             if kind in ("variable", "captured"):
-                found.append(rest[1])
+                found.append(operands[1])
+            elif kind in ("number", "table"):
+                found.append(False)
             else:
-                found.append(kind not in ("number", "table") and any(found[i] for i in rest))
+                found.append(any(found[i] for i in operands))
         return found[result]
 
 
 @functools.lru_cache(maxsize=256)
 def reduce_to_one_group(tape: tuple[Entry, ...], results: tuple[Slot, ...], groups: int) -> Program:
-    """Replay `tape` on labels, each of which names a step and a group.
+    """The program that computes `results`.
 
-    A constant with as many rows as there are groups has a row for each, unless that would mix groups. Then its
-    length is a coincidence, as a layer's width may be, and the replay starts again with it the same for all.
+    A constant with as many rows as there are groups has a row for each, unless that would mix
+    groups. Then its length is a coincidence, as a layer's width may be, and the replay starts again
+    with that constant the same for all.
     """
     uniform: set[int] = set()
     while True:
         replay = _Replay(groups, uniform)
         try:
-            with torch.device("cpu"):
-                for entry in tape:
-                    replay.labels.append(replay.play(*entry))
-                outcomes = tuple(replay.common_step(replay.labels[slot.entry]) for slot in results)
-            return Program(tuple(replay.steps), outcomes, tuple(replay.layouts.values()))
+            return replay.program(tape, results)
         except _MixedGroupsError:
-            operands = [
-                each.entry for each in tape[len(replay.labels)].arguments if isinstance(each, Slot)
-            ]
+            arguments = tape[len(replay.labels)].arguments
+            operands = [each.entry for each in arguments if isinstance(each, Slot)]
             doubtful = [entry for entry in operands if replay.layouts.get(entry) == PER_GROUP]
             if not doubtful:
                 raise
@@ -90,98 +113,119 @@ def reduce_to_one_group(tape: tuple[Entry, ...], results: tuple[Slot, ...], grou
 
 
 class _Replay:
+    """One pass over a tape. A label is `step * base + group`.
+
+    Args:
+        uniform: The entries that are the same for all groups, whatever their shape.
+    """
+
     def __init__(self, groups: int, uniform: set[int]) -> None:
         self.groups = groups
-        self.base = groups + 1  # A label is `step * base + group`.
-        self.uniform = (
-            uniform  # The entries that are the same for all groups, whatever their shape.
-        )
-        self.steps: dict[tuple[Any, ...], int] = {}
-        self.labels: list[Any] = []
-        self.inputs = {"variable": 0, "captured": 0}
+        self.base = groups + 1
+        self.uniform = uniform
+        self.steps: dict[ScalarStep, int] = {}
+        self.labels: list[Tensor] = []  # For each entry so far.
+        self.inputs = {"variable": 0, "captured": 0}  # How many numbers of each kind there are.
         self.layouts: dict[int, str] = {}  # By entry.
 
-    def step(self, *step: Any) -> int:
+    def program(self, tape: tuple[Entry, ...], results: tuple[Slot, ...]) -> Program:
+        with torch.device("cpu"):
+            for entry in tape:
+                self.labels.append(self.play(entry))
+            steps = tuple(self.common_step(self.labels[slot.entry]) for slot in results)
+        return Program(tuple(self.steps), steps, tuple(self.layouts.values()))
+
+    def step(self, *step: object) -> int:
         return self.steps.setdefault(step, len(self.steps))
 
-    def play(self, kind: Any, arguments: tuple[Any, ...], keywords: tuple[Any, ...]) -> Any:
+    def shared(self, *step: object) -> Tensor:
+        """The label of a step that is the same for all groups."""
+        return torch.tensor(self.base * self.step(*step))
+
+    def play(self, entry: Entry) -> Tensor:
+        kind = entry.kind
+        values = [self.resolve(argument) for argument in entry.arguments]
+        if not isinstance(kind, str):
+            return kind(*values, **dict(entry.keywords))
         if kind == "table":
-            return self.table(math.prod(arguments[0]))
+            return self.table(math.prod(values[0]))
         if kind in self.inputs:
-            return self.input(kind, tuple(arguments[0]))
-        values = [self.resolve(argument) for argument in arguments]
+            return self.input(kind, tuple(values[0]))
         if kind == "part":
-            return values[0][values[1]]
+            parts, which = values
+            return parts[which]
         if kind == "strided":
-            return torch.empty_strided(values[0].shape, values[1], dtype=torch.int64).copy_(
-                values[0]
-            )
+            labels, strides = values
+            return torch.empty_strided(labels.shape, strides, dtype=torch.int64).copy_(labels)
         if kind in ("amax", "amin"):
             return self.extreme(kind, *values)
         if kind in FOLDING:
             return self.fold(kind, *values)
-        return (
-            self.elementwise(kind, *values)
-            if isinstance(kind, str)
-            else kind(*values, **dict(keywords))
-        )
+        return self.elementwise(kind, *values)
 
-    def resolve(self, argument: Any) -> Any:
+    def resolve(self, argument: Hashable) -> Any:
         if isinstance(argument, Slot):
             return self.labels[argument.entry]
-        if isinstance(argument, Entry):  # An index: its dtype, its values and its shape.
-            return torch.tensor(argument.arguments, dtype=argument.kind).view(argument.keywords)
-        return list(map(self.resolve, argument)) if isinstance(argument, tuple) else argument
+        if isinstance(argument, ConstantIndex):
+            return torch.tensor(argument.values, dtype=argument.dtype).view(argument.shape)
+        if isinstance(argument, tuple):
+            return [self.resolve(each) for each in argument]
+        return argument
 
     def input(self, kind: str, shape: tuple[int, ...]) -> Tensor:
-        per_group = shape[:1] == (self.groups,) and len(self.labels) not in self.uniform
-        count = math.prod(shape[per_group:])
+        entry = len(self.labels)
+        per_group = shape[:1] == (self.groups,) and entry not in self.uniform
+        count = math.prod(shape[1:] if per_group else shape)
         if count > MOST_NUMBERS:
             raise UntraceableError(f"a constant of shape {shape}")
         if kind == "captured":
-            self.layouts[len(self.labels)] = PER_GROUP if per_group else UNIFORM
+            self.layouts[entry] = PER_GROUP if per_group else UNIFORM
         first = self.inputs[kind]
         self.inputs[kind] += count
-        labels = self.base * torch.tensor(
-            [self.step(kind, first + i, per_group) for i in range(count)]
-        )
-        return (labels + torch.arange(1, self.base)[:, None] if per_group else labels).view(shape)
+        steps = [self.step(kind, first + i, per_group) for i in range(count)]
+        labels = self.base * torch.tensor(steps)
+        if per_group:
+            labels = labels + torch.arange(1, self.base)[:, None]
+        return labels.view(shape)
 
     def table(self, length: int) -> Tensor:
         """One label for the whole of it."""
         self.layouts[len(self.labels)] = TABLE
+        number = self.inputs["captured"]
         self.inputs["captured"] += 1
-        return torch.tensor(self.base * self.step("table", self.inputs["captured"] - 1, length))
+        return self.shared("table", number, length)
 
-    def elementwise(self, name: str, *operands: Any) -> Tensor:
-        numbered = [
-            torch.tensor(self.base * self.step("number", v)) if isinstance(v, float) else v
-            for v in operands
-        ]
-        labels = torch.stack(torch.broadcast_tensors(*numbered), -1)
-        steps, groups = labels // self.base, labels % self.base
-        group, known = groups.amax(-1), len(self.steps)
+    def elementwise(self, name: str, *operands: Tensor | float) -> Tensor:
+        tensors = [v if isinstance(v, Tensor) else self.shared("number", v) for v in operands]
+        labels = torch.stack(torch.broadcast_tensors(*tensors), -1)
+        steps = labels // self.base
+        groups = labels % self.base
+        group = groups.amax(-1)
         if ((groups != group[..., None]) & (groups != SHARED)).any():
             raise _MixedGroupsError(f"{name}, which mixes groups")
-        if known ** len(operands) > torch.iinfo(torch.int64).max:
-            raise UntraceableError(f"{name}, in a formula of {known} steps")
-        places = known ** torch.arange(len(operands))
-        cases, which = (steps * places).sum(-1).unique(return_inverse=True)
-        new = [self.step(name, *case) for case in (cases[:, None] // places % known).tolist()]
-        return (self.base * torch.tensor(new)[which] + group).contiguous()
+
+        # Each combination of operands is one integer, whose digits are their steps.
+        radix = len(self.steps)
+        if radix ** len(operands) > torch.iinfo(torch.int64).max:
+            raise UntraceableError(f"{name}, in a formula of {radix} steps")
+        places = radix ** torch.arange(len(operands))
+        combinations, which = (steps * places).sum(-1).unique(return_inverse=True)
+        digits = combinations[:, None] // places % radix
+        new = torch.tensor([self.step(name, *each) for each in digits.tolist()])
+        return (self.base * new[which] + group).contiguous()
 
     def fold(self, name: str, labels: Tensor, axes: list[int], keep: bool) -> Tensor:
-        def combine(left: Tensor, right: Tensor) -> Tensor:
-            return self.elementwise(FOLDING[name], left, right, *[1.0] * (name == "sum"))
+        """A reduction, as a chain of operations on pairs."""
 
-        for axis in sorted(
-            {axis % labels.dim() for axis in axes} if labels.dim() else (), reverse=True
-        ):
-            if (
-                labels.dim() == 1
-                and len(labels) == self.groups
-                and (labels % self.base).diff().any()
-            ):
+        def combine(left: Tensor, right: Tensor) -> Tensor:
+            if name == "sum":
+                return self.elementwise("add", left, right, 1.0)  # ATen's `alpha`.
+            return self.elementwise(FOLDING[name], left, right)
+
+        if not labels.dim():
+            return labels
+        for axis in sorted({axis % labels.dim() for axis in axes}, reverse=True):
+            if labels.shape == (self.groups,) and (labels % self.base).diff().any():
                 folded = self.across_groups(name, self.common_step(labels))
             elif labels.shape[axis] > MOST_NUMBERS:
                 raise UntraceableError(f"{name}, over a long axis")
@@ -193,31 +237,27 @@ class _Replay:
     def extreme(self, name: str, labels: Tensor, axes: list[int], keep: bool) -> Tensor:
         """Autograd shares the slope evenly among ties, which a fold by pairs does only for two."""
         best = self.fold(name, labels, axes, True)
-        within_groups = (
-            (labels % self.base == best % self.base) | (labels % self.base == SHARED)
-        ).all()
+        groups = labels % self.base
+        within_groups = ((groups == best % self.base) | (groups == SHARED)).all()
         if labels.numel() > 2 * best.numel() and within_groups:
             tied = self.elementwise("eq", labels, best)
             total = self.fold("sum", self.elementwise("where", tied, labels, 0.0), axes, True)
-            best = self.elementwise(
-                "sloped", best, self.elementwise("div", total, self.fold("sum", tied, axes, True))
-            )
+            mean = self.elementwise("div", total, self.fold("sum", tied, axes, True))
+            best = self.elementwise("sloped", best, mean)
         return best if keep else best.squeeze(axes)
 
     def across_groups(self, name: str, step: int) -> Tensor:
         if name == "prod":
             raise UntraceableError("prod, over all groups")
         if name == "amin":
-            return torch.tensor(
-                self.base * self.step("neg", self.step("greatest", self.step("neg", step)))
-            )
-        return torch.tensor(self.base * self.step("total" if name == "sum" else "greatest", step))
+            return self.shared("neg", self.step("greatest", self.step("neg", step)))
+        return self.shared("total" if name == "sum" else "greatest", step)
 
     def common_step(self, labels: Tensor) -> int:
         """The one step that gives every group its own value."""
-        steps, groups = (labels // self.base).flatten(), (labels % self.base).flatten()
-        if (steps != steps[0]).any() or (
-            groups.any() and not groups.equal(torch.arange(1, self.base))
-        ):
+        steps = (labels // self.base).flatten()
+        groups = (labels % self.base).flatten()
+        in_order = not groups.any() or groups.equal(torch.arange(1, self.base))
+        if (steps != steps[0]).any() or not in_order:
             raise UntraceableError("a result that treats some groups differently from others")
         return int(steps[0])

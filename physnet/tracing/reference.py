@@ -3,17 +3,24 @@
 import contextlib
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch._ops import OpOverload
 
 from physnet.kernels.lanes import Floats
-from physnet.tracing.derived import Wanted
 from physnet.tracing.operations import MOVING, SHAPED
-from physnet.tracing.recorder import LAZY_ZEROS, Interceptor, Source, describe
+from physnet.tracing.program import Wanted
+from physnet.tracing.recorder import (
+    LAZY_ZEROS,
+    Arguments,
+    Interceptor,
+    Keywords,
+    Traceable,
+    describe,
+)
 
 RELATIVE = 1e-9  # Numbers agree if they differ by this share of themselves,
 OF_LARGEST = 1e-12  # or by this share of the largest in any group,
@@ -24,34 +31,10 @@ SAFETY = 16  # A difference is rounding if it is within this many times what the
 
 # These round nothing, so a tie that passes through them stays one.
 _EXACT = {
-    *MOVING,
-    *SHAPED,
-    *(
-        "neg",
-        "abs",
-        "sign",
-        "sgn",
-        "floor",
-        "ceil",
-        "trunc",
-        "round",
-        "relu",
-        "where",
-        "masked_fill",
-    ),
-    *(
-        "clamp",
-        "clamp_min",
-        "clamp_max",
-        "maximum",
-        "minimum",
-        "amax",
-        "amin",
-        "max",
-        "min",
-        "scalar_tensor",
-    ),
-}
+    *MOVING, *SHAPED, "scalar_tensor",
+    "neg", "abs", "sign", "sgn", "floor", "ceil", "trunc", "round", "relu", "where", "masked_fill",
+    "clamp", "clamp_min", "clamp_max", "maximum", "minimum", "amax", "amin", "max", "min",
+}  # fmt: skip
 
 
 class _Given:
@@ -74,12 +57,12 @@ class _Given:
         return (values[0, 0] if uniform else values.reshape(self.groups, *shape)).clone()
 
 
-def by_torch(source: Source, variables: Floats, wanted: Sequence[Wanted]) -> Floats:
+def by_torch(source: Traceable, variables: Floats, wanted: Sequence[Wanted]) -> Floats:
     """`(wanted, groups)`, at `variables`, `(variables, groups)`.
 
     A derivative is NaN if autograd lacks it, or if what it is the derivative of is not finite.
     """
-    # Copies are saved, so that a caller's own hooks see nothing, and an edit in place spoils nothing.
+    # Copies are saved, so that a caller's hooks see nothing, and an edit in place spoils nothing.
     copies = torch.autograd.graph.saved_tensors_hooks(
         lambda saved: saved.detach().clone(), lambda saved: saved
     )
@@ -93,10 +76,9 @@ def by_torch(source: Source, variables: Floats, wanted: Sequence[Wanted]) -> Flo
                 return results[which[0]]
             before = which[:-1]
             if before not in gradients:
-                deeper = any(
-                    len(each) > len(which) and each[: len(before)] == before for each in wanted
-                )
-                gradients[before] = _gradients(output(before), given.leaves, deeper)
+                longer = [each for each in wanted if len(each) > len(which)]
+                again = any(each[: len(before)] == before for each in longer)
+                gradients[before] = _gradients(output(before), given.leaves, again)
             leaf, column = given.places[which[-1]]
             found = gradients[before][leaf]
             return torch.zeros((), device="cpu") if found is None else found[:, column]
@@ -104,9 +86,8 @@ def by_torch(source: Source, variables: Floats, wanted: Sequence[Wanted]) -> Flo
         table = np.full((len(wanted), given.groups), math.nan)
         for row, which in zip(table, wanted):
             with contextlib.suppress(RuntimeError):  # As for `//`.
-                torch.from_numpy(row).copy_(
-                    output(which).detach()
-                )  # Autograd's zeros may have no memory.
+                # Through torch, since autograd's zeros may have no memory.
+                torch.from_numpy(row).copy_(output(which).detach())
                 for order in range(1, len(which)):
                     row[~output(which[:order]).isfinite().expand(given.groups).numpy()] = math.nan
         return table
@@ -123,15 +104,18 @@ def _gradients(values: Tensor, leaves: list[Tensor], again: bool) -> Sequence[Te
 
 def differences(
     found: Floats,
-    source: Source,
+    source: Traceable,
     variables: Floats,
     wanted: Sequence[Wanted],
     of_largest: float = OF_LARGEST,
 ) -> NDArray[np.bool_]:
-    """Where `found` is not what `by_torch` gives, to rounding. Where torch is not finite, anything will do.
+    """Where `found` is not what `by_torch` gives, to rounding.
 
-    A formula that cancels or branches can amplify rounding without limit. So before a difference counts, the
-    function runs again with random rounding (Monte Carlo arithmetic), which shows how many digits torch has.
+    Where torch's result is not finite, anything will do.
+
+    A formula that cancels or branches can amplify rounding without limit. So before a difference
+    counts, the function runs again with random rounding (Monte Carlo arithmetic), which shows how
+    many digits torch has.
     """
     expected = by_torch(source, variables, wanted)
     finite = np.isfinite(expected)
@@ -147,13 +131,14 @@ def differences(
             with _Dither(seed=attempt // 2, sign=(-1) ** attempt):
                 spread = np.maximum(spread, np.abs(by_torch(source, variables, wanted) - expected))
             differs &= np.isfinite(spread) & ~(gap <= allowed + SAFETY * spread)
-    # A quotient by rounding error has no bound. More rounding shrinks it, so its spread is about its own size.
+    # A quotient by rounding error has no bound. More rounding shrinks it, so its spread is about
+    # its own size.
     unbounded = (size > 0) & (size <= spread) & (spread <= 2 * size)
     return differs & ~unbounded
 
 
 class _Dither(Interceptor):
-    """Moves the result of each operation that rounds, forwards and backwards, by a few units in the last place."""
+    """Moves each rounded result, forwards and backwards, by a few units in the last place."""
 
     def __init__(self, seed: int, sign: int) -> None:
         super().__init__()
@@ -161,21 +146,23 @@ class _Dither(Interceptor):
         self._step = sign * DITHER
 
     def __torch_dispatch__(
-        self, operation: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        name, _, is_view, *_ = describe(operation)
-        found = (torch.zeros if name == LAZY_ZEROS else operation)(*args, **(kwargs or {}))
-        if is_view or name in _EXACT:
+        self,
+        operation: OpOverload,
+        types: object,
+        args: Arguments = (),
+        kwargs: Keywords | None = None,
+    ) -> object:
+        schema = describe(operation)
+        function = torch.zeros if schema.name == LAZY_ZEROS else operation
+        found = function(*args, **(kwargs or {}))
+        if schema.is_view or schema.name in _EXACT:
             return found
         for result in found if isinstance(found, tuple) else [found]:
             if isinstance(result, Tensor) and result.is_floating_point():
-                noise = (
-                    self._step
-                    * torch.finfo(result.dtype).eps
-                    * self._rng.uniform(-1, 1, result.shape)
-                )
-                # Softmax's derivative cancels within one operation, so its rounding is on the scale of its input.
-                if "softmax_backward" in name:
+                size = self._step * torch.finfo(result.dtype).eps
+                noise = size * self._rng.uniform(-1, 1, result.shape)
+                # This cancels within one operation, so its rounding is on the scale of its input.
+                if "softmax_backward" in schema.name:
                     result.add_(args[0] * torch.as_tensor(noise, device="cpu"))
                 result.mul_(torch.as_tensor(1 + noise, device="cpu"))
         return found

@@ -6,11 +6,13 @@ A constant table stays an array, which the kernel reads by a flat index. Where t
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from types import NotImplementedType
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+Result = Tensor | NotImplementedType
 _OUTSIDE = -1  # A flat index that is in no table.
 
 
@@ -31,7 +33,8 @@ def _read(tables: Tables, table: Tensor, indices: Sequence[Tensor]) -> Tensor:
     for index, length in zip(indices[1:], table.shape[1:]):
         flat = flat * length + index
         inside = inside & (index >= 0) & (index < length)
-    if row := table.shape[len(indices) :]:
+    row = table.shape[len(indices) :]
+    if row:
         spread = (..., *[None] * len(row))
         columns = torch.arange(math.prod(row), device=table.device).view(row)
         flat = flat[spread] * math.prod(row) + columns
@@ -39,11 +42,12 @@ def _read(tables: Tables, table: Tensor, indices: Sequence[Tensor]) -> Tensor:
     return tables.lookup(table, torch.where(inside, flat, _OUTSIDE))
 
 
-def _index(tables: Tables, table: Tensor, indices: Sequence[Any]) -> Any:
-    axes = [axis for axis, index in enumerate(indices) if index is not None]
+def _index(tables: Tables, table: Tensor, indices: Sequence[Tensor | None]) -> Result:
+    given = {axis: index for axis, index in enumerate(indices) if index is not None}
+    axes = list(given)
     if tables.is_traced(table) or axes != list(range(axes[0], axes[-1] + 1)):
         return NotImplemented
-    wrapped = [torch.where(indices[a] < 0, indices[a] + table.shape[a], indices[a]) for a in axes]
+    wrapped = [torch.where(i < 0, i + table.shape[axis], i) for axis, i in given.items()]
     found = _read(tables, table.movedim(axes, list(range(len(axes)))), wrapped)
     # Torch leaves the indices' axes where the indexed ones were.
     picked = range(found.dim() - table.dim() + len(axes))
@@ -52,33 +56,31 @@ def _index(tables: Tables, table: Tensor, indices: Sequence[Any]) -> Any:
 
 def _gather(
     tables: Tables, table: Tensor, dim: int, index: Tensor, sparse_grad: bool = False
-) -> Any:
+) -> Result:
     dim %= table.dim()
     if tables.is_traced(table):  # Its entries are parameters or states, so choose among them.
         if not table.is_floating_point():
             return NotImplemented
         found = torch.full_like(index, math.nan, dtype=table.dtype)
-        reached = tuple(
-            slice(None if axis == dim else size) for axis, size in enumerate(index.shape)
-        )
-        for position, entries in enumerate(table[reached].split(1, dim)):
+        reached = [slice(size) for size in index.shape]
+        reached[dim] = slice(None)
+        for position, entries in enumerate(table[tuple(reached)].split(1, dim)):
             found = torch.where(index == position, entries, found)
         return found
-    grid = torch.meshgrid(
-        *(torch.arange(size, device=table.device) for size in index.shape), indexing="ij"
-    )
+    ranges = [torch.arange(size, device=table.device) for size in index.shape]
+    grid = torch.meshgrid(*ranges, indexing="ij")
     return _read(tables, table, [*grid[:dim], index, *grid[dim + 1 :]])
 
 
 def _searchsorted(
     tables: Tables,
     table: Tensor,
-    values: Any,
+    values: Tensor | float,
     out_int32: bool = False,
     right: bool = False,
     side: str | None = None,
     sorter: Tensor | None = None,
-) -> Any:
+) -> Result:
     if sorter is not None or not isinstance(values, Tensor):
         return NotImplemented
     right = right or side == "right"
@@ -90,16 +92,23 @@ def _searchsorted(
     return found.int() if out_int32 else found
 
 
-TABLES: dict[str, Callable[..., Any]] = {
+def _index_select(tables: Tables, table: Tensor, dim: int, index: Tensor) -> Result:
+    before = [None] * (dim % table.dim())
+    return _index(tables, table, [*before, index])
+
+
+def _bucketize(
+    tables: Tables, values: Tensor, table: Tensor, out_int32: bool = False, right: bool = False
+) -> Result:
+    return _searchsorted(tables, table, values, out_int32, right)
+
+
+TABLES: dict[str, Callable[..., Result]] = {
     "index": _index,
-    "index_select": lambda tables, table, dim, index: _index(
-        tables, table, [*[None] * (dim % table.dim()), index]
-    ),
+    "index_select": _index_select,
     "embedding": lambda tables, table, index, *_: _index(tables, table, [index]),
     "take": lambda tables, table, index: _index(tables, table.flatten(), [index]),
     "gather": _gather,
     "searchsorted": _searchsorted,
-    "bucketize": lambda tables, values, table, **options: _searchsorted(
-        tables, table, values, **options
-    ),
+    "bucketize": _bucketize,
 }

@@ -5,82 +5,90 @@ Only algebraic functions are covered, which is all that physnet's own terms need
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from physnet.tracing.program import PER_GROUP, Program
+from physnet.tracing.program import PER_GROUP, Program, Wanted
 from physnet.tracing.recorder import Trace
 
+if TYPE_CHECKING:  # It is slow to import.
+    from sympy import Expr
 
-def unrolled(
-    traced: Trace, wanted: Sequence[tuple[int, ...]]
-) -> Callable[[Sequence[Tensor]], Tensor]:
-    """A function of the trace's variables, each `(..., groups)`, that stacks what is `wanted` along a last axis."""
-    captured = [
-        row for pair in zip(traced.captured, traced.program.layouts) for row in _rows(*pair)
-    ]
-    numbers, steps, outputs = _steps(traced.program, tuple(wanted))
-    # Torch is twice as quick with a tensor as with a Python number.
-    constants = [
-        value
-        if isinstance(value, Tensor)
-        else torch.tensor(float(value), dtype=torch.float64, device="cpu")
-        for value in (*captured, *numbers)
-    ]
+Operation = Callable[..., Tensor]
+
+
+class _Unrolled(NamedTuple):
+    """A place counts through the inputs, then the `numbers`, and then the `calls`."""
+
+    numbers: list[float]
+    calls: list[tuple[Operation, list[int]]]  # With the places of their operands.
+    outputs: list[int]
+
+
+def unrolled(traced: Trace, wanted: Sequence[Wanted]) -> Callable[[Sequence[Tensor]], Tensor]:
+    """A function of the trace's variables, each `(..., groups)`, that stacks what is `wanted`."""
+    numbers, calls, outputs = _unroll(traced.program, tuple(wanted))
+    constants: list[Tensor] = []
+    for value, layout in zip(traced.captured, traced.program.layouts):
+        constants += _columns(value, layout)
+    constants += map(_as_tensor, numbers)
 
     def run(variables: Sequence[Tensor]) -> Tensor:
-        values, like = [*variables, *constants], variables[0]
-        for operation, operands in steps:
+        values = [*variables, *constants]
+        for operation, operands in calls:
             values.append(operation(*[values[i] for i in operands]))
-        found = [
-            values[i] if values[i].shape == like.shape else torch.zeros_like(like) + values[i]
-            for i in outputs
-        ]
-        return torch.stack(found, -1)
+        return torch.stack([_shaped_like(values[i], variables[0]) for i in outputs], -1)
 
     return run
 
 
-def _rows(value: Any, layout: str) -> Iterable[Any]:
+def _as_tensor(number: float) -> Tensor:
+    """Torch is twice as quick with a tensor as with a Python number."""
+    return torch.tensor(float(number), dtype=torch.float64, device="cpu")
+
+
+def _shaped_like(values: Tensor, like: Tensor) -> Tensor:
+    return values if values.shape == like.shape else torch.zeros_like(like) + values
+
+
+def _columns(value: Tensor | float, layout: str) -> Iterable[Tensor]:
     """A captured value, as the numbers of one group."""
     if not isinstance(value, Tensor):
-        return [value]
+        return [_as_tensor(value)]
     return value.reshape(len(value), -1).T.contiguous() if layout == PER_GROUP else value.flatten()
 
 
 @functools.cache
-def _steps(
-    program: Program, wanted: tuple[tuple[int, ...], ...]
-) -> tuple[list[Any], list[Any], list[int]]:
-    """The formulas' numbers, their operations and their outputs. Places count the inputs, those numbers, the steps."""
+def _unroll(program: Program, wanted: tuple[Wanted, ...]) -> _Unrolled:
     from sympy import Number
 
     from physnet.tracing.calculus import Formulas
 
-    formulas, steps = Formulas(program), list[Any]()
+    formulas = Formulas(program)
     outputs = formulas.outputs(wanted)
-    expressions = [*outputs, *map(formulas.definitions.__getitem__, formulas.needed(outputs))]
+    expressions = [*outputs, *(formulas.definitions[each] for each in formulas.needed(outputs))]
     numbers = sorted({number for expression in expressions for number in expression.atoms(Number)})
-    places: dict[Any, int] = {
-        known: i for i, known in enumerate([*formulas.ordered_inputs(), *numbers])
-    }
-    first = len(places)
+    places = {known: i for i, known in enumerate([*formulas.ordered_inputs(), *numbers])}
+    first_call = len(places)
+    calls: list[tuple[Operation, list[int]]] = []
 
-    def place(expression: Any) -> int:
+    def place(expression: "Expr") -> int:
         if expression in formulas.definitions:
             return place(formulas.definitions[expression])
         if expression not in places:
             operation, operands = _operation(expression)
-            steps.append((operation, list(map(place, operands))))
-            places[expression] = first + len(steps) - 1
+            operand_places = [place(operand) for operand in operands]
+            places[expression] = first_call + len(calls)
+            calls.append((operation, operand_places))
         return places[expression]
 
-    return numbers, steps, list(map(place, outputs))
+    output_places = [place(output) for output in outputs]
+    return _Unrolled([float(number) for number in numbers], calls, output_places)
 
 
-def _operation(expression: Any) -> tuple[Callable[..., Any], Sequence[Any]]:
+def _operation(expression: "Expr") -> tuple[Operation, Sequence["Expr"]]:
     """One torch call, and what it takes."""
     if expression.is_Add:
         *rest, last = sorted(expression.args, key=lambda part: part.could_extract_minus_sign())
@@ -88,13 +96,11 @@ def _operation(expression: Any) -> tuple[Callable[..., Any], Sequence[Any]]:
             return torch.sub, [expression.func(*rest), -last]
         return torch.add, [expression.func(*rest), last]
     if expression.is_Mul:
-        return (
-            (torch.neg, [-expression])
-            if (-expression).is_Symbol
-            else (torch.mul, expression.as_two_terms())
-        )
+        if (-expression).is_Symbol:
+            return torch.neg, [-expression]
+        return torch.mul, expression.as_two_terms()
     if expression.is_Pow or expression.func.__name__ == "pow":
         base, exponent = expression.args
         return functools.partial(torch.pow, exponent=float(exponent)), [base]
-    others: dict[str, Callable[..., Any]] = {"div": torch.div, "detach": Tensor.detach}
+    others: dict[str, Operation] = {"div": torch.div, "detach": Tensor.detach}
     return others[expression.func.__name__], expression.args

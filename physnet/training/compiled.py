@@ -18,7 +18,7 @@ from physnet.loop.spec import DataShape, LoopSpec
 from physnet.loop.stepper import Stepper
 from physnet.loop.workspace import Workspace
 from physnet.networks.weights import Weight
-from physnet.optim.optimizer import steps_are_watched
+from physnet.optim.base import steps_are_watched
 from physnet.tracing.derived import report_untraceable
 from physnet.tracing.program import UntraceableError
 from physnet.tracing.recorder import Trace
@@ -283,7 +283,10 @@ class CompiledLoop:
     # When the kernels cannot go on.
 
     def _retry_in_torch(self, members: Members, step: int, steps: int) -> None:
-        """Finish a step that failed in some lane. The plain path names the cause, or gets past it."""
+        """Finish a step that failed in some lane.
+
+        The plain path names the cause, or gets past it.
+        """
         workspace = self.workspace
         for lane, member in members.items():
             if math.isfinite(workspace.loss[lane] + by_lane(workspace.grad)[:, lane].sum()):

@@ -4,47 +4,52 @@ import contextlib
 import threading
 import warnings
 from collections.abc import Generator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from physnet._checks import as_seed
+from physnet._checks import Values, as_seed
 from physnet._progress import progress_bar
 from physnet.errors import InputError, PhysnetError, SolveError
 from physnet.networks.autograd import eager
 from physnet.networks.base import Network, require_network, working_copy
+from physnet.optim.groups import Rates
+from physnet.rules.hardware import Hardware
 from physnet.training.compiled import loops_for, share_lanes
 from physnet.training.history import History
 from physnet.training.run import Run
 
-Outcome = tuple[
-    list[Tensor], History, str | None
-]  # A member's trained parameters, its history, and any warning.
+
+class _Outcome(NamedTuple):
+    """What a worker hands back for one member."""
+
+    parameters: list[Tensor]
+    history: History
+    warning: str | None
 
 
 @eager
 def train_ensemble(
     nets: Sequence[Network],
-    xs: Any,
-    ys: Any,
+    xs: Sequence[Values] | Tensor,
+    ys: Sequence[Values] | Tensor,
     *,
     steps: int,
-    lr: Any,
-    eta: Any = 1e-3,
+    lr: Rates | Sequence[Rates],
+    eta: float | Sequence[float] = 1e-3,
     n_jobs: int = -1,
-    noise: Any = 0.0,
-    drift: Any = 0.0,
-    hardware: Any = None,
+    noise: float | Sequence[float] = 0.0,
+    drift: float | Sequence[float] = 0.0,
+    hardware: Hardware | Sequence[Hardware | None] | None = None,
     seed: int | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: object,
 ) -> list[History]:
-    """Train each network in place on its own task, and return their histories.
+    """Train each network in place on its own task.
 
-    A member that fails keeps its last good step, has the error in `history.failure`, and is named in a
-    warning; the others go on. Inside `joblib.parallel_config(backend="dask")`, the work goes to that cluster.
+    Inside `joblib.parallel_config(backend="dask")`, the work goes to that cluster.
 
     Args:
         xs, ys: One `x` and one `y` for each network.
@@ -52,67 +57,96 @@ def train_ensemble(
         n_jobs: Workers. -1 takes the `n_jobs` of an enclosing `joblib.parallel_config`, or else
             all cores. The results do not depend on it.
         seed: Member `i` trains as `train` would with `seed + i`.
-        options: `rule`, `batch_size`, `repeat`, `tolerance`, `base` and its options, as for `train`.
+        options: `rule`, `batch_size`, `repeat`, `tolerance`, `base` and its options, as for
+            `train`.
+
+    Returns:
+        Each member's history. One that fails keeps its last good step, has the error in
+        `history.failure`, and is named in a warning. The others go on.
+
+    Raises:
+        InputError: If an argument is wrong for any member. Nothing is then changed.
+
+    Example:
+        >>> graph = physnet.Graph([[0, 1], [1, 2]])
+        >>> nets = [physnet.FlowNetwork(graph, [0], [1], ground=[2]) for _ in range(2)]
+        >>> histories = physnet.train_ensemble(nets, [[1.0]] * 2, [[0.3], [0.6]], steps=200, lr=1.0)
+        >>> [round(net([1.0]).item(), 6) for net in nets]
+        [0.3, 0.6]
     """
-    nets, seed = list(nets), as_seed(seed)
+    nets = list(nets)
+    seed = as_seed(seed)
     if len({id(net) for net in nets}) < len(nets):
         raise InputError(
             "nets holds the same network twice; use copy.deepcopy to make separate ones."
         )
     if not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
         raise InputError(f"n_jobs is {n_jobs!r}; give a number of workers, or -1 for all cores.")
-    given = {"lr": lr, "eta": eta, "noise": noise, "drift": drift, "hardware": hardware}
-    each = {
-        name: [v] * len(nets) if isinstance(v, Mapping) or np.ndim(v) == 0 else v
-        for name, v in given.items()
-    }
-    for name, values in {"xs": xs, "ys": ys, **each}.items():
+    settings = {"lr": lr, "eta": eta, "noise": noise, "drift": drift, "hardware": hardware}
+    by_member = {name: _for_each(value, len(nets)) for name, value in settings.items()}
+    for name, values in {"xs": xs, "ys": ys, **by_member}.items():
         if len(values) != len(nets):
             raise InputError(
                 f"{name} has {len(values)} entries, but there are {len(nets)} networks."
             )
+
     runs = []
     for i, net in enumerate(nets):
-        own = {name: values[i] for name, values in each.items()}
+        own = {name: values[i] for name, values in by_member.items()}
         own["seed"] = None if seed is None else seed + i
-        try:
-            require_network(
-                net, "train_ensemble", "For larger models, loop with CoupledLearningOptimizer."
-            )
-            # Copies are trained, so that threads and processes alike hand back finished parameters or nothing.
-            runs.append(Run(working_copy(net), xs[i], ys[i], steps=steps, **own, **options))
-        except PhysnetError as error:
-            raise type(error)(f"Member {i}: {error}") from None
+        runs.append(_member_run(i, net, xs[i], ys[i], steps=steps, **own, **options))
+    outcomes = _train_all(nets, runs, n_jobs, progress)
+    _warn(outcomes)
+    return [outcome.history for outcome in outcomes]
 
-    histories: dict[int, History] = {}
-    doubts: dict[int, str | None] = {}
+
+def _for_each(setting: Any, members: int) -> Sequence[object]:
+    is_one_value = isinstance(setting, Mapping) or np.ndim(setting) == 0
+    return [setting] * members if is_one_value else setting
+
+
+def _member_run(number: int, net: Network, x: Values, y: Values, **settings: Any) -> Run:
+    """It trains a copy, so that threads and processes alike hand back a whole result or none."""
+    remedy = "For larger models, loop with CoupledLearningOptimizer."
+    try:
+        require_network(net, "train_ensemble", remedy)
+        return Run(working_copy(net), x, y, **settings)
+    except PhysnetError as error:
+        raise type(error)(f"Member {number}: {error}") from None
+
+
+def _train_all(
+    nets: Sequence[Network], runs: list[Run], n_jobs: int, progress: bool
+) -> list[_Outcome]:
+    """Each network gets its parameters as soon as its run has finished."""
+    outcomes = {}
     with (
         progress_bar(len(nets), "network", progress) as bar,
         contextlib.closing(_dispatch(runs, n_jobs)) as results,
     ):
-        for i, (weights, histories[i], doubts[i]) in results:
+        for i, outcome in results:
+            outcomes[i] = outcome
             with torch.no_grad():
-                for values, trained in zip(nets[i].parameters(), weights):
+                for values, trained in zip(nets[i].parameters(), outcome.parameters):
                     values.copy_(trained)
             if progress:
                 bar.update()
-    if failed := [i for i in range(len(nets)) if histories[i].failure]:
-        first = histories[failed[0]].failure
-        warnings.warn(
-            f"Members {failed} failed; see history.failure. The first: {first}",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    if astray := sorted(i for i in doubts if doubts[i]):
-        warnings.warn(
-            f"Members {astray} went astray. The first: {doubts[astray[0]]}",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-    return [histories[i] for i in range(len(nets))]
+    return [outcomes[i] for i in range(len(nets))]
 
 
-def _dispatch(runs: list[Run], n_jobs: int) -> Generator[tuple[int, Outcome], None, None]:
+def _warn(outcomes: list[_Outcome]) -> None:
+    failed = [i for i, outcome in enumerate(outcomes) if outcome.history.failure]
+    if failed:
+        first = outcomes[failed[0]].history.failure
+        message = f"Members {failed} failed; see history.failure. The first: {first}"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    astray = [i for i, outcome in enumerate(outcomes) if outcome.warning]
+    if astray:
+        message = f"Members {astray} went astray. The first: {outcomes[astray[0]].warning}"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
+def _dispatch(runs: list[Run], n_jobs: int) -> Generator[tuple[int, _Outcome], None, None]:
     """Each member's number and outcome, as its job finishes."""
     import joblib
 
@@ -121,14 +155,13 @@ def _dispatch(runs: list[Run], n_jobs: int) -> Generator[tuple[int, Outcome], No
         n_jobs = configured
     # Some backends, Ray's among them, can only return everything at the end.
     returns = "generator" if backend.supports_return_generator else "list"
+    # Compiled loops release the GIL, so threads will do. Plain loops need processes, unless they
+    # are on a GPU, where each process would open a context of its own.
+    plain_workers = "processes" if all(run.x.is_cpu for run in runs) else "threads"
+    compiled_jobs, plain_jobs = share_lanes(runs)
     stop = _Stop()
     try:
-        # Compiled loops release the GIL, so threads will do. Plain loops need processes, unless they are on a GPU,
-        # where each process would open a context of its own.
-        on_cpu = all(run.x.is_cpu for run in runs)
-        for prefer, jobs in zip(
-            ("threads", "processes" if on_cpu else "threads"), share_lanes(runs)
-        ):
+        for prefer, jobs in (("threads", compiled_jobs), (plain_workers, plain_jobs)):
             workers = n_jobs if len(jobs) > 1 else 1
             parallel = joblib.Parallel(workers, prefer=prefer, max_nbytes=None, return_as=returns)
             outcomes = parallel(joblib.delayed(_work)([runs[i] for i in job], stop) for job in jobs)
@@ -145,7 +178,7 @@ class _Stop(threading.Event):
         return _Stop, ()
 
 
-def _work(runs: list[Run], stop: _Stop) -> list[Outcome]:
+def _work(runs: list[Run], stop: _Stop) -> list[_Outcome]:
     for loop in loops_for(runs):
         try:
             while not (stop.is_set() or all(run.finished for run in loop.runs)):
@@ -154,8 +187,9 @@ def _work(runs: list[Run], stop: _Stop) -> list[Outcome]:
             for run in loop.runs:
                 if not run.finished:
                     run.fail(SolveError(f"{type(error).__name__}: {error}"))
-    doubts = [None if run.failure or stop.is_set() else run.disagreement() for run in runs]
-    return [
-        ([v.detach() for v in run.net.parameters()], run.history(), doubt)
-        for run, doubt in zip(runs, doubts)
-    ]
+    outcomes = []
+    for run in runs:
+        parameters = [values.detach() for values in run.net.parameters()]
+        warning = None if run.failure or stop.is_set() else run.disagreement()
+        outcomes.append(_Outcome(parameters, run.history(), warning))
+    return outcomes

@@ -14,7 +14,8 @@ class History:
     Attributes:
         loss: The batch mean of `0.5 * sum((output - y)**2)`, before the step.
         update: The Euclidean norm of the change that the step made to the parameters.
-        failure: In an ensemble, the error that stopped this member. Its network holds the last good step.
+        failure: In an ensemble, the error that stopped this member. Its network holds the last good
+            step.
         compiled: Whether the run took the compiled loop.
     """
 

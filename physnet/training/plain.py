@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 
 from physnet.errors import InputError, PhysnetError, SolveError
 from physnet.networks.base import Network
@@ -13,19 +14,23 @@ from physnet.training.run import OVERFLOWED, Run
 
 
 class PlainLoop:
-    """Any network, rule, optimizer and device."""
+    """It takes any network, rule, optimizer and device."""
 
     def __init__(self, run: Run) -> None:
-        self.runs, self.run, supervisor = [run], run, run.supervisor
-        options = {
-            "rule": supervisor.rule,
-            "noise": supervisor.noise,
-            "drift": supervisor.drift,
-            **run.base_options,
-        }
+        self.run = run
+        self.runs = [run]
+        supervisor = run.supervisor
         with _borrowed(run.net):
             self.optimizer = CoupledLearningOptimizer(
-                run.net, run.lr, supervisor.eta, base=run.base, hardware=run.hardware, **options
+                run.net,
+                run.lr,
+                supervisor.eta,
+                rule=supervisor.rule,
+                base=run.base,
+                noise=supervisor.noise,
+                drift=supervisor.drift,
+                hardware=run.hardware,
+                **run.base_options,
             )
         if len(self.optimizer.supervisors) > 1:
             raise InputError("train takes one physical network, but this one holds others.")
@@ -34,20 +39,16 @@ class PlainLoop:
         run.supervisor.warned = supervisor.warned
 
     def advance(self, most: int) -> None:
-        """Take one step."""
-        run, optimizer = self.run, self.optimizer
-        weights = [values for group in optimizer.param_groups for values in group["params"]]
+        """Take one step. If it fails or is interrupted, the parameters stay as they were."""
+        run = self.run
+        weights = [values for group in self.optimizer.param_groups for values in group["params"]]
         before = [values.detach().clone() for values in weights]
-        chosen = slice(None) if run.batch == len(run.x) else run.next_batches(1)[0].tolist()
+        samples = slice(None) if run.batch == len(run.x) else run.next_batches(1)[0].tolist()
         with _borrowed(run.net):
             try:
-                loss = optimizer.backward(run.x[chosen], run.y[chosen])
-                optimizer.step()
-                moved = math.hypot(
-                    *((values.detach() - old).norm().item() for values, old in zip(weights, before))
-                )
-                if not math.isfinite(moved):
-                    raise SolveError(OVERFLOWED)
+                loss = self.optimizer.backward(run.x[samples], run.y[samples])
+                self.optimizer.step()
+                moved = _distance(weights, before)
             except BaseException as error:
                 with torch.no_grad():  # Ctrl-C may land between the step and the clipping.
                     for values, old in zip(weights, before):
@@ -59,10 +60,19 @@ class PlainLoop:
         run.record([loss.item()], [moved])
 
 
+def _distance(after: list[Tensor], before: list[Tensor]) -> float:
+    lengths = [(new.detach() - old).norm().item() for new, old in zip(after, before)]
+    distance = math.hypot(*lengths)
+    if not math.isfinite(distance):
+        raise SolveError(OVERFLOWED)
+    return distance
+
+
 @contextlib.contextmanager
 def _borrowed(net: Network) -> Iterator[None]:
     """Leave `net.rule` and `.grad` as the caller had them."""
-    rule, grads = net.rule, [(values, values.grad) for values in net.parameters()]
+    rule = net.rule
+    grads = [(values, values.grad) for values in net.parameters()]
     for values, _ in grads:
         values.grad = None
     try:

@@ -1,30 +1,33 @@
 """Training one network."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import torch
 
-from physnet._checks import as_count
+from physnet._checks import Values, as_count
 from physnet._progress import progress_bar
 from physnet.networks.autograd import eager
 from physnet.networks.base import Network
+from physnet.optim.base import MakeOptimizer
+from physnet.optim.groups import Rates
 from physnet.rules.base import Rule
 from physnet.rules.hardware import Hardware
 from physnet.training.compiled import loops_for
 from physnet.training.history import History
 from physnet.training.run import Run
 
+Callback = Callable[[History], object]
+
 
 @eager
 def train(
     net: Network,
-    x: Any,
-    y: Any,
+    x: Values,
+    y: Values,
     *,
     steps: int,
-    lr: float | Mapping[str, float],
+    lr: Rates,
     eta: float = 1e-3,
     rule: str | Rule = "coupled",
     batch_size: int | None = None,
@@ -35,33 +38,67 @@ def train(
     seed: int | None = None,
     tolerance: float | None = None,
     progress: bool = False,
-    callback: Callable[[History], Any] | None = None,
+    callback: Callback | None = None,
     every: int = 100,
-    base: Callable[..., torch.optim.Optimizer] = torch.optim.SGD,
-    **base_options: Any,
+    base: MakeOptimizer = torch.optim.SGD,
+    **base_options: object,
 ) -> History:
     """Train `net` in place: the `zero_grad`, `backward`, `step` loop, compiled where it can be.
 
-    After Ctrl-C or an error, `net` holds the last whole step, and the exception has the `history` so far.
-    `net.rule` and `.grad` are left alone. Arguments not listed here are those of `CoupledLearningOptimizer`.
+    `net.rule` and `.grad` are left alone. Arguments that are not listed here are those of
+    `CoupledLearningOptimizer`.
 
     Args:
-        x, y: `(..., sources)` and `(..., targets)`.
+        x: The sources' values, `(..., sources)`.
+        y: The values that the targets should have, `(..., targets)`.
         batch_size: Samples a step, drawn from shuffled epochs. By default, all of them.
-        repeat: Instead, show the samples one at a time and in order, each for this many steps, over and over.
+        repeat: Instead, show the samples one at a time and in order, each for this many steps.
         tolerance: Stop after the first step whose loss is this small.
         progress: Show a progress bar.
-        callback: Gets the history so far, each `every` steps and at the end. It may change the network or the rule.
+        callback: It gets the history so far, after each `every` steps and at the end. It may change
+            the network or the rule.
+
+    Returns:
+        The loss and the size of the update at each step.
+
+    Raises:
+        InputError: If an argument is wrong. Nothing is then changed.
+        SolveError: If a step fails. After that or Ctrl-C, `net` holds the last whole step, and the
+            exception has the `history` so far.
+
+    Example:
+        >>> net = physnet.FlowNetwork(physnet.Graph([[0, 1], [1, 2]]), [0], [1], ground=[2])
+        >>> history = physnet.train(net, [1.0], [0.25], steps=200, lr=1.0)
+        >>> history.loss[0].item()
+        0.03125
+        >>> round(net([1.0]).item(), 6)
+        0.25
     """
-    schedule = {"steps": steps, "batch_size": batch_size, "repeat": repeat, "tolerance": tolerance}
-    flaws = {"noise": noise, "drift": drift, "hardware": hardware, "seed": seed}
-    run = Run(net, x, y, lr=lr, eta=eta, rule=rule, base=base, **schedule, **flaws, **base_options)  # type: ignore[arg-type]
+    run = Run(
+        net,
+        x,
+        y,
+        steps=steps,
+        lr=lr,
+        eta=eta,
+        rule=rule,
+        batch_size=batch_size,
+        repeat=repeat,
+        noise=noise,
+        drift=drift,
+        hardware=hardware,
+        seed=seed,
+        tolerance=tolerance,
+        base=base,
+        **base_options,
+    )
     every = as_count(every, "every")
     if callback is not None:
         run.share_rule(rule)
     try:
-        _follow(run, progress, callback, every)
-        if warning := run.disagreement():
+        _finish(run, progress, callback, every)
+        warning = run.disagreement()
+        if warning:
             warnings.warn(warning, RuntimeWarning, stacklevel=3)
     except BaseException as error:
         error.history = run.history()  # type: ignore[attr-defined]
@@ -69,9 +106,7 @@ def train(
     return run.history()
 
 
-def _follow(
-    run: Run, progress: bool, callback: Callable[[History], Any] | None, every: int
-) -> None:
+def _finish(run: Run, progress: bool, callback: Callback | None, every: int) -> None:
     (loop,) = loops_for([run])
     with progress_bar(run.steps, "step", progress) as bar:
         while not run.finished:

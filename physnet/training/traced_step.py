@@ -12,8 +12,8 @@ from torch import Tensor
 from physnet.loop.stepper import MEMORIES
 from physnet.networks.base import Network
 from physnet.networks.weights import Weight
+from physnet.optim.base import MakeOptimizer, make_base
 from physnet.optim.bounds import project
-from physnet.optim.optimizer import MakeOptimizer, make_base
 from physnet.rules.base import Rule
 from physnet.rules.traced import audit_of, cached_trace
 from physnet.tracing.recorder import Inputs, Trace, trace

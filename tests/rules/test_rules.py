@@ -10,7 +10,10 @@ from tests.helpers import close, flat, grads, jammed, laplacian, make, randn, ru
 
 
 def divider(solver="auto"):
-    """At x = 4 the free drops are (3, 1). With y = 3 and eta = 1/4, the clamped ones are (2.5, 1.5)."""
+    """At x = 4 the free drops are (3, 1).
+
+    With y = 3 and eta = 1/4, the clamped ones are (2.5, 1.5).
+    """
     net = FlowNetwork(
         Graph([[0, 1], [1, 2]]), [0], [1], ground=[2], conductance=[1, 3], solver=solver
     )
@@ -246,7 +249,9 @@ def test_rules_are_refused_where_they_make_no_sense(kind, options, message):
 @pytest.mark.parametrize("rule", ["coupled", "sign_of_flow"])
 @pytest.mark.parametrize("batch", [1, 16])
 def test_noise_averages_out_over_a_batch(solver, rule, batch):
-    """With no input there is no signal, so a step is the mean of `batch` draws of deviation `noise / 2`."""
+    """With no input there is no signal, so a step is the mean of `batch` draws of deviation
+    `noise / 2`.
+    """
     graph = physnet.graphs.lattice(24)
     x = torch.zeros(batch, 1)
     noise = 1e-3

@@ -137,7 +137,10 @@ EXTREME = [1e-12, -1e-9, 20.0, -40.0, 750.0, -750.0, 1e9]
 
 
 def expression(rng, depth=3):
-    """Python text, of `x` and `y`. Each operation is a lambda, so that an operand is computed once."""
+    """Python text, of `x` and `y`.
+
+    Each operation is a lambda, so that an operand is computed once.
+    """
     if depth == 0 or (depth < 3 and rng.random() < 0.2):
         return str(rng.choice(["x", "y", "x - y", "y - x"]))
     if rng.random() < 0.6:

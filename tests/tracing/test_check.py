@@ -1,4 +1,6 @@
-"""A kernel that differs from torch is caught at the states that it meets, and the plain path gives the answer."""
+"""A kernel that differs from torch is caught at the states that it meets, and the plain path gives
+the answer.
+"""
 
 import warnings
 

@@ -1,4 +1,7 @@
-"""Kernels against autograd, on random expressions. `PHYSNET_EXPRESSIONS=10000` tries more of them."""
+"""Kernels against autograd, on random expressions.
+
+`PHYSNET_EXPRESSIONS=10000` tries more of them.
+"""
 
 import os
 
@@ -26,10 +29,12 @@ def source_of(*texts):
 
 
 class Undetermined(Interceptor):
-    """Marks the states in which torch's own answer depends on its order of work, so that no kernel can be held to it.
+    """Marks the states in which torch's own answer depends on its order of work, so that no kernel
+    can be held to it.
 
-    A product of four numbers beyond 1e75, or below 1e-75, as in a curvature, may overflow or underflow. And the
-    larger of 0 and -0 is either. The check at run time still compares these states.
+    A product of four numbers beyond 1e75, or below 1e-75, as in a curvature, may overflow or
+    underflow. And the larger of 0 and -0 is either. The check at run time still compares these
+    states.
     """
 
     def __init__(self, groups):
@@ -76,7 +81,8 @@ def faults(texts, variables, lanes):
             row, state = np.argwhere(differs)[0]
             expected = by_torch(source_of(text), variables, wanted)[row, state]
             lines.append(
-                f"{text} by {DERIVATIVES[row]} at {variables[:, state]}: {rows[row, state]}, not {expected}"
+                f"{text} by {DERIVATIVES[row]} at {variables[:, state]}: "
+                f"{rows[row, state]}, not {expected}"
             )
     return lines
 

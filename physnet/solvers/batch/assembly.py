@@ -14,8 +14,8 @@ from physnet.kernels.jit import inlined
 from physnet.kernels.jitstruct import JitStruct, launch
 from physnet.kernels.lanes import Floats, Ints, add, aligned_zeros, as_index, gather, load, padded
 from physnet.tracing.audit import Audit
-from physnet.tracing.derived import Derived, Wanted
-from physnet.tracing.program import UntraceableError
+from physnet.tracing.derived import Derived
+from physnet.tracing.program import UntraceableError, Wanted
 from physnet.tracing.recorder import Inputs, Trace, trace
 
 

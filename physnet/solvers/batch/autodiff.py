@@ -9,7 +9,7 @@ from torch import Tensor
 from physnet.errors import InputError
 from physnet.solvers.batch.assembly import trace_terms
 from physnet.solvers.batch.terms import TermFunction, Terms
-from physnet.tracing.derived import Wanted
+from physnet.tracing.program import Wanted
 from physnet.tracing.recorder import Trace
 from physnet.tracing.unrolled import unrolled
 

@@ -82,6 +82,6 @@ class Layout:
         return pattern, [part.reshape(row.shape) for part, (row, _) in zip(parts, blocks)]
 
     def constraint_energy(self, local: Tensor, load: Tensor, penalty: Tensor) -> Tensor:
-        """Each terminal's part of the augmented Lagrangian, with a spring that holds it in place."""
+        """Each terminal's part of the augmented Lagrangian, with a spring that holds it."""
         reading = self.terminals.function(local)
         return load * reading + 0.5 * penalty * (reading - reading.detach()) ** 2

@@ -247,7 +247,8 @@ class Continuation(JitStruct):
 
         # What is left after a step is about its length times the rate at which steps shrink.
         left = step_norm * step_norm / last if shrinks_fast else step_norm
-        # Steps merely halve as a transistor switches off. The last digit shows that its node floats.
+        # Steps merely halve as a transistor switches off. The last digit shows that its node
+        # floats.
         tolerance = LAST_DIGIT if shrinks_slowly else TOLERANCE
         self.slow[m] |= shrinks_slowly and noisy
         if balanced and left <= tolerance * size:

@@ -30,7 +30,8 @@ class Equations:
         voltages: Nodes by coordinates.
         feeds: Unknowns by sources: the currents that are fed in.
         tail: The number of targets.
-        passive: Whether every current is known to rise with its drop, so that all states are stable.
+        passive: Whether every current is known to rise with its drop, so that all states are
+            stable.
 
     Attributes:
         size: The number of unknowns.
@@ -38,8 +39,8 @@ class Equations:
         ends: The voltage at each edge's first node, and then at each one's second, by coordinates.
         drops: Edges by unknowns.
         leak_shares: `LEAK` times each unknown's edges, since each adds rounding to its diagonal.
-        slopes: It turns the currents' slopes, in the order of `ends`, into the entries of `J`. Those
-            are the lower triangle of `pattern`, and then its upper one without the diagonal.
+        slopes: It turns the currents' slopes, in the order of `ends`, into the entries of `J`.
+            Those are the lower triangle of `pattern`, and then its upper one without the diagonal.
         plan, places: The sparse factorisation's, and where each entry goes in it. `plan` is `None`
             for a dense one.
     """
@@ -87,7 +88,8 @@ class Equations:
         self.drops.eliminate_zeros()
         self.leak_shares = LEAK * np.maximum(abs(self.drops).sum(0), FEWEST_EDGES)
 
-        # J = left.T @ diag(slopes) @ right, so each entry of `left` meets each in its row of `right`.
+        # J = left.T @ diag(slopes) @ right, so each entry of `left` meets each in its row of
+        # `right`.
         left = sp.vstack([self.drops, self.drops]).tocoo()
         right = self.ends[:, : self.size].tocoo()
         a, b = (_rows_of_entries(left) @ _rows_of_entries(right).T).nonzero()
