@@ -7,14 +7,24 @@ from sphinx.writers.html5 import HTML5Translator
 
 import physnet
 
-project, release, html_title = "physnet", physnet.__version__, f"physnet {physnet.__version__}"
+project = 'physnet'
+release = physnet.__version__
+html_title = f'physnet {physnet.__version__}'
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-html_theme, html_math_renderer, html_show_copyright = "furo", "mathml", False
+html_theme = 'furo'
+html_math_renderer = 'mathml'
+html_show_copyright = False
 html_show_search_summary = False  # A page that is opened from disk may not fetch them.
-myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
-default_role, napoleon_use_ivar = "code", True
-autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
+myst_enable_extensions = ['dollarmath']
+myst_heading_anchors = 3
+default_role = 'code'
+napoleon_use_ivar = True
+autodoc_member_order = 'bysource'
+autodoc_typehints = 'none'
+autodoc_inherit_docstrings = False
 autodoc_preserve_defaults = True
+html_static_path = ["style"]
+html_css_files = ["wrap.css"]
 
 
 def _typeset(writer: HTML5Translator, node: nodes.Element) -> None:

@@ -23,6 +23,8 @@ GOALS = {
     "hybrid_model": 0.12,
     "distributed": 1e-8,
 }
+EXAMPLE = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.S)
+WIDEST_EXAMPLE = 88  # Characters. A wider line would not fit the site's column.
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,15 +49,13 @@ def test_examples_learn(example, tmp_path, monkeypatch, capfd):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.stem)
-def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+def test_the_manuals_code_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    exec(
-        compile(
-            "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), page.name, "exec"
-        ),
-        namespace,
-    )
+    for code, shown in EXAMPLE.findall(page.read_text()):
+        assert max(map(len, code.splitlines())) <= WIDEST_EXAMPLE
+        exec(compile(code, page.name, "exec"), namespace)
+        assert capsys.readouterr().out == shown
     assert "physnet" in namespace
 
 
