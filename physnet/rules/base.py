@@ -105,21 +105,21 @@ class Probe:
 
     def __init__(
         self,
-        states: NudgedStates,
+        trial: NudgedStates,  # Its name is released.
         name: str,
         samples: slice,
         noise: float,
         rng: np.random.Generator,
     ) -> None:
-        self.eta = states.eta
+        self.eta = trial.eta
         self.parameter = kind_of(name)
-        self._states = states
-        self._net = states.net
+        self._states = trial
+        self._net = trial.net
         self._name = name
         self._samples = samples
         self._count = samples.stop - samples.start
         self._noise = noise
-        self._resolution = states.flaws.resolution
+        self._resolution = trial.flaws.resolution
         self._rng = rng
 
     @property

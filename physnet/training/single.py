@@ -69,7 +69,7 @@ def train(
     Example:
         >>> net = physnet.FlowNetwork(physnet.Graph([[0, 1], [1, 2]]), [0], [1], ground=[2])
         >>> history = physnet.train(net, [1.0], [0.25], steps=200, lr=1.0)
-        >>> history.loss[0].item()
+        >>> round(history.loss[0].item(), 6)
         0.03125
         >>> round(net([1.0]).item(), 6)
         0.25
