@@ -28,6 +28,10 @@ class UnsupportedError(PhysnetError, NotImplementedError):
 class TooLargeError(PhysnetError, MemoryError):
     """A request that cannot fit in memory."""
 
+    def __new__(cls, *args: object) -> "TooLargeError":
+        # Dask unpickles an error through `__new__`, and MemoryError's refuses this class.
+        return PhysnetError.__new__(cls, *args)
+
 
 class FileError(PhysnetError, OSError, ValueError):
     """A file cannot be read or written, or does not hold what it should."""
