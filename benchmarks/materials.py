@@ -5,7 +5,7 @@ import torch
 
 import physnet
 from benchmarks.timing import in_turns, report, row, training
-from physnet.experiments.material import Experiment, Options
+from physnet.experiments.material import MaterialExperiment, MaterialOptions
 
 
 def speed() -> None:
@@ -29,7 +29,10 @@ def speed() -> None:
 
 def poisson(seeds: range = range(10)) -> None:
     for goal in -0.8, -0.4, 0.0, 0.4, 0.8:
-        runs = [Experiment(Options(poisson=goal, seed=seed), torch.device("cpu")) for seed in seeds]
+        runs = [
+            MaterialExperiment(MaterialOptions(poisson=goal, seed=seed), torch.device("cpu"))
+            for seed in seeds
+        ]
         steps = [len(list(run.learn())) - 1 for run in runs]
         close = sum(abs(physnet.analysis.poisson_ratio(run.net) - goal) < 0.01 for run in runs)
         detail = f"{min(steps):,} to {max(steps):,} steps"

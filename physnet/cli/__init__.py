@@ -4,21 +4,22 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from physnet.cli.arguments import build_parser
 from physnet.errors import PhysnetError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
-    from physnet.cli import commands
-    from physnet.cli.arguments import build_parser
 
     options = vars(build_parser().parse_args(argv))
+    # This brings in matplotlib, which `--help` can do without.
+    from physnet.cli import commands
+
+    command = getattr(commands, options.pop("command"))
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"physnet: {message}", file=sys.stderr
-            )
-            getattr(commands, options.pop("command"))(**options)
+            warnings.showwarning = _print_warning
+            command(**options)
     except (PhysnetError, OSError) as error:
         print(f"physnet: {error}", file=sys.stderr)
         return 1
@@ -26,3 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"physnet: interrupted. {interrupt}".strip(), file=sys.stderr)
         return 130
     return 0
+
+
+def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"physnet: {message}", file=sys.stderr)

@@ -1,9 +1,13 @@
-"""Every flag of every command. A flag that is not given is left out, so each default has one home."""
+"""Every flag of every command.
+
+A flag that is not given is left out of the result, so its default stands only in the command.
+"""
 
 import argparse
 import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from physnet import __version__
 from physnet.io.readers import FORMATS
@@ -14,9 +18,8 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation would stop working when a later flag shares its start.
         super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **options)
-        self._negative_number_matcher = re.compile(
-            r"-\.?\d"
-        )  # So that -1e-3 is a value, not a flag.
+        # So that -1e-3 is a value, not a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see --help)\n")
@@ -26,7 +29,11 @@ class _Flatten(argparse.Action):
     """Joins the lists that each word gave, so that `1,2` and `1 2` are the same."""
 
     def __call__(
-        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: argparse.Namespace,
+        values: Any,
+        option_string: str | None = None,
     ) -> None:
         setattr(namespace, self.dest, tuple(item for word in values for item in word))
 
@@ -58,39 +65,16 @@ def bound(word: str) -> list[tuple[str, float]]:
     return [(kind, float(value))]
 
 
-def _list_of(kind: Any, metavar: str) -> dict[str, Any]:
+def _list_of(kind: Callable[[str], object], metavar: str) -> dict[str, Any]:
+    """The options of a flag that takes a list, in which `kind` reads each word."""
     return {"type": kind, "nargs": "+", "action": _Flatten, "metavar": metavar}
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="physnet", description="Networks that learn by physics.")
-    parser.add_argument("--version", action="version", version=f"physnet {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, summary, add_flags in [
-        (
-            "demo",
-            "train an allostery task and small digits, with no download",
-            lambda command: None,
-        ),
-        ("allostery", "train sources to set targets, in pipes or springs", _allostery),
-        ("mnist", "classify digits; by default, the paper's zeros and ones", _mnist),
-        ("circuit", "train a network of transistors", _circuit),
-        ("material", "train a packing of springs to a Poisson's ratio", _material),
-        ("reproduce", "redraw the paper's figures, and judge its claims", _reproduce),
-    ]:
-        command = commands.add_parser(name, help=summary, description=summary)
-        command.add_argument("--seed", type=int, help="of everything random (default 0)")
-        command.add_argument("--device", help="cpu (the default) or cuda")
-        command.add_argument(
-            "--out", type=Path, metavar="DIR", help="by default, a new folder under runs/"
-        )
-        add_flags(command)
-    for name, summary, add_flags in [
-        ("predict", "classify your own pictures with a trained run", _predict),
-        ("show", "write a page on which to explore a network or a graph", _show),
-    ]:
-        add_flags(commands.add_parser(name, help=summary, description=summary))
-    return parser
+def _run_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--seed", type=int, help="of everything random (default 0)")
+    add("--device", help="cpu (the default) or cuda")
+    add("--out", type=Path, metavar="DIR", help="by default, a new folder under runs/")
 
 
 def _learning(command: argparse.ArgumentParser) -> None:
@@ -100,7 +84,8 @@ def _learning(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--lr", type=float, help="the learning rate")
     command.add_argument("--eta", type=float, help="the nudge")
-    for name, default in ("floor", "a millionth of their typical value"), ("ceiling", "none"):
+    defaults = {"floor": "a millionth of their typical value", "ceiling": "none"}
+    for name, default in defaults.items():
         summary = f"of the parameters that learn, or of one kind (default {default})"
         command.add_argument(f"--{name}", **_list_of(bound, "[KIND=]VALUE"), help=summary)
 
@@ -320,3 +305,40 @@ def _reproduce(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--data", type=Path, metavar="DIR", help="MNIST's IDX files, or for twin the recordings"
     )
+
+
+class Command(NamedTuple):
+    """A command. The function of the same name in `physnet.cli.commands` runs it."""
+
+    name: str
+    summary: str
+    flags: list[Callable[[argparse.ArgumentParser], None]]  # Each adds a group of flags.
+
+
+COMMANDS = [
+    Command("demo", "train an allostery task and small digits, with no download", [_run_flags]),
+    Command(
+        "allostery", "train sources to set targets, in pipes or springs", [_run_flags, _allostery]
+    ),
+    Command(
+        "mnist", "classify digits; by default, the paper's zeros and ones", [_run_flags, _mnist]
+    ),
+    Command("circuit", "train a network of transistors", [_run_flags, _circuit]),
+    Command("material", "train a packing of springs to a Poisson's ratio", [_run_flags, _material]),
+    Command(
+        "reproduce", "redraw the paper's figures, and judge its claims", [_run_flags, _reproduce]
+    ),
+    Command("predict", "classify your own pictures with a trained run", [_predict]),
+    Command("show", "write a page on which to explore a network or a graph", [_show]),
+]
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="physnet", description="Networks that learn by physics.")
+    parser.add_argument("--version", action="version", version=f"physnet {__version__}")
+    subparsers = parser.add_subparsers(dest="command", required=True)
+    for name, summary, flags in COMMANDS:
+        command = subparsers.add_parser(name, help=summary, description=summary)
+        for add_flags in flags:
+            add_flags(command)
+    return parser

@@ -1,38 +1,55 @@
-"""The commands. Each checks everything, then makes its folder, then trains."""
+"""A function for each command. Its keyword arguments are the flags that the user gave."""
 
-import contextlib
 import dataclasses
-import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from physnet import datasets
 from physnet._checks import as_count, as_device
+from physnet.cli.frame import quoted, report_folder, resumable, run_and_report, run_experiment
 from physnet.cli.heap import keep_heap
 from physnet.errors import InputError
 from physnet.experiments import explore
-from physnet.experiments import material as materials
-from physnet.experiments.allostery.problem import Options, ignored_columns
-from physnet.experiments.allostery.run import Experiment
-from physnet.experiments.circuit import run as circuits
-from physnet.experiments.classification import run as classification
+from physnet.experiments.allostery.problem import AllosteryOptions, ignored_columns
+from physnet.experiments.allostery.run import AllosteryExperiment
+from physnet.experiments.circuit.run import CircuitOptions, circuit_experiment
 from physnet.experiments.classification.data import prepare, scikit_digits
 from physnet.experiments.classification.learner import Learner
 from physnet.experiments.classification.predict import classify_pictures
+from physnet.experiments.classification.run import ClassificationExperiment, read_checkpoint
 from physnet.experiments.classification.settings import Settings, flag, preset_of, resolve
+from physnet.experiments.frame import Keywords
+from physnet.experiments.material import MaterialExperiment, MaterialOptions
 from physnet.experiments.output import make_folder, require_unused, write_json
+
+ALL_CORES = -1
+# Each flag for reading a graph, and the argument of `load_graph` that it sets.
+READING_FLAGS = {
+    "format": "format",
+    "node_table": "nodes",
+    "columns": "columns",
+    "merge": "merge",
+    "encoding": "encoding",
+    "decimal": "decimal",
+    "header": "header",
+    "named": "named",
+    "first_node": "first_node",
+}
 
 
 def demo(seed: int = 0, device: str = "cpu", out: Path | None = None) -> None:
     where = as_device(device)
     require_unused(out)
-    task = Experiment(Options(nodes=256, num_targets=3, steps=5000, seed=seed), where)
+    options = AllosteryOptions(nodes=256, num_targets=3, steps=5000, seed=seed)
+    pipes = AllosteryExperiment(options, where)
     settings = Settings(
-        "digits",
-        tuple(range(10)),
-        "layered",
-        seed,
+        dataset="digits",
+        digits=tuple(range(10)),
+        model="layered",
+        seed=seed,
         validation=200,
         epochs=20,
         batch_size=32,
@@ -41,25 +58,40 @@ def demo(seed: int = 0, device: str = "cpu", out: Path | None = None) -> None:
         hidden=(128,),
     )
     learner = Learner(settings, prepare(scikit_digits(), settings, where), where)
+    experiments = {"allostery": pipes, "digits": ClassificationExperiment(learner)}
+
     folder = make_folder(out, "demo")
-    summaries = {"allostery": task.run(make_folder(folder / "allostery", "demo"))}
-    summaries["digits"] = classification.classify(learner, make_folder(folder / "digits", "demo"))
+    summaries = {}
+    for name, experiment in experiments.items():
+        summaries[name] = experiment.run(make_folder(folder / name, "demo"))
     write_json(folder / "summary.json", summaries)
-    _report_allostery(summaries["allostery"])
-    _report_accuracy(summaries["digits"])
-    _report_folder(folder)
+    for name, experiment in experiments.items():
+        print(*experiment.report(summaries[name]), sep="\n")
+    report_folder(folder)
 
 
-def allostery(device: str = "cpu", out: Path | None = None, **options: Any) -> None:
-    where = as_device(device)
-    require_unused(out)
-    reading = _reading(options)
-    experiment = Experiment(settings := Options(reading=reading, **options), where)
-    if settings.graph and (ignored := ignored_columns(experiment.net.graph, settings.physics)):
-        print(f"Not used: {', '.join(ignored)}. To use a column of the file, name it weight.")
-    folder = make_folder(out, "allostery")
-    _report_allostery(experiment.run(folder))
-    _report_folder(folder)
+def allostery(device: str = "cpu", out: Path | None = None, **flags: Any) -> None:
+    reading = _pop_reading_flags(flags)
+    options = AllosteryOptions(reading=reading, **flags)
+
+    def build(where: torch.device) -> AllosteryExperiment:
+        experiment = AllosteryExperiment(options, where)
+        ignored = ignored_columns(experiment.net.graph, options.physics)
+        if options.graph and ignored:
+            print(f"Not used: {', '.join(ignored)}. To use a column of the file, name it weight.")
+        return experiment
+
+    run_experiment("allostery", build, device, out)
+
+
+def circuit(device: str = "cpu", out: Path | None = None, **flags: Any) -> None:
+    options = CircuitOptions(**flags)
+    run_experiment("circuit", lambda where: circuit_experiment(options, where), device, out)
+
+
+def material(device: str = "cpu", out: Path | None = None, **flags: Any) -> None:
+    options = MaterialOptions(**flags)
+    run_experiment("material", lambda where: MaterialExperiment(options, where), device, out)
 
 
 def mnist(
@@ -67,38 +99,33 @@ def mnist(
     out: Path | None = None,
     data: Path | None = None,
     resume: Path | bool = False,
-    **options: Any,
+    **flags: Any,
 ) -> None:
-    where, checkpoint = as_device(device), None
+    where = as_device(device)
     if resume:
-        if resume is not True and out is not None and out.resolve() != resume.resolve():
-            raise InputError("A run resumes in its own folder; drop --out.")
-        out = out if resume is True else resume
-        if out is None:
-            raise InputError("--resume needs the run's folder: write --resume DIR.")
-        checkpoint = classification.read_checkpoint(out)
-        settings, data = Settings(**checkpoint["settings"]), data or checkpoint["data"]
-        _require_same(settings, options)
+        out = _folder_to_resume(resume, out)
+        checkpoint = read_checkpoint(out)
+        settings = Settings(**checkpoint["settings"])
+        _require_same(settings, flags)
+        data = data or checkpoint["data"]
+        wiring = checkpoint.get("wiring")
     else:
         require_unused(out, "Choose another --out, or add --resume.")
-        settings = resolve(**options)
+        settings = resolve(**flags)
+        checkpoint = None
+        wiring = None
     keep_heap()
     prepared = prepare(datasets.mnist(data, dataset=settings.dataset), settings, where)
-    learner = Learner(settings, prepared, where, checkpoint and checkpoint.get("wiring"))
-    if checkpoint:
-        classification.restore(learner, checkpoint)
+    learner = Learner(settings, prepared, where, wiring)
+    experiment = ClassificationExperiment(learner, data, checkpoint)
     folder = make_folder(out, "mnist")
-    with _resumable(f"physnet mnist --resume {shlex.quote(str(folder))}"):
-        _report_accuracy(
-            classification.classify(
-                learner, folder, str(Path(data).resolve()) if data else None, checkpoint
-            )
-        )
-    _report_folder(folder)
+    with resumable(f"physnet mnist --resume {quoted(folder)}"):
+        run_and_report(experiment, folder)
 
 
 def predict(run: Path, images: list[Path], device: str = "cpu") -> None:
-    for image, (first, second) in zip(images, classify_pictures(run, images, as_device(device))):
+    answers = classify_pictures(run, images, as_device(device))
+    for image, (first, second) in zip(images, answers):
         print(f"{image}: {first} (next: {second})")
 
 
@@ -109,7 +136,7 @@ def show(
     slider: str | None = None,
     **flags: Any,
 ) -> None:
-    page = explore.page_of(file, inputs, slider, _reading(flags))
+    page = explore.page_of(file, inputs, slider, _pop_reading_flags(flags))
     if out is None:
         out = file / "network.html" if file.is_dir() else Path(f"{file.name}.html")
     elif out.is_dir():
@@ -120,37 +147,6 @@ def show(
     print(f"Open {out} in a browser.")
 
 
-def circuit(device: str = "cpu", out: Path | None = None, **options: Any) -> None:
-    where = as_device(device)
-    require_unused(out)
-    experiment = circuits.Experiment(circuits.Options(**options), where)
-    summary = experiment.run(folder := make_folder(out, "circuit"))
-    if "test_accuracy" in summary:
-        print(
-            f"Accuracy: {summary['train_accuracy']:.2%} in training, {summary['test_accuracy']:.2%} on 360 test images."
-        )
-    else:
-        mean, largest = summary["mean_squared_error"], summary["largest_error"]
-        print(f"The mean squared error is {mean:.1e} V², and the largest error {largest:.1e} V.")
-    _report_folder(folder)
-
-
-def material(device: str = "cpu", out: Path | None = None, **options: Any) -> None:
-    where = as_device(device)
-    require_unused(out)
-    experiment = materials.Experiment(materials.Options(**options), where)
-    summary = experiment.run(folder := make_folder(out, "material"))
-    print(
-        f"Poisson's ratio went from {summary['initial_ratio']:.3f} to {summary['final_ratio']:.3f} in "
-        f"{summary['steps']:,} steps. Directed aging under compression takes it to {summary['aged_ratio']:.3f}."
-    )
-    if not summary["reached"]:
-        print(
-            f"It did not reach {experiment.options.poisson:g}. Try more --steps, or another --lr."
-        )
-    _report_folder(folder)
-
-
 def reproduce(
     name: str,
     seed: int = 0,
@@ -158,8 +154,9 @@ def reproduce(
     out: Path | None = None,
     data: Path | None = None,
     quick: bool = False,
-    jobs: int = -1,
+    jobs: int = ALL_CORES,
 ) -> None:
+    # The other commands start sooner without these.
     from physnet.experiments.paper import runner
     from physnet.experiments.paper.study import Study
 
@@ -167,76 +164,42 @@ def reproduce(
         print(runner.listing())
         return
     study = Study(
-        as_count(seed, "--seed", 0),
-        quick,
-        as_device(device),
-        jobs if jobs == -1 else as_count(jobs, "--jobs"),
-        data,
+        seed=as_count(seed, "--seed", 0),
+        quick=quick,
+        device=as_device(device),
+        jobs=jobs if jobs == ALL_CORES else as_count(jobs, "--jobs"),
+        data=data,
     )
     names = runner.check(name, study, out)
     folder = make_folder(out, "reproduce")
-    with _resumable(f"the same command with --out {shlex.quote(str(folder))}"):
+    with resumable(f"the same command with --out {quoted(folder)}"):
         print(runner.run(names, study, folder))
-    _report_folder(folder)
+    report_folder(folder)
 
 
-def _reading(options: dict[str, Any]) -> dict[str, Any]:
-    """Take the flags that are for `load_graph` out of `options`."""
-    flags = (
-        "format",
-        "node_table",
-        "columns",
-        "merge",
-        "encoding",
-        "decimal",
-        "header",
-        "named",
-        "first_node",
-    )
-    return {
-        "nodes" if name == "node_table" else name: options.pop(name)
-        for name in flags
-        if name in options
-    }
+def _pop_reading_flags(flags: Keywords) -> Keywords:
+    """Take the flags that are for `load_graph` out of `flags`, and return its arguments."""
+    return {argument: flags.pop(name) for name, argument in READING_FLAGS.items() if name in flags}
 
 
-def _require_same(settings: Settings, options: dict[str, Any]) -> None:
+def _folder_to_resume(resume: Path | bool, out: Path | None) -> Path:
+    """The folder that follows `--resume`, or else the one that follows `--out`."""
+    if isinstance(resume, Path):
+        if out is not None and out.resolve() != resume.resolve():
+            raise InputError("A run resumes in its own folder; drop --out.")
+        return resume
+    if out is None:
+        raise InputError("--resume needs the run's folder: write --resume DIR.")
+    return out
+
+
+def _require_same(settings: Settings, flags: Keywords) -> None:
+    """Refuse a flag that contradicts the settings with which a resumed run began."""
     saved = dataclasses.asdict(settings)
-    for name, value in {
-        **preset_of(settings.model, settings.dataset, options.pop("preset", None)),
-        **options,
-    }.items():
+    preset = preset_of(settings.model, settings.dataset, flags.pop("preset", None))
+    for name, value in (preset | flags).items():
         if value != saved[name]:
             raise InputError(
-                f"{flag(name)} is {value}, but the run began with {saved[name]}. Drop it, or start a new run."
+                f"{flag(name)} is {value}, but the run began with {saved[name]}. "
+                "Drop it, or start a new run."
             )
-
-
-@contextlib.contextmanager
-def _resumable(command: str) -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt:
-        raise KeyboardInterrupt(f"To go on, run {command}") from None
-
-
-def _report_allostery(summary: dict[str, Any]) -> None:
-    print(
-        f"The error went from {summary['initial_error']:.2e} to {summary['final_error']:.2e} "
-        f"in {summary['steps']:,} steps."
-    )
-    if summary["out_of_range"]:
-        print("A desired value lies outside the range of the sources, so no network can reach it.")
-
-
-def _report_accuracy(summary: dict[str, Any]) -> None:
-    print(
-        f"Accuracy: {summary['train_accuracy']:.2%} in training, {summary['test_accuracy']:.2%} on "
-        f"{summary['test_size']:,} test images (logistic regression: {summary['logistic_test_accuracy']:.2%})."
-    )
-
-
-def _report_folder(folder: Path) -> None:
-    print(
-        f"Pictures and summary.json are in {folder}. See more with: tensorboard --logdir {shlex.quote(str(folder))}"
-    )

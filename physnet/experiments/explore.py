@@ -1,56 +1,76 @@
-"""From a file or a run's folder to a page."""
+"""`physnet show`: the interactive page of a graph's file, a saved network or a run's folder."""
 
 import json
 import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from physnet import plot
 from physnet.errors import FileError, InputError
+from physnet.experiments.frame import Keywords
 from physnet.io.files import read_record, write_record
 from physnet.io.readers import load_graph
 from physnet.io.saving import load
+from physnet.kernels.lanes import Floats
 
-COURSE, FORMAT, VERSION = "course.pt", "physnet course", 1
+SNAPSHOTS_FILE = "course.pt"
+FORMAT = "physnet course"
+VERSION = 1
+
+Snapshots = dict[int, dict[str, Tensor]]  # The parameters by name, at some steps of training.
 
 
-def write_course(folder: Path, x: Any, snapshots: dict[int, dict[str, Any]]) -> None:
-    """One sample, and any snapshots of the parameters by step, for the page's slider."""
-    write_record(folder / COURSE, FORMAT, VERSION, {"x": x.cpu(), "snapshots": snapshots})
+def write_snapshots(folder: Path, x: Tensor, snapshots: Snapshots) -> None:
+    """Save one sample for the page to show, and any snapshots for its slider."""
+    write_record(folder / SNAPSHOTS_FILE, FORMAT, VERSION, {"x": x.cpu(), "snapshots": snapshots})
 
 
 def page_of(
-    path: Path, inputs: Sequence[float] | None, slider: str | None, reading: dict[str, Any]
+    path: Path, inputs: Sequence[float] | None, slider: str | None, reading: Keywords
 ) -> plot.Page:
-    title, course, sample = path.resolve().name, None, None
+    title = path.resolve().name
+    sample = None
+    snapshots = None
     if path.is_dir():
-        path = path / "allostery" if (path / "allostery").is_dir() else path  # The demo's.
-        course = read_record(path / COURSE, FORMAT, VERSION) if (path / COURSE).is_file() else None
-        sample, path = course["x"] if course else _recorded_inputs(path), path / "network.pt"
-    snapshots = course["snapshots"] if course and len(course["snapshots"]) > 1 else None
+        if (path / "allostery").is_dir():  # The demo keeps its run there.
+            path = path / "allostery"
+        sample, snapshots = _read_run(path)
+        path = path / "network.pt"
     if slider == "training" and snapshots is None:
         raise InputError(
-            "--slider training needs the folder of a run that recorded its course, as allostery does."
+            "--slider training needs the folder of a run that recorded its training, "
+            "as allostery does."
         )
     if not _is_saved_network(path):
         if inputs or slider:
             raise InputError(
-                f"{path} is a graph, with no sources to set. Train on it with physnet allostery --graph."
+                f"{path} is a graph, with no sources to set. "
+                f"Train on it with physnet allostery --graph."
             )
         return plot.show(load_graph(path, **reading), title=title)
     if reading:
         raise InputError(f"{path} is a saved network; drop the flags that are for reading a graph.")
-    net, x = load(path), inputs or sample
+    net = load(path)
+    x = inputs or sample
     if x is None and slider:
         raise InputError(f"--slider input needs --inputs: {net.num_sources} value(s).")
     return plot.show(net, x, training=None if slider == "input" else snapshots, title=title)
 
 
-def _recorded_inputs(folder: Path) -> Any:
-    """As version 0.1's allostery left them."""
+def _read_run(folder: Path) -> tuple[Tensor | Floats | None, Snapshots | None]:
+    """The sample that a run saved, and its snapshots if there are enough for a slider."""
+    if not (folder / SNAPSHOTS_FILE).is_file():
+        return _recorded_inputs(folder), None
+    record = read_record(folder / SNAPSHOTS_FILE, FORMAT, VERSION)
+    snapshots = record["snapshots"]
+    return record["x"], snapshots if len(snapshots) > 1 else None
+
+
+def _recorded_inputs(folder: Path) -> Floats | None:
+    """The inputs in summary.json, which is where version 0.1 saved them."""
     try:
         return np.array(json.loads((folder / "summary.json").read_bytes())["inputs"], float)
     except (OSError, ValueError, KeyError, TypeError):
@@ -62,7 +82,9 @@ def _recorded_inputs(folder: Path) -> Any:
 
 
 def _is_saved_network(path: Path) -> bool:
-    if path.suffix == ".pt" or not (path.is_file() and zipfile.is_zipfile(path)):
-        return path.suffix == ".pt"
+    if path.suffix == ".pt":
+        return True
+    if not (path.is_file() and zipfile.is_zipfile(path)):
+        return False
     with zipfile.ZipFile(path) as archive:
         return any(name.endswith("data.pkl") for name in archive.namelist())

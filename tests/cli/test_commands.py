@@ -240,6 +240,14 @@ def test_reproduce_goes_on_from_where_it_stopped(small_mnist, tmp_path, monkeypa
         (out / f"{name}.png").stat().st_size and entry["claims"]
         for name, entry in experiments.items()
     )
+    verdicts = [verdict for entry in experiments.values() for verdict in entry["claims"]]
+    ours = [verdict for verdict in verdicts if verdict["source"] == "ours"]
+    marks = ("narrow targets", "with Adam", "not in the paper")
+    assert ours == [each for each in verdicts if any(mark in each["claim"] for mark in marks)]
+    counts = summary(out)["counts"]
+    assert counts["ours"] == {"agree": sum(each["agrees"] for each in ours), "total": len(ours)}
+    assert counts["paper"]["total"] == len(verdicts) - len(ours)
+    assert (out / "verdicts.md").read_text("utf-8").count("Our check:") == len(ours)
     with open(out / "one_sided.csv") as file:
         final = [
             float(row["value"])
@@ -249,3 +257,10 @@ def test_reproduce_goes_on_from_where_it_stopped(small_mnist, tmp_path, monkeypa
     claim = experiments["one_sided"]["claims"][1]
     assert claim["measured"].startswith(f"{statistics.median(final):.1e}")
     assert claim["agrees"] == (statistics.median(final) < 0.1)
+
+    # Version 0.2 did not say whose each claim was, so its verdicts count for neither.
+    for verdict in experiments["flow"]["claims"]:
+        del verdict["source"]
+    (out / "flow.json").write_text(json.dumps(experiments["flow"]))
+    assert command(words, small_mnist, "--out", out) == 0
+    assert summary(out)["counts"]["unmarked"]["total"] == len(experiments["flow"]["claims"])

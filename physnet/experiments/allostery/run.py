@@ -1,18 +1,15 @@
-"""A whole allostery run: progress, TensorBoard, figures and a summary."""
+"""`physnet allostery`: the default rates, the training, and the figures."""
 
 import dataclasses
-import time
 from pathlib import Path
-from typing import Any
 
 import torch
 
 from physnet import analysis, plot
 from physnet._checks import as_count
-from physnet.experiments.allostery.problem import Options, build
-from physnet.experiments.explore import write_course
-from physnet.experiments.output import write_json
-from physnet.io.saving import save
+from physnet.experiments.allostery.problem import AllosteryOptions, build
+from physnet.experiments.explore import Snapshots, write_snapshots
+from physnet.experiments.frame import Experiment, Keywords, Summary
 from physnet.monitor import Monitor
 from physnet.networks.base import squared_error
 from physnet.networks.flow import FlowNetwork
@@ -28,31 +25,37 @@ RATES = {
     "adam": {"conductance": 0.02, "stiffness": 0.02, "rest_length": 0.002},
 }
 STEPS = {"conductance": 20_000, "stiffness": 2000, "rest_length": 300}
-# Training stops at this share of the first error. Adam's steps do not shrink with the error, so it stops sooner.
+# Training stops at this share of the first error. Adam's steps do not shrink with the error, so it
+# stops sooner.
 TOLERANCE = {"sgd": 1e-24, "adam": 1e-12}
 
 
-class Experiment:
-    """Everything is built and checked here, before any file is written."""
+LOGS = 200  # The number of times that a run logs to TensorBoard.
+SNAPSHOT_SPACING = 1.4  # The ratio of the steps of two snapshots. Most of the change comes early.
 
-    def __init__(self, options: Options, device: torch.device) -> None:
-        self.options, (self.net, task) = options, build(options, device)
-        self.x, self.y = task.x.to(device), task.y.to(device)
+
+class AllosteryExperiment(Experiment):
+    """Pipes or springs learn to turn one set of source values into one set of target values."""
+
+    net: FlowNetwork | SpringNetwork
+
+    def __init__(self, options: AllosteryOptions, device: torch.device) -> None:
+        self.options = options
+        (self.net, task) = build(options, device)
+        self.x = task.x.to(device)
+        self.y = task.y.to(device)
         kinds = [name for name, values in self.net.named_parameters() if values.requires_grad]
-        steps = (
-            max(STEPS[kind] for kind in kinds)
-            if options.steps is None
-            else as_count(options.steps, "--steps")
-        )
+        if options.steps is None:
+            steps = max(STEPS[kind] for kind in kinds)
+        else:
+            steps = as_count(options.steps, "--steps")
         # Under plain steps, springs that have softened overshoot.
         self.optimizer = options.optimizer or ("adam" if "stiffness" in kinds else "sgd")
-        self.base: dict[str, Any] = {}
+        self.base: Keywords = {}
         if self.optimizer == "adam":
-            self.base = {
-                "base": torch.optim.Adam,
-                "eps": 1e-12 * min(decade(self._signal(kind)) for kind in kinds),
-            }
-        self.training: dict[str, Any] = {
+            unit = min(decade(self._rate_unit(kind)) for kind in kinds)
+            self.base = {"base": torch.optim.Adam, "eps": 1e-12 * unit}
+        self.training: Keywords = {
             "steps": steps,
             "lr": {kind: self._rate(kind) if options.lr is None else options.lr for kind in kinds},
             **{name: getattr(options, name) for name in ("eta", "rule", "noise", "drift", "seed")},
@@ -60,8 +63,8 @@ class Experiment:
         Run(self.net, self.x, self.y, **self.training, **self.base)  # For its checks alone.
         self.initial = self._error()
 
-    def _signal(self, kind: str) -> float:
-        """The units of the rule's rate."""
+    def _rate_unit(self, kind: str) -> float:
+        """The typical size of the rule's update of `kind`, by which a rate is divided."""
         if isinstance(self.net, FlowNetwork):
             return torch.cat([self.x, self.y]).square().mean().item() or 1.0
         length = self.net.graph.vectors().norm(dim=1).median().item()
@@ -71,97 +74,110 @@ class Experiment:
         return getattr(self.net, kind).median().item() or 1.0
 
     def _rate(self, kind: str) -> float:
-        """Default rates are for unit parameters, lengths and pressures; a user's graph has its own units."""
+        """Default rates are for unit parameters, lengths and pressures; a user's graph has its own
+        units.
+        """
         rate = RATES[self.optimizer][kind]
         if self.options.graph is None and self.options.inputs is None:
             return rate
         if self.optimizer == "adam":
             return rate * self._typical(kind)
-        return (
-            rate * self._typical(kind) / self._signal(kind) * (0.25 if kind == "conductance" else 1)
-        )
+        caution = 0.25 if kind == "conductance" else 1
+        return rate * self._typical(kind) / self._rate_unit(kind) * caution
 
     def _error(self) -> float:
         return squared_error(self.net.solve(self.x).outputs, self.y).item()
 
-    def run(self, folder: Path) -> dict[str, Any]:
-        net, x, started = self.net, self.x, time.perf_counter()
-        settings = {
-            **dataclasses.asdict(self.options),
-            **self.training,
-            "optimizer": self.optimizer,
-        }
-        settings["reading"] = {name: str(value) for name, value in self.options.reading.items()}
-        settings = {
-            name: str(v) if isinstance(v, Path) else v
-            for name, v in settings.items()
-            if v not in (None, ())
-        }
-        with Monitor(net, folder) as monitor:
-            history = self._train(monitor)
-            write_course(folder, x, self.course)
-            save(net, folder / "network.pt")
-            final = self._error()
-            errors = {
-                "initial_error": self.initial,
-                "final_error": final,
-                "error_ratio": final / (self.initial or 1),
-            }
-            monitor.hyperparameters(settings, errors)
-        self._draw(history, folder)
-        summary = {
-            **errors,
-            "steps": len(history),
-            "share_at_floor": analysis.share_at_floor(net),
-            "out_of_range": isinstance(net, FlowNetwork)
-            and bool(analysis.out_of_range(net, x, self.y).any()),
-            "sources": net.sources,
-            "targets": net.targets,
-            "inputs": x.tolist(),
-            "desired": self.y.tolist(),
-            "outputs": net.solve(x).outputs.tolist(),
-            "seconds": time.perf_counter() - started,
-            "settings": settings,
-        }
-        write_json(folder / "summary.json", summary)
-        return summary
-
-    def _train(self, monitor: Monitor) -> History:
-        every = max(1, self.training["steps"] // 200)
+    def train(self, monitor: Monitor, folder: Path) -> None:
+        every = max(1, self.training["steps"] // LOGS)
 
         def log(history: History) -> None:
-            monitor.log(len(history), x=self.x, error=history.loss[-1])
-            if len(history) in (10 * every, 50 * every):
-                monitor.snapshot(len(history))
-            if len(history) >= 1.4 * max(self.course):  # Most of the change comes early.
-                self._remember(len(history))
+            step = len(history)
+            monitor.log(step, x=self.x, error=history.loss[-1])
+            if step in (10 * every, 50 * every):
+                monitor.snapshot(step)
+            if step >= SNAPSHOT_SPACING * max(self.snapshots):
+                self._take_snapshot(step)
 
-        self.course: dict[int, dict[str, Any]] = {}
-        self._remember(0)
+        self.snapshots: Snapshots = {}
+        self._take_snapshot(0)
         monitor.log(0, x=self.x, error=self.initial)
         monitor.snapshot(0)
-        watching: dict[str, Any] = {"progress": True, "callback": log, "every": every}
-        stop = TOLERANCE[self.optimizer] * self.initial
-        history = train(
-            self.net, self.x, self.y, tolerance=stop, **watching, **self.training, **self.base
+        self.history = train(
+            self.net,
+            self.x,
+            self.y,
+            tolerance=TOLERANCE[self.optimizer] * self.initial,
+            progress=True,
+            callback=log,
+            every=every,
+            **self.training,
+            **self.base,
         )
-        monitor.snapshot(len(history))
-        self._remember(len(history))
-        return history
+        monitor.snapshot(len(self.history))
+        self._take_snapshot(len(self.history))
+        write_snapshots(folder, self.x, self.snapshots)
 
-    def _remember(self, step: int) -> None:
-        if not self.course or self.net.graph.num_edges <= MOST_EDGES:
-            self.course[step] = {
-                name: values.cpu().clone() for name, values in self.net.weight_values().items()
-            }
+    def _take_snapshot(self, step: int) -> None:
+        """Keep the parameters for the page's slider.
 
-    def _draw(self, history: History, folder: Path) -> None:
-        curves = {"error": history.loss, "size of the update": history.update}
+        A network too large for one keeps its first.
+        """
+        if not self.snapshots or self.net.graph.num_edges <= MOST_EDGES:
+            weights = self.net.weight_values()
+            self.snapshots[step] = {name: values.cpu().clone() for name, values in weights.items()}
+
+    def evaluate(self, monitor: Monitor) -> dict[str, float]:
+        final = self._error()
+        return {
+            "initial_error": self.initial,
+            "final_error": final,
+            "error_ratio": final / (self.initial or 1),
+        }
+
+    def settings(self) -> dict[str, object]:
+        settings = dataclasses.asdict(self.options) | self.training
+        settings["optimizer"] = self.optimizer
+        settings["reading"] = {name: str(value) for name, value in self.options.reading.items()}
+        if self.options.graph is not None:
+            settings["graph"] = str(self.options.graph)
+        return {name: value for name, value in settings.items() if value not in (None, ())}
+
+    def write_files(self, folder: Path) -> None:
+        net = self.net
+        curves = {"error": self.history.loss, "size of the update": self.history.update}
         plot.learning_curves(curves, ylabel="").savefig(folder / "learning.png")
-        plot.network(self.net, x=self.x if isinstance(self.net, FlowNetwork) else None).savefig(
-            folder / "network.png"
-        )
-        if isinstance(self.net, SpringNetwork):
-            plot.strain(self.net, self.x).savefig(folder / "strain.png")
-            plot.displacement(self.net, self.x).savefig(folder / "displacement.png")
-            plot.animate(self.net, self.x, folder / "pull.gif")
+        if isinstance(net, FlowNetwork):
+            plot.network(net, x=self.x).savefig(folder / "network.png")
+            return
+        plot.network(net).savefig(folder / "network.png")
+        plot.strain(net, self.x).savefig(folder / "strain.png")
+        plot.displacement(net, self.x).savefig(folder / "displacement.png")
+        plot.animate(net, self.x, folder / "pull.gif")
+
+    def details(self) -> dict[str, object]:
+        net = self.net
+        out_of_range = False
+        if isinstance(net, FlowNetwork):
+            out_of_range = bool(analysis.out_of_range(net, self.x, self.y).any())
+        return {
+            "steps": len(self.history),
+            "share_at_floor": analysis.share_at_floor(net),
+            "out_of_range": out_of_range,
+            "sources": net.sources,
+            "targets": net.targets,
+            "inputs": self.x.tolist(),
+            "desired": self.y.tolist(),
+            "outputs": net.solve(self.x).outputs.tolist(),
+        }
+
+    def report(self, summary: Summary) -> list[str]:
+        lines = [
+            f"The error went from {summary['initial_error']:.2e} to {summary['final_error']:.2e} "
+            f"in {summary['steps']:,} steps."
+        ]
+        if summary["out_of_range"]:
+            lines.append(
+                "A desired value lies outside the range of the sources, so no network can reach it."
+            )
+        return lines

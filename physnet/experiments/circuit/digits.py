@@ -1,4 +1,6 @@
-"""scikit-learn's 8 by 8 digits: each pixel is joined by a transistor to each of ten pairs of outputs."""
+"""scikit-learn's 8 by 8 digits: each pixel is joined by a transistor to each of ten pairs of
+outputs.
+"""
 
 import itertools
 import math
@@ -17,7 +19,9 @@ from physnet.optim import CoupledLearningOptimizer
 from physnet.terminals import Differential
 
 # Tuned by cross-validation within the training images of seed 0.
-STEPS, RATE, BATCH = 1200, 0.1, 128
+STEPS = 1200
+RATE = 0.1
+BATCH = 128
 SOFTNESS = 0.02  # Volts. A class that leads by this much is e times as likely.
 PIXEL_NOISE = 0.1  # Volts.
 
@@ -38,11 +42,9 @@ def splits(seed: int, device: torch.device) -> tuple[Split, Split]:
 
 
 def network(seed: int, device: torch.device) -> CircuitNetwork:
-    places = [
-        *((column, -row) for row, column in np.ndindex(8, 8)),
-        *((14 + i % 2, 1 - i // 2) for i in range(20)),
-    ]
-    graph = Graph(list(itertools.product(range(64), range(64, 84))), positions=places)
+    pixels = [(column, -row) for row, column in np.ndindex(8, 8)]
+    outputs = [(14 + i % 2, 1 - i // 2) for i in range(20)]
+    graph = Graph(list(itertools.product(range(64), range(64, 84))), positions=pixels + outputs)
     gates = Transistor(gate=np.random.default_rng(seed).uniform(1, 2, graph.num_edges))
     net = CircuitNetwork(
         graph, range(64), [Differential(i, i + 1) for i in range(64, 84, 2)], gates, device=device
@@ -51,20 +53,14 @@ def network(seed: int, device: torch.device) -> CircuitNetwork:
     return net
 
 
-def lessons(
+def take_steps(
     net: CircuitNetwork, optimizer: CoupledLearningOptimizer, data: Split, steps: int, seed: int
 ) -> Iterator[Tensor]:
     """Take `steps`, and yield each one's loss. The loss only sets the direction of the nudge."""
     rng = np.random.default_rng(seed)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    epochs = (
-        np.array_split(rng.permutation(len(data.x)), math.ceil(len(data.x) / BATCH))
-        for _ in itertools.count()
-    )
-    for chosen in itertools.islice(itertools.chain.from_iterable(epochs), steps):
-        x = data.x[chosen]
-        x = x.lerp(jitter(x, rng), torch.from_numpy(0.5 * rng.integers(2, size=(len(x), 1))).to(x))
-        x = (x + PIXEL_NOISE * torch.from_numpy(rng.standard_normal(x.shape)).to(x)).clamp(0, 1)
+    for chosen in itertools.islice(_batches(len(data.x), rng), steps):
+        x = _augmented(data.x[chosen], rng)
         optimizer.zero_grad()
         loss = SOFTNESS**2 * torch.nn.functional.cross_entropy(
             net(x) / SOFTNESS, data.labels[chosen]
@@ -75,6 +71,20 @@ def lessons(
         yield loss.detach()
 
 
+def _batches(count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """The indices of each batch, from one shuffled epoch after another."""
+    while True:
+        yield from np.array_split(rng.permutation(count), math.ceil(count / BATCH))
+
+
+def _augmented(x: Tensor, rng: np.random.Generator) -> Tensor:
+    """Blend about half of the images with a warped copy, and add noise to all."""
+    warped = jitter(x, rng)
+    blend = torch.from_numpy(0.5 * rng.integers(2, size=(len(x), 1))).to(x)
+    noise = torch.from_numpy(rng.standard_normal(x.shape)).to(x)
+    return (x.lerp(warped, blend) + PIXEL_NOISE * noise).clamp(0, 1)
+
+
 def draw_gates(net: CircuitNetwork) -> Figure:
     figure = Figure((10, 2.6), dpi=110, layout="constrained")
     gates = net.weight_values()["gate"].view(8, 8, 10, 2).cpu()
@@ -83,6 +93,9 @@ def draw_gates(net: CircuitNetwork) -> Figure:
         image = ax.imshow(
             gates[:, :, digit, side], vmin=gates.min(), vmax=gates.max(), cmap="magma"
         )
-        ax.set(title="" if side else str(digit), ylabel="" if digit else ("plus", "minus")[side])
+        if side == 0:
+            ax.set_title(str(digit))
+        if digit == 0:
+            ax.set_ylabel(("plus", "minus")[side])
     figure.colorbar(image, ax=axes, label="gate (V)", pad=0.01)
     return figure

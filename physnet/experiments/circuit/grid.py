@@ -1,10 +1,11 @@
 """XOR and a nonlinear regression on the periodic 4 by 4 grid of Dillavou and others (PNAS, 2024).
 
-The terminals and the data are those of `Ma-Lab-Cal/pyclln`. The schedules were tuned on seeds 100 to 115.
+The terminals and the data are those of `Ma-Lab-Cal/pyclln`. The schedules were tuned on seeds 100
+to 115.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,16 +14,18 @@ from torch import Tensor
 
 from physnet import graphs
 from physnet.elements import Resistor, Transistor
+from physnet.kernels.lanes import Floats
 from physnet.networks.circuit import CircuitNetwork
 from physnet.networks.terminals import ends
 from physnet.plot.charts import canvas
 from physnet.terminals import Differential
 
 GROUND = 16
-METER = 1e-9  # Siemens, from each target to the ground. Without it, a target that learns to pinch off would float.
+# Siemens, from each target to the ground. Without it, a target that pinches off would float.
+LEAK = 1e-9
 
 
-class Spell(NamedTuple):
+class Phase(NamedTuple):
     """A share of the steps, at a share of the learning rate."""
 
     steps: float
@@ -30,14 +33,14 @@ class Spell(NamedTuple):
     batch_size: int | None = None
 
 
-class Problem(NamedTuple):
+class GridTask(NamedTuple):
     net: CircuitNetwork
     x: Tensor
     y: Tensor
     steps: int
     lr: float
-    schedule: list[Spell]
-    draw: Callable[["Problem"], Figure]
+    schedule: list[Phase]
+    draw: Callable[["GridTask"], Figure]
 
 
 def node(row: int, column: int) -> int:
@@ -45,14 +48,18 @@ def node(row: int, column: int) -> int:
 
 
 def _network(
-    sources: list[int], target: Any, supplies: dict[int, float], gates: Any, device: Any
+    sources: list[int],
+    target: int | Differential,
+    supplies: dict[int, float],
+    gates: Floats | float,
+    device: torch.device,
 ) -> CircuitNetwork:
     grid = graphs.lattice(4, periodic=True)
     assert grid.positions is not None
     graph = graphs.Graph(grid.edges, positions=[*grid.positions.tolist(), [0.5, 0.5]], box=grid.box)
     parts = [
         Transistor(gate=gates),
-        Resistor([(end, GROUND) for end in ends(target)], conductance=METER),
+        Resistor([(end, GROUND) for end in ends(target)], conductance=LEAK),
     ]
     net = CircuitNetwork(
         graph,
@@ -68,8 +75,10 @@ def _network(
     return net
 
 
-def xor(seed: int, device: torch.device) -> Problem:
-    """Single samples shake the gates out of the linear solutions, and whole batches then settle them."""
+def xor(seed: int, device: torch.device) -> GridTask:
+    """Single samples shake the gates out of the linear solutions, and whole batches then settle
+    them.
+    """
     gates = np.random.default_rng(seed).uniform(1.0, 1.5, 32)
     supplies = {node(1, 1): 0.11, node(1, 3): 0.33}
     net = _network(
@@ -77,40 +86,44 @@ def xor(seed: int, device: torch.device) -> Problem:
     )
     bits = torch.tensor([[0, 0], [0, 1], [1, 0], [1, 1]], dtype=torch.float64, device=device)
     y = -0.087 * (bits[:, :1] - bits[:, 1:]).abs()
-    return Problem(
+    return GridTask(
         net,
         0.45 * bits,
         y,
-        40_000,
-        0.05,
-        [Spell(0.8, 1, 1), Spell(0.1, 0.4), Spell(0.1, 0.06)],
-        _draw_plane,
+        steps=40_000,
+        lr=0.05,
+        schedule=[Phase(0.8, 1, 1), Phase(0.1, 0.4), Phase(0.1, 0.06)],
+        draw=_draw_plane,
     )
 
 
-def regression(seed: int, device: torch.device) -> Problem:
+def regression(seed: int, device: torch.device) -> GridTask:
     net = _network([node(3, 3)], node(2, 2), {node(1, 1): 0.0, node(1, 3): 0.45}, 3.0, device)
     x = [0.0005, 0.0628, 0.1251, 0.1873, 0.2479, 0.3118, 0.3724, 0.4347]
     y = [0.1088, 0.1472, 0.1872, 0.2256, 0.2649, 0.3041, 0.3041, 0.3041]
     inputs, outputs = torch.tensor([x, y], dtype=torch.float64, device=device)[:, :, None]
-    return Problem(
+    return GridTask(
         net,
         inputs,
         outputs,
-        40_000,
-        0.05,
-        [Spell(0.4, 1, 1), Spell(0.4, 0.4), Spell(0.2, 0.06)],
-        _draw_curve,
+        steps=40_000,
+        lr=0.05,
+        schedule=[Phase(0.4, 1, 1), Phase(0.4, 0.4), Phase(0.2, 0.06)],
+        draw=_draw_curve,
     )
 
 
-def _draw_plane(problem: Problem) -> Figure:
-    ax, volts = canvas(None, 5.4, 4.4), torch.linspace(0, 0.45, 46, device="cpu").to(problem.x)
-    outputs = problem.net.solve(torch.cartesian_prod(volts, volts)).outputs.view(46, 46).T.cpu()
+TASKS = {"xor": xor, "regression": regression}
+
+
+def _draw_plane(task: GridTask) -> Figure:
+    ax = canvas(None, 5.4, 4.4)
+    volts = torch.linspace(0, 0.45, 46, device="cpu").to(task.x)
+    outputs = task.net.solve(torch.cartesian_prod(volts, volts)).outputs.view(46, 46).T.cpu()
     image = ax.pcolormesh(volts.cpu(), volts.cpu(), outputs, cmap="viridis")
     ax.scatter(
-        *problem.x.cpu().T,
-        c=problem.y.cpu(),
+        *task.x.cpu().T,
+        c=task.y.cpu(),
         norm=image.norm,
         s=200,
         edgecolors="white",
@@ -123,10 +136,11 @@ def _draw_plane(problem: Problem) -> Figure:
     return ax.figure
 
 
-def _draw_curve(problem: Problem) -> Figure:
-    ax, volts = canvas(None, 5.4, 4), torch.linspace(0, 0.45, 200, device="cpu").to(problem.x)
-    ax.plot(volts.cpu(), problem.net.solve(volts[:, None]).outputs.cpu(), label="learned")
-    ax.plot(problem.x.cpu(), problem.y.cpu(), "o", label="asked for")
+def _draw_curve(task: GridTask) -> Figure:
+    ax = canvas(None, 5.4, 4)
+    volts = torch.linspace(0, 0.45, 200, device="cpu").to(task.x)
+    ax.plot(volts.cpu(), task.net.solve(volts[:, None]).outputs.cpu(), label="learned")
+    ax.plot(task.x.cpu(), task.y.cpu(), "o", label="asked for")
     ax.set(xlabel="input (V)", ylabel="output (V)")
     ax.legend(frameon=False)
     return ax.figure

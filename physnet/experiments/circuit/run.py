@@ -1,10 +1,9 @@
-"""A whole run of `physnet circuit`: progress, TensorBoard, figures and a summary."""
+"""`physnet circuit`: a network of transistors learns XOR, a regression, or small digits."""
 
 import dataclasses
-import time
+from abc import abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,17 +13,18 @@ from physnet import plot
 from physnet._checks import as_count
 from physnet.experiments.bounds import Bounds, set_bounds
 from physnet.experiments.circuit import digits, grid
-from physnet.experiments.explore import write_course
-from physnet.experiments.output import write_json
+from physnet.experiments.classification.data import accuracy
+from physnet.experiments.explore import write_snapshots
+from physnet.experiments.frame import Experiment, Keywords, Summary
 from physnet.io.export import to_spice
-from physnet.io.saving import save
 from physnet.monitor import Monitor
+from physnet.networks.circuit import CircuitNetwork
 from physnet.optim import CoupledLearningOptimizer
 from physnet.training.single import train
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class CircuitOptions:
     """The flags of `physnet circuit`."""
 
     task: str = "xor"
@@ -41,101 +41,134 @@ class Options:
 SGD_GAIN = 200.0  # Plain steps need a rate about this much larger than Adam's.
 
 
-class Experiment:
-    """Everything is built and checked here, before any file is written."""
+class CircuitExperiment(Experiment):
+    """What the tasks share. `steps`, `lr` and `eta` are the task's defaults, for Adam."""
 
-    def __init__(self, options: Options, device: torch.device) -> None:
-        seed, self.options, self.problem = as_count(options.seed, "--seed", 0), options, None
-        if options.task == "digits":
-            self.net, (self.train, self.test) = (
-                digits.network(seed, device),
-                digits.splits(seed, device),
-            )
-            self.x, steps, lr, eta = self.train.x[:64], digits.STEPS, digits.RATE, 0.1
-        else:
-            self.problem = getattr(grid, options.task)(seed, device)
-            self.net, self.x = self.problem.net, self.problem.x
-            steps, lr, eta = self.problem.steps, self.problem.lr, 0.5
+    net: CircuitNetwork
+    x: Tensor  # The samples on which the power is logged.
+
+    def __init__(self, options: CircuitOptions, steps: int, lr: float, eta: float) -> None:
+        self.options = options
         set_bounds(self.net, options.floor, options.ceiling)
-        adam = options.optimizer == "adam"
         self.steps = steps if options.steps is None else as_count(options.steps, "--steps")
-        self.lr = lr * (1 if adam else SGD_GAIN) if options.lr is None else options.lr
-        self.learning: dict[str, Any] = {
-            "eta": eta if options.eta is None else options.eta,
-            "rule": options.rule,
-            "seed": seed,
-        }
-        self.learning |= {"base": torch.optim.Adam, "eps": 1e-12} if adam else {}
+        self.eta = eta if options.eta is None else options.eta
+        self.learning: Keywords = {"eta": self.eta, "rule": options.rule, "seed": options.seed}
+        if options.optimizer == "adam":
+            self.learning |= {"base": torch.optim.Adam, "eps": 1e-12}
+        else:
+            lr *= SGD_GAIN
+        self.lr = lr if options.lr is None else options.lr
         self.optimizer = CoupledLearningOptimizer(self.net, self.lr, **self.learning)
 
-    def run(self, folder: Path) -> dict[str, Any]:
-        started, net = time.perf_counter(), self.net
-        losses: list[float] = []
-        with (
-            Monitor(net, folder) as monitor,
-            tqdm(total=self.steps, unit="step", desc=self.options.task) as bar,
-        ):
-            monitor.snapshot(0)
-            for new in self._lessons():
-                losses += new.flatten().tolist()
-                bar.update(new.numel())
-                if new.numel() > 1 or len(losses) % 10 == 0:
-                    monitor.log(len(losses), x=self.x, error=new.mean())
-            monitor.snapshot(len(losses))
-            results = self._judge(folder, monitor)
-            settings = {
-                **dataclasses.asdict(self.options),
-                "steps": self.steps,
-                "lr": self.lr,
-                "eta": self.learning["eta"],
-            }
-            monitor.hyperparameters(settings, results)
-        save(net, folder / "network.pt")
-        write_course(folder, self.x[-1], {})
-        (folder / "network.cir").write_text(to_spice(net, self.x[0]), encoding="utf-8")
-        plot.learning_curves(losses).savefig(folder / "learning.png")
-        summary = {**results, "seconds": time.perf_counter() - started, "settings": settings}
-        write_json(folder / "summary.json", summary)
-        return summary
+    @abstractmethod
+    def take_steps(self) -> Iterator[Tensor]:
+        """Train, and yield the losses of one step or more at a time."""
 
-    def _lessons(self) -> Iterator[Tensor]:
-        if self.problem is None:
-            yield from digits.lessons(
-                self.net, self.optimizer, self.train, self.steps, self.options.seed
-            )
-            return
+    def train(self, monitor: Monitor, folder: Path) -> None:
+        self.losses: list[float] = []
+        monitor.snapshot(0)
+        with tqdm(total=self.steps, unit="step", desc=self.options.task) as bar:
+            for losses in self.take_steps():
+                self.losses += losses.flatten().tolist()
+                bar.update(losses.numel())
+                if losses.numel() > 1 or len(self.losses) % 10 == 0:
+                    monitor.log(len(self.losses), x=self.x, error=losses.mean())
+        monitor.snapshot(len(self.losses))
+
+    def settings(self) -> dict[str, object]:
+        chosen = {"steps": self.steps, "lr": self.lr, "eta": self.eta}
+        return dataclasses.asdict(self.options) | chosen
+
+    def write_files(self, folder: Path) -> None:
+        write_snapshots(folder, self.x[-1], {})
+        (folder / "network.cir").write_text(to_spice(self.net, self.x[0]), encoding="utf-8")
+        plot.learning_curves(self.losses).savefig(folder / "learning.png")
+
+
+class GridExperiment(CircuitExperiment):
+    """XOR or the regression, on the 4 by 4 grid."""
+
+    def __init__(self, options: CircuitOptions, device: torch.device) -> None:
+        self.task = grid.TASKS[options.task](options.seed, device)
+        self.net = self.task.net
+        self.x = self.task.x
+        super().__init__(options, self.task.steps, self.task.lr, eta=0.5)
+
+    def take_steps(self) -> Iterator[Tensor]:
         done = 0.0
-        for share, rate, batch in self.problem.schedule:
-            steps, done = (
-                round((done + share) * self.steps) - round(done * self.steps),
-                done + share,
-            )
-            options = {"steps": steps, "lr": rate * self.lr, "batch_size": batch, **self.learning}
-            yield from (
-                train(self.net, self.x, self.problem.y, **options).loss.split(200) if steps else ()
-            )
+        for share, rate, batch_size in self.task.schedule:
+            steps = round((done + share) * self.steps) - round(done * self.steps)
+            done += share
+            if steps:
+                history = train(
+                    self.net,
+                    self.x,
+                    self.task.y,
+                    steps=steps,
+                    lr=rate * self.lr,
+                    batch_size=batch_size,
+                    **self.learning,
+                )
+                yield from history.loss.split(200)
 
-    def _judge(self, folder: Path, monitor: Monitor) -> dict[str, float]:
-        if self.problem is None:
-            found = {
-                name: self.net.solve(getattr(self, name).x).outputs.argmax(1)
-                for name in ("train", "test")
-            }
-            monitor.confusion(self.steps, self.test.labels, found["test"], range(10))
-            plot.confusion(self.test.labels, found["test"], range(10)).savefig(
-                folder / "learned.png"
-            )
-            digits.draw_gates(self.net).savefig(folder / "gates.png")
-            return {
-                f"{name}_accuracy": (got == getattr(self, name).labels).double().mean().item()
-                for name, got in found.items()
-            }
-        self.problem.draw(self.problem).savefig(folder / "learned.png")
-        plot.network(self.net, color=self.net.edge_table()[1]["gate"], label="gate (V)").savefig(
-            folder / "gates.png"
-        )
-        misses = self.net.solve(self.x).outputs - self.problem.y
+    def evaluate(self, monitor: Monitor) -> dict[str, float]:
+        errors = self.net.solve(self.x).outputs - self.task.y
         return {
-            "mean_squared_error": misses.square().mean().item(),
-            "largest_error": misses.abs().max().item(),
+            "mean_squared_error": errors.square().mean().item(),
+            "largest_error": errors.abs().max().item(),
         }
+
+    def write_files(self, folder: Path) -> None:
+        self.task.draw(self.task).savefig(folder / "learned.png")
+        gates = self.net.edge_table()[1]["gate"]
+        plot.network(self.net, color=gates, label="gate (V)").savefig(folder / "gates.png")
+        super().write_files(folder)
+
+    def report(self, summary: Summary) -> list[str]:
+        return [
+            f"The mean squared error is {summary['mean_squared_error']:.1e} V², "
+            f"and the largest error {summary['largest_error']:.1e} V."
+        ]
+
+
+class DigitsExperiment(CircuitExperiment):
+    """The 8 by 8 digits."""
+
+    def __init__(self, options: CircuitOptions, device: torch.device) -> None:
+        self.net = digits.network(options.seed, device)
+        self.training, self.test = digits.splits(options.seed, device)
+        self.x = self.training.x[:64]
+        super().__init__(options, digits.STEPS, digits.RATE, eta=0.1)
+
+    def take_steps(self) -> Iterator[Tensor]:
+        return digits.take_steps(
+            self.net, self.optimizer, self.training, self.steps, self.options.seed
+        )
+
+    def evaluate(self, monitor: Monitor) -> dict[str, float]:
+        on_training = self.net.solve(self.training.x).outputs.argmax(1)
+        self.predictions = self.net.solve(self.test.x).outputs.argmax(1)
+        monitor.confusion(self.steps, self.test.labels, self.predictions, range(10))
+        return {
+            "train_accuracy": accuracy(on_training, self.training.labels),
+            "test_accuracy": accuracy(self.predictions, self.test.labels),
+        }
+
+    def write_files(self, folder: Path) -> None:
+        confusion = plot.confusion(self.test.labels, self.predictions, range(10))
+        confusion.savefig(folder / "learned.png")
+        digits.draw_gates(self.net).savefig(folder / "gates.png")
+        super().write_files(folder)
+
+    def report(self, summary: Summary) -> list[str]:
+        return [
+            f"Accuracy: {summary['train_accuracy']:.2%} in training, "
+            f"{summary['test_accuracy']:.2%} on {len(self.test.x)} test images."
+        ]
+
+
+def circuit_experiment(options: CircuitOptions, device: torch.device) -> CircuitExperiment:
+    as_count(options.seed, "--seed", 0)
+    if options.task == "digits":
+        return DigitsExperiment(options, device)
+    return GridExperiment(options, device)

@@ -13,15 +13,17 @@ from torch.nn import functional
 from physnet import graphs
 from physnet.datasets import flow_task
 from physnet.experiments.bounds import set_bounds
-from physnet.experiments.classification.data import Data, Split, jitter, mirror_and_shift
+from physnet.experiments.classification.data import Data, Split, accuracy, jitter, mirror_and_shift
 from physnet.experiments.classification.settings import Settings
+from physnet.experiments.frame import Keywords
 from physnet.graphs.graph import graph_record, links_of
 from physnet.networks.base import Network, squared_error
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.layered import ConvolutionalNetwork, LayeredNetwork
 from physnet.optim import CoupledLearningOptimizer
 
-TEMPERATURE, SMOOTHING = 0.2, 0.1
+TEMPERATURE = 0.2
+SMOOTHING = 0.1
 
 
 def _one_hot(outputs: Tensor, labels: Tensor) -> Tensor:
@@ -34,14 +36,8 @@ def squared(outputs: Tensor, labels: Tensor) -> Tensor:
 
 def hinge(outputs: Tensor, labels: Tensor) -> Tensor:
     """The squared error, except that overshooting costs nothing."""
-    return (
-        0.5
-        * torch.where(_one_hot(outputs, labels) > 0, 1 - outputs, outputs)
-        .relu()
-        .square()
-        .sum(1)
-        .mean()
-    )
+    shortfall = torch.where(_one_hot(outputs, labels) > 0, 1 - outputs, outputs).relu()
+    return 0.5 * shortfall.square().sum(1).mean()
 
 
 def cross_entropy(outputs: Tensor, labels: Tensor) -> Tensor:
@@ -55,7 +51,10 @@ LOSSES = {"squared": squared, "hinge": hinge, "cross_entropy": cross_entropy}
 
 
 def _flow_network(settings: Settings, inputs: int, device: torch.device) -> FlowNetwork:
-    """Random sources, and targets far from them. It is 3D because in a plane, other sources can wall one off."""
+    """Random sources, and targets far from them.
+
+    It is 3D because in a plane, other sources can wall one off.
+    """
     graph = graphs.jammed(settings.nodes, dim=3, seed=settings.seed)
     sources = flow_task(graph, inputs, len(settings.digits), seed=settings.seed).sources
     links = links_of(graph.num_nodes, graph.edges.numpy())
@@ -68,8 +67,9 @@ def _flow_network(settings: Settings, inputs: int, device: torch.device) -> Flow
 
 
 def _layers(settings: Settings, inputs: int, device: torch.device) -> Network:
-    sizes, side = [*settings.hidden, len(settings.digits)], math.isqrt(inputs)
-    options: dict[str, Any] = {
+    sizes = [*settings.hidden, len(settings.digits)]
+    side = math.isqrt(inputs)
+    options: Keywords = {
         "gain": settings.gain or "auto",
         "seed": settings.seed,
         "dtype": torch.float32,
@@ -83,6 +83,8 @@ def _layers(settings: Settings, inputs: int, device: torch.device) -> Network:
 
 
 class Learner:
+    """A classifier in training, with all the state that a checkpoint must hold."""
+
     def __init__(
         self,
         settings: Settings,
@@ -90,27 +92,33 @@ class Learner:
         device: torch.device,
         wiring: dict[str, Any] | None = None,
     ) -> None:
-        """`wiring` is a resumed flow network's. A seed gives another packing on a CPU that rounds otherwise."""
-        self.settings, self.data, self.epochs_done = settings, data, 0
+        """`wiring` is a resumed flow network's.
+
+        A seed gives another packing on a CPU that rounds otherwise.
+        """
+        self.settings = settings
+        self.data = data
+        self.epochs_done = 0
         count, inputs = data.train.x.shape
         self.net: Network
         if wiring:
             self.net = FlowNetwork(
                 graphs.Graph(**wiring["graph"]), wiring["sources"], wiring["targets"], device=device
             )
+        elif settings.model == "flow":
+            self.net = _flow_network(settings, inputs, device)
         else:
-            self.net = (_flow_network if settings.model == "flow" else _layers)(
-                settings, inputs, device
-            )
+            self.net = _layers(settings, inputs, device)
         set_bounds(self.net, settings.floor, settings.ceiling)
-        base: dict[str, Any] = (
-            {"base": torch.optim.Adam, "fused": True} if settings.optimizer == "adam" else {}
-        )
+        base: Keywords = {}
+        if settings.optimizer == "adam":
+            base = {"base": torch.optim.Adam, "fused": True}
         self.optimizer = CoupledLearningOptimizer(
             self.net, settings.lr, settings.eta, rule=settings.rule, seed=settings.seed, **base
         )
         self.batches = math.ceil(count / settings.batch_size)
-        steps, schedulers = settings.epochs * self.batches, torch.optim.lr_scheduler
+        steps = settings.epochs * self.batches
+        schedulers = torch.optim.lr_scheduler
         self.schedule: torch.optim.lr_scheduler.LRScheduler
         if settings.model != "flow" and steps >= 10:
             # Cycling the momentum would give plain SGD a memory.
@@ -120,26 +128,20 @@ class Learner:
         else:
             self.schedule = schedulers.LinearLR(self.optimizer, 1.0, 0.0, steps)
 
-    def epoch(self, after_batch: Callable[[], Any] = lambda: None) -> None:
-        settings, (images, labels) = self.settings, self.data.train
+    def epoch(self, after_batch: Callable[[], object] = lambda: None) -> None:
+        settings = self.settings
+        (images, labels) = self.data.train
         # Seeded by the epoch, so that a resumed run draws the same batches.
         rng = np.random.default_rng([settings.seed, self.epochs_done])
-        vary = (
-            mirror_and_shift
-            if (settings.dataset, settings.model) == ("fashion", "convolutional")
-            else jitter
-        )
-        for chosen in (
-            torch.from_numpy(rng.permutation(len(labels)))
-            .to(labels.device)
-            .tensor_split(self.batches)
-        ):
+        clothes = settings.dataset == "fashion" and settings.model == "convolutional"
+        vary = mirror_and_shift if clothes else jitter
+        order = torch.from_numpy(rng.permutation(len(labels))).to(labels.device)
+        for chosen in order.tensor_split(self.batches):
             x = vary(images[chosen], rng) if settings.augment else images[chosen]
             self.optimizer.zero_grad()
             if settings.loss == "squared":
-                self.optimizer.backward(
-                    x, functional.one_hot(labels[chosen], len(settings.digits)).to(x.dtype)
-                )
+                desired = functional.one_hot(labels[chosen], len(settings.digits)).to(x.dtype)
+                self.optimizer.backward(x, desired)
             else:
                 LOSSES[settings.loss](self.net(x), labels[chosen]).backward()
             self.optimizer.step()
@@ -154,22 +156,23 @@ class Learner:
     def score(self, split: Split) -> tuple[float, float]:
         """The loss and the accuracy."""
         outputs = self.outputs(split.x)
-        right = outputs.argmax(1) == split.labels
-        return LOSSES[self.settings.loss](
-            outputs, split.labels
-        ).item(), right.double().mean().item()
+        loss = LOSSES[self.settings.loss](outputs, split.labels)
+        return loss.item(), accuracy(outputs.argmax(1), split.labels)
 
     def wiring(self) -> dict[str, Any] | None:
-        if not isinstance(net := self.net, FlowNetwork):
+        """A flow network's graph and terminals, for a checkpoint."""
+        net = self.net
+        if not isinstance(net, FlowNetwork):
             return None
         return {"graph": graph_record(net.graph), "sources": net.sources, "targets": net.targets}
 
     def state_dict(self) -> dict[str, Any]:
-        parts = {"net": self.net, "optimizer": self.optimizer, "schedule": self.schedule}
         return {
             "epochs_done": self.epochs_done,
-            **{name: part.state_dict() for name, part in parts.items()},
-        }  # type: ignore[attr-defined]
+            "net": self.net.state_dict(),
+            "optimizer": self.optimizer.state_dict(),
+            "schedule": self.schedule.state_dict(),
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.net.load_state_dict(state["net"])

@@ -31,10 +31,8 @@ def classify_pictures(
                 f"Cannot read {run / 'features.npz'} ({error}). Restore it from a copy."
             ) from None
     names = class_names(dataset, digits)
-    return [
-        (names[first], names[second])
-        for first, second in net.solve(x).outputs.topk(2).indices.tolist()
-    ]
+    best_two = net.solve(x).outputs.topk(2).indices.tolist()
+    return [(names[first], names[second]) for first, second in best_two]
 
 
 def _task_of(run: Path) -> tuple[str, Sequence[int], str]:
@@ -50,5 +48,6 @@ def _task_of(run: Path) -> tuple[str, Sequence[int], str]:
         return settings["dataset"], settings["digits"], settings["model"]
     except (OSError, ValueError, KeyError, TypeError):
         raise FileError(
-            f"{run} holds no trained classifier. Give the folder of physnet mnist, demo or circuit digits."
+            f"{run} holds no trained classifier. Give the folder of physnet mnist, "
+            f"demo or circuit digits."
         ) from None

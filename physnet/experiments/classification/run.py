@@ -1,8 +1,7 @@
-"""A whole classification run: progress, TensorBoard, checkpoints, figures and a summary."""
+"""`physnet mnist`: training by epochs, checkpoints, and the figures."""
 
 import dataclasses
 import math
-import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,15 +13,16 @@ from tqdm.auto import tqdm
 
 from physnet import plot
 from physnet.errors import FileError
-from physnet.experiments.classification.data import Data, Split
+from physnet.experiments.classification.data import Data, Split, accuracy
 from physnet.experiments.classification.learner import Learner
-from physnet.experiments.explore import write_course
-from physnet.experiments.output import write_json
+from physnet.experiments.explore import write_snapshots
+from physnet.experiments.frame import Experiment, Summary
 from physnet.io.files import read_record, write_record
-from physnet.io.saving import save
 from physnet.monitor import Monitor
 
-CHECKPOINT, FORMAT, VERSION = "checkpoint.pt", "physnet checkpoint", 2
+CHECKPOINT = "checkpoint.pt"
+FORMAT = "physnet checkpoint"
+VERSION = 2
 FASHION = (
     "T-shirt",
     "trouser",
@@ -35,6 +35,7 @@ FASHION = (
     "bag",
     "boot",
 )
+Checkpoint = dict[str, Any]  # As `ClassificationExperiment` writes it.
 SAMPLE = 2000  # Training images scored after each epoch.
 
 
@@ -42,26 +43,32 @@ def class_names(dataset: str, digits: Sequence[int]) -> list[str]:
     return [FASHION[digit] if dataset == "fashion" else str(digit) for digit in digits]
 
 
-def read_checkpoint(folder: Path) -> dict[str, Any]:
+def read_checkpoint(folder: Path) -> Checkpoint:
     return read_record(folder / CHECKPOINT, FORMAT, VERSION)
 
 
-def restore(learner: Learner, checkpoint: dict[str, Any]) -> None:
-    """A checkpoint of version 1 has no graph. The one from its seed must give the error that it recorded."""
-    rebuilt = learner.wiring() and not checkpoint.get("wiring")
-    same = (
-        not rebuilt
-        or checkpoint["learner"]["net"]["conductance"].shape == learner.net.first_weight.shape
+def _restore(learner: Learner, checkpoint: Checkpoint) -> None:
+    """Load a checkpoint into `learner`.
+
+    A flow network's checkpoint of version 1 has no graph, so the graph was rebuilt from the seed.
+    It is taken for the same one if it has as many edges, and gives the error that was recorded.
+    """
+    state = checkpoint["learner"]
+    if not learner.wiring() or checkpoint.get("wiring"):
+        learner.load_state_dict(state)
+        return
+    other_graph = FileError(
+        "This checkpoint holds no graph, and here its seed gives another one (or the data differ). "
+        "Resume it on the machine that began it."
     )
-    if same:
-        learner.load_state_dict(checkpoint["learner"])
-    if same and rebuilt and (errors := checkpoint["curves"].get("error/train")):
-        same = math.isclose(learner.score(_sample(learner.data.train))[0], errors[-1], rel_tol=1e-5)
-    if not same:
-        raise FileError(
-            "This checkpoint holds no graph, and here its seed gives another one (or the data differ). "
-            "Resume it on the machine that began it."
-        )
+    if state["net"]["conductance"].shape != learner.net.first_weight.shape:
+        raise other_graph
+    learner.load_state_dict(state)
+    recorded = checkpoint["curves"].get("error/train")
+    if recorded:
+        error, _ = learner.score(_sample(learner.data.train))
+        if not math.isclose(error, recorded[-1], rel_tol=1e-5):
+            raise other_graph
 
 
 def _sample(split: Split) -> Split:
@@ -69,106 +76,141 @@ def _sample(split: Split) -> Split:
     return Split(split.x[::stride], split.labels[::stride])
 
 
-def classify(
-    learner: Learner, folder: Path, source: str | None = None, resumed: dict[str, Any] | None = None
-) -> dict[str, Any]:
-    """Train to the last epoch, then look at the test images, once. `source` is the data's folder."""
-    settings, data, net = learner.settings, learner.data, learner.net
-    resumed = resumed or {"curves": {}, "seconds": 0.0}
-    curves: dict[str, list[float]] = resumed["curves"]
-    started = time.perf_counter() - resumed["seconds"]
-    names = class_names(settings.dataset, settings.digits)
-    watched = {"train": _sample(data.train), "validation": data.validation}
+class ClassificationExperiment(Experiment):
+    """Train to the last epoch, and then look at the test images, once.
 
-    def checkpoint() -> None:
-        """Called only between epochs, so that whenever Ctrl-C comes, the file on disk resumes."""
-        record = {
-            "settings": dataclasses.asdict(settings),
-            "data": source,
-            "learner": learner.state_dict(),
-        }
-        progress = {"curves": curves, "seconds": time.perf_counter() - started}
-        write_record(
-            folder / CHECKPOINT, FORMAT, VERSION, {**record, **progress, "wiring": learner.wiring()}
-        )
+    Args:
+        source: The folder of the images, which a resumed run reads again.
+        checkpoint: That of an interrupted run, to go on from.
+    """
 
-    def finish_epoch() -> None:
-        epoch, scores = learner.epochs_done, {}
-        for name, split in watched.items():
-            if len(split.x):
-                scores[f"error/{name}"], scores[f"accuracy/{name}"] = learner.score(split)
-        for name, value in scores.items():
-            curves.setdefault(name, []).append(value)
-        monitor.log(epoch, x=watched["train"].x[:64], **scores)
-        if epoch % max(1, settings.epochs // 4) == 0 or epoch == settings.epochs:
-            monitor.snapshot(epoch)
-        bar.set_postfix(
-            {
-                name[9:]: f"{value:.2%}"
-                for name, value in scores.items()
-                if name.startswith("accuracy/")
-            }
-        )
-        checkpoint()
+    def __init__(
+        self,
+        learner: Learner,
+        source: Path | str | None = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self.learner = learner
+        self.net = learner.net
+        self.data = learner.data
+        self.source = str(Path(source).resolve()) if source else None
+        self.names = class_names(learner.settings.dataset, learner.settings.digits)
+        self.curves: dict[str, list[float]] = {}
+        if checkpoint:
+            _restore(learner, checkpoint)
+            self.curves = checkpoint["curves"]
+            self.earlier_seconds = checkpoint["seconds"]
+        if self.curves:
+            self.resume_at = learner.epochs_done + 1
 
-    checkpoint()
-    total, done = settings.epochs * learner.batches, learner.epochs_done
-    with (
-        Monitor(net, folder, resume_at=done + 1 if curves else None) as monitor,
-        tqdm(
-            total=total,
-            initial=done * learner.batches,
+    def begin(self, folder: Path) -> None:
+        self._write_checkpoint(folder)
+
+    def train(self, monitor: Monitor, folder: Path) -> None:
+        learner = self.learner
+        epochs = learner.settings.epochs
+        bar = tqdm(
+            total=epochs * learner.batches,
+            initial=learner.epochs_done * learner.batches,
             unit="step",
-            desc=settings.dataset,
+            desc=learner.settings.dataset,
             mininterval=0.5,
-        ) as bar,
-    ):
-        if not curves:
-            finish_epoch()
-        while learner.epochs_done < settings.epochs:
-            learner.epoch(bar.update)
-            finish_epoch()
-        save(net, folder / "network.pt")
-        predictions = learner.outputs(data.test.x).argmax(1)
-        results = {
-            "train_accuracy": learner.score(data.train)[1],
-            **(
-                {"validation_accuracy": curves["accuracy/validation"][-1]}
-                if len(data.validation.x)
-                else {}
-            ),
-            "test_accuracy": (predictions == data.test.labels).double().mean().item(),
-            "logistic_test_accuracy": _logistic_accuracy(data),
-        }
-        monitor.confusion(settings.epochs, data.test.labels, predictions, names)
-        monitor.hyperparameters(dataclasses.asdict(settings), results)
+        )
 
-    if data.transform:
-        np.savez(folder / "features.npz", **data.transform)
-        write_course(folder, data.test.x[0], {})
-    plot.network(net).savefig(folder / "network.png")
-    plot.confusion(data.test.labels, predictions, names).savefig(folder / "confusion.png")
-    _draw_curves(curves).savefig(folder / "learning.png")
-    sizes = {f"{name}_size": len(getattr(data, name).x) for name in ("train", "validation", "test")}
-    summary = {
-        **results,
-        **sizes,
-        "seconds": time.perf_counter() - started,
-        "settings": dataclasses.asdict(settings),
-    }
-    write_json(folder / "summary.json", summary)
-    return summary
+        def finish_epoch() -> None:
+            bar.set_postfix(self._log_epoch(monitor))
+            self._write_checkpoint(folder)
+
+        with bar:
+            if not self.curves:
+                finish_epoch()
+            while learner.epochs_done < epochs:
+                learner.epoch(bar.update)
+                finish_epoch()
+
+    def _log_epoch(self, monitor: Monitor) -> dict[str, str]:
+        """Score the network, and log it. Returns the accuracies, for the progress bar."""
+        sample = _sample(self.data.train)
+        scores = {}
+        shown = {}
+        for name, split in {"train": sample, "validation": self.data.validation}.items():
+            if len(split.x):
+                error, share_right = self.learner.score(split)
+                scores[f"error/{name}"] = error
+                scores[f"accuracy/{name}"] = share_right
+                shown[name] = f"{share_right:.2%}"
+        for name, value in scores.items():
+            self.curves.setdefault(name, []).append(value)
+
+        epoch = self.learner.epochs_done
+        last = self.learner.settings.epochs
+        monitor.log(epoch, x=sample.x[:64], **scores)
+        if epoch % max(1, last // 4) == 0 or epoch == last:
+            monitor.snapshot(epoch)
+        return shown
+
+    def _write_checkpoint(self, folder: Path) -> None:
+        """This is called only between epochs, so the file resumes whenever Ctrl-C comes."""
+        record = {
+            "settings": self.settings(),
+            "data": self.source,
+            "learner": self.learner.state_dict(),
+            "curves": self.curves,
+            "seconds": self.seconds(),
+            "wiring": self.learner.wiring(),
+        }
+        write_record(folder / CHECKPOINT, FORMAT, VERSION, record)
+
+    def evaluate(self, monitor: Monitor) -> dict[str, float]:
+        data = self.data
+        self.predictions = self.learner.outputs(data.test.x).argmax(1)
+        results = {"train_accuracy": self.learner.score(data.train)[1]}
+        if len(data.validation.x):
+            results["validation_accuracy"] = self.curves["accuracy/validation"][-1]
+        results["test_accuracy"] = accuracy(self.predictions, data.test.labels)
+        results["logistic_test_accuracy"] = _logistic_accuracy(data)
+        epochs = self.learner.settings.epochs
+        monitor.confusion(epochs, data.test.labels, self.predictions, self.names)
+        return results
+
+    def settings(self) -> dict[str, object]:
+        return dataclasses.asdict(self.learner.settings)
+
+    def write_files(self, folder: Path) -> None:
+        test = self.data.test
+        transform = self.data.transform
+        if transform:
+            np.savez(
+                folder / "features.npz", mean=transform["mean"], projection=transform["projection"]
+            )
+            write_snapshots(folder, test.x[0], {})
+        plot.network(self.net).savefig(folder / "network.png")
+        plot.confusion(test.labels, self.predictions, self.names).savefig(folder / "confusion.png")
+        _draw_curves(self.curves).savefig(folder / "learning.png")
+
+    def details(self) -> dict[str, object]:
+        return {
+            "train_size": len(self.data.train.x),
+            "validation_size": len(self.data.validation.x),
+            "test_size": len(self.data.test.x),
+        }
+
+    def report(self, summary: Summary) -> list[str]:
+        return [
+            f"Accuracy: {summary['train_accuracy']:.2%} in training, "
+            f"{summary['test_accuracy']:.2%} on {summary['test_size']:,} test images "
+            f"(logistic regression: {summary['logistic_test_accuracy']:.2%})."
+        ]
 
 
 def _logistic_accuracy(data: Data) -> float:
-    """scikit-learn's defaults, on the network's own inputs."""
+    """The test accuracy of scikit-learn's logistic regression, on the network's inputs."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression
 
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", ConvergenceWarning
-        )  # Its 100 iterations act as a regulariser.
+        # Its 100 iterations act as a regulariser.
+        warnings.simplefilter("ignore", ConvergenceWarning)
         model = LogisticRegression().fit(*(values.cpu().numpy() for values in data.train))
     return float(model.score(*(values.cpu().numpy() for values in data.test)))
 

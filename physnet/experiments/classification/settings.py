@@ -6,10 +6,13 @@ from typing import Any
 from physnet._checks import as_count, as_number
 from physnet.errors import InputError
 from physnet.experiments.bounds import Bounds
+from physnet.experiments.frame import Keywords
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    """The flags of `physnet mnist`. `resolve` fills in the defaults of each model."""
+
     dataset: str = "mnist"
     digits: tuple[int, ...] = (0, 1)
     model: str = "flow"
@@ -75,7 +78,7 @@ CONVOLUTIONAL = {
     "epochs": 10,
 }
 SGD_RATE = {"layered": 0.03, "convolutional": 0.01, "flow": 1.0}
-PRESETS: dict[str, dict[str, dict[str, Any]]] = {
+PRESETS: dict[str, dict[str, Keywords]] = {
     "layered": {"best": {"hidden": (4096,), "gain": 1000.0, "lr": 1e-3, "epochs": 15}},
     "convolutional": {
         "quick": {"convolutions": ((32, 5, 2, 2), (64, 4, 2, 0)), "epochs": 2},
@@ -90,14 +93,14 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
 PRESETS_BY_DATASET = {
     ("convolutional", "fashion", "best"): {"augment": True, "epochs": 20, "lr": 1e-3}
 }
-_FOREIGN = {
+_INAPPLICABLE_FLAGS = {
     "flow": ("hidden", "convolutions", "unshared"),
     "layered": ("nodes", "components", "convolutions", "unshared"),
     "convolutional": ("nodes", "components"),
 }
 
 
-def preset_of(model: str, dataset: str, preset: str | None) -> dict[str, Any]:
+def preset_of(model: str, dataset: str, preset: str | None) -> Keywords:
     if preset is None:
         return {}
     if preset not in PRESETS.get(model, {}):
@@ -109,16 +112,23 @@ def resolve(preset: str | None = None, **given: Any) -> Settings:
     """Fill in what was not given, from the preset and the defaults for the model."""
     given = {name: value for name, value in given.items() if value is not None}
     digits = given.setdefault("digits", tuple(range(10)) if preset else Settings.digits)
-    implied = "layered" if len(digits) == 10 or preset or "hidden" in given else "flow"
-    model = given.setdefault(
-        "model", "convolutional" if given.keys() & {"convolutions", "unshared"} else implied
-    )
-    for name in _FOREIGN[model]:
+    model = given.setdefault("model", _implied_model(given, preset))
+    for name in _INAPPLICABLE_FLAGS[model]:
         if name in given:
             raise InputError(f"{flag(name)} does not apply to --model {model}; drop one of them.")
     flow = PAPER if len(digits) == 2 else MANY_DIGIT_FLOW
-    defaults: dict[str, Any] = {"flow": flow, "convolutional": CONVOLUTIONAL}.get(model, {})
+    defaults: Keywords = {"flow": flow, "convolutional": CONVOLUTIONAL}.get(model, {})
     defaults = defaults | preset_of(model, given.get("dataset", "mnist"), preset)
-    if given.get("optimizer", usual := defaults.get("optimizer", "adam")) != usual:
+    usual = defaults.get("optimizer", "adam")
+    if given.get("optimizer", usual) != usual:
         defaults["lr"] = SGD_RATE[model] if usual == "adam" else MANY_DIGIT_FLOW["lr"]
     return Settings(**{**defaults, **given})
+
+
+def _implied_model(given: Keywords, preset: str | None) -> str:
+    """The model that the other flags ask for, when `--model` is not given."""
+    if "convolutions" in given or "unshared" in given:
+        return "convolutional"
+    if len(given["digits"]) == 10 or preset or "hidden" in given:
+        return "layered"
+    return "flow"

@@ -36,37 +36,36 @@ def _train(
         response = analysis.response_matrix(net)
         for name, (x, labels) in {"train": data.train, "test": data.test}.items():
             outputs = x @ response.T
-            for group, chosen in {
-                f"{name} 0": labels == 0,
-                f"{name} 1": labels == 1,
-                name: labels >= 0,
-            }.items():
-                scores["error", group].append(
-                    squared_error(outputs[chosen], wanted[labels[chosen]]).item()
-                )
-                scores["accuracy", group].append(
-                    (outputs.argmax(1) == labels)[chosen].double().mean().item()
-                )
+            right = outputs.argmax(1) == labels
+            groups = {f"{name} 0": labels == 0, f"{name} 1": labels == 1, name: labels >= 0}
+            for group, chosen in groups.items():
+                error = squared_error(outputs[chosen], wanted[labels[chosen]])
+                scores["error", group].append(error.item())
+                scores["accuracy", group].append(right[chosen].double().mean().item())
     return scores
 
 
 def run(study: Study) -> Result:
-    images, epochs = datasets.mnist(study.data), study.pick(100, 3)
+    images = datasets.mnist(study.data)
+    epochs = study.sized(100, 3)
+    # By quantity and group of images, a row for each seed.
     scores: dict[tuple[str, str], list[list[float]]] = {}
     # As in the paper, the components are those of all ten digits' training images.
     transform = principal_components(images.train_images.flatten(1) / 255, resolve(gain=1.0))
     for seed in reversed(study.repeats(10)):  # The first seed comes last, and is the one drawn.
         data = prepare(images, resolve(seed=seed, gain=1.0, validation=0), study.device, transform)
-        task = datasets.flow_task(graph := study.graph(seed), 25, 2, seed=seed)
+        graph = study.graph(seed)
+        task = datasets.flow_task(graph, 25, 2, seed=seed)
         net = FlowNetwork(graph, task.sources, task.targets, device=study.device)
         for key, values in _train(net, data, epochs, seed).items():
             scores.setdefault(key, []).insert(0, values)
 
     result = Result(2, 2)
-    for quantity, groups in {
+    panels = {
         "error": ("train 0", "test 0", "train 1", "test 1"),
         "accuracy": ("test 0", "test 1", "test", "train"),
-    }.items():
+    }
+    for quantity, groups in panels.items():
         series = {group: scores[quantity, group] for group in groups}
         result.panel(quantity.capitalize(), range(epochs + 1), series, "epoch", quantity, "lin-lin")
     for digit, ax in enumerate(result.axes):
@@ -90,7 +89,8 @@ def run(study: Study) -> Result:
     ratios = [errors[:, -1] / errors[:, 0] for errors in falls]
     result.claim(
         "The test error falls for both digits.",
-        f"To {spread(ratios[0], '.2f')} of its start for zeros, and {spread(ratios[1], '.2f')} for ones.",
+        f"To {spread(ratios[0], '.2f')} of its start for zeros, "
+        f"and {spread(ratios[1], '.2f')} for ones.",
         np.median(ratios, axis=1).max() < 1,
     )
     return result

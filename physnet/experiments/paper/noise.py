@@ -9,12 +9,15 @@ from physnet.kernels.lanes import Floats
 
 
 def run(study: Study) -> Result:
-    result, steps = Result(2), study.pick(5000, 100)
+    result = Result(2)
+    steps = study.sized(5000, 100)
 
     def plateau(name: str, values: list[float], **fixed: Any) -> Floats:
         """The mean of the last tenth of training, for each task and each value of `name`."""
-        members = [study.flow(seed) for seed in study.repeats(8) for _ in values]
-        ratios = study.ratios(members, steps, **fixed, **{name: values * len(study.repeats(8))})
+        seeds = study.repeats(8)
+        members = [study.flow(seed) for seed in seeds for _ in values]
+        options = fixed | {name: values * len(seeds)}
+        ratios = study.ratios(members, steps, **options)
         return ratios[:, -steps // 10 :].mean(1).reshape(-1, len(values))
 
     etas = [1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 0.1, 0.3, 1.0]
@@ -23,7 +26,8 @@ def run(study: Study) -> Result:
         for noise in (0.0, 1e-5, 1e-4, 1e-3)
     }
     result.panel("Measurement noise", etas, noisy, "nudge", "final error / first error", "log-log")
-    small, large = noisy["noise 0.001"][:, [2, 5]].T
+    small = noisy["noise 0.001"][:, etas.index(1e-3)]
+    large = noisy["noise 0.001"][:, etas.index(0.1)]
     result.claim(
         "Noise spoils learning at small nudges, and a larger nudge restores it.",
         f"At a noise of 1e-3: {spread(small)} with a nudge of 1e-3, and {spread(large)} with 0.1.",
@@ -36,7 +40,8 @@ def run(study: Study) -> Result:
     slow, fast = drifting.values()
     result.claim(
         "Drift impedes learning.",
-        f"At a rate of 0.2: {spread(slow[:, 0])} with a drift of 1e-4, and {spread(slow[:, -1])} with 0.03.",
+        f"At a rate of 0.2: {spread(slow[:, 0])} with a drift of 1e-4, "
+        f"and {spread(slow[:, -1])} with 0.03.",
         np.median(slow[:, -1] / slow[:, 0]) > 2,
     )
     result.claim(

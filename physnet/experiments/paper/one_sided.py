@@ -9,27 +9,32 @@ RATES = {"coupled": FLOW_RATE, "sign_of_flow": 0.05, "one_sided": 0.05}
 
 
 def run(study: Study) -> Result:
-    result, seeds, etas = Result(2), study.repeats(), [1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0]
+    result = Result(2)
+    seeds = study.repeats()
+    etas = [1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0]
     members = [study.flow(seed, 3) for seed in seeds]
     cosines = {
         rule: np.array([[alignment(*m, rule=rule, eta=eta) for eta in etas] for m in members])
         for rule in RATES
     }
     result.panel("Alignment with the gradient", etas, cosines, "nudge", "cosine", "log-lin")
-    full, _, half = (values[:, 1] for values in cosines.values())
+    full = cosines["coupled"][:, etas.index(1e-3)]
+    half = cosines["one_sided"][:, etas.index(1e-3)]
     result.claim(
-        "The one-sided rule is less aligned with the gradient than the full one, but clearly aligned (above 0.3).",
+        "The one-sided rule is less aligned with the gradient than the full one, "
+        "but clearly aligned (above 0.3).",
         f"One-sided {spread(half, '.2f')}; full {spread(full, '.3f')}.",
         0.3 < np.median(half) < np.median(full),
     )
 
-    steps = study.pick(3000, 50)
+    steps = study.sized(3000, 50)
     curves = {
         rule: study.ratios([study.flow(seed, 3) for seed in seeds], steps, lr, rule=rule)
         for rule, lr in RATES.items()
     }
     result.curves("Training", curves)
-    full, _, half = (values[:, -1] for values in curves.values())
+    full = curves["coupled"][:, -1]
+    half = curves["one_sided"][:, -1]
     result.claim(
         "The one-sided rule cuts the error at least tenfold.",
         f"{spread(half)} after {steps:,} steps.",

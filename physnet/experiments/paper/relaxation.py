@@ -8,7 +8,7 @@ from physnet.experiments.paper.study import Result, Study, spread
 
 def run(study: Study) -> Result:
     result = Result(1)
-    sizes = study.pick([64, 128, 256, 512, 1024, 2048], [64, 128])
+    sizes = study.sized([64, 128, 256, 512, 1024, 2048], [64, 128])
     seeds = study.repeats(5)
     sides = np.sqrt(sizes)
     times = {

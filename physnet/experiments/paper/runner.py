@@ -4,7 +4,7 @@ import csv
 import json
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from tqdm.auto import tqdm
 
@@ -25,7 +25,7 @@ from physnet.experiments.paper import (
     relaxation,
     springs,
 )
-from physnet.experiments.paper.study import Result, Study
+from physnet.experiments.paper.study import Result, Study, Verdict
 
 _MODULES = (flow, springs, mnist, one_sided, noise, gradient, nudge, floor, aging, relaxation)
 PAPER = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
@@ -33,11 +33,23 @@ EXPERIMENTS = {**PAPER, "twin": twin, "dynamics": dynamics}
 MARKER = "study.json"
 
 
+class Finished(TypedDict):
+    """The contents of an experiment's JSON file."""
+
+    claims: list[Verdict]
+    seconds: float
+
+
 def listing() -> str:
-    return "\n".join(f"{name:12}{module.__doc__}" for name, module in EXPERIMENTS.items())
+    lines = []
+    for name, module in EXPERIMENTS.items():
+        summary = " ".join(str(module.__doc__).split())
+        lines.append(f"{name:12}{summary}")
+    return "\n".join(lines)
 
 
-def _identity(study: Study) -> dict[str, Any]:
+def _identity(study: Study) -> dict[str, object]:
+    """The settings that must not change when a study is resumed."""
     return {"seed": study.seed, "quick": study.quick}
 
 
@@ -53,10 +65,13 @@ def check(name: str, study: Study, folder: Path | None) -> list[str]:
     require_choice(name, "NAME", ["all", *EXPERIMENTS])
     if folder is None or not (folder / MARKER).exists():
         require_unused(folder)
-    elif (begun := _read(folder / MARKER)) != _identity(study):
-        raise FileError(
-            f"{folder} holds a study begun with {begun}. Use the same settings, or another --out."
-        )
+    else:
+        begun = _read(folder / MARKER)
+        if begun != _identity(study):
+            raise FileError(
+                f"{folder} holds a study begun with {begun}. Use the same settings, "
+                f"or another --out."
+            )
     if name == "mnist" or (name == "all" and study.data is not None):
         datasets.mnist(study.data)
     if name == "twin":
@@ -84,20 +99,24 @@ def run(names: list[str], study: Study, folder: Path) -> str:
             _write(result, folder, name)
             writer.add_figure(name, result.figure)
             # Written last: it marks the experiment as finished.
-            write_json(
-                folder / f"{name}.json",
-                {"claims": result.claims, "seconds": time.perf_counter() - started},
-            )
-        finished = {
-            name: _read(path) for name in EXPERIMENTS if (path := folder / f"{name}.json").exists()
-        }
-        later = {name: finished.pop(name) for name in list(finished) if name not in PAPER}
-        table = _table(finished, later, skipped, study.quick)
+            entry = Finished(claims=result.claims, seconds=time.perf_counter() - started)
+            write_json(folder / f"{name}.json", entry)
+        paths = {name: folder / f"{name}.json" for name in EXPERIMENTS}
+        finished = {name: _read(path) for name, path in paths.items() if path.exists()}
+        paper = {name: entry for name, entry in finished.items() if name in PAPER}
+        later = {name: entry for name, entry in finished.items() if name not in PAPER}
+        table = _table(paper, later, skipped, study.quick)
         writer.add_text("verdicts", table)
     (folder / "verdicts.md").write_text(table + "\n", encoding="utf-8")
-    seconds = sum(entry["seconds"] for entry in (finished | later).values())
-    results = {"experiments": finished, "beyond_the_paper": later, "not_run": skipped}
-    write_json(folder / "summary.json", {**_identity(study), "seconds": seconds, **results})
+    summary = {
+        **_identity(study),
+        "seconds": sum(entry["seconds"] for entry in finished.values()),
+        "experiments": paper,
+        "beyond_the_paper": later,
+        "not_run": skipped,
+        "counts": _counts(paper),
+    }
+    write_json(folder / "summary.json", summary)
     return table
 
 
@@ -108,27 +127,56 @@ def _write(result: Result, folder: Path, name: str) -> None:
 
 
 def _table(
-    paper: dict[str, Any], later: dict[str, Any], skipped: dict[str, str], quick: bool
+    paper: dict[str, Finished], later: dict[str, Finished], skipped: dict[str, str], quick: bool
 ) -> str:
-    parts = [
-        _rows(title, found)
-        for title, found in (("Experiment", paper), ("Beyond the paper", later))
-        if found
-    ]
-    parts += [f"{name} was NOT run. {reason}" for name, reason in skipped.items()]
-    return "\n\n".join(
-        [*parts, "A quick run is too small for these verdicts to mean anything."]
-        if quick
-        else parts
-    )
+    parts = []
+    if paper:
+        parts.append(_rows("Experiment", paper))
+        parts.append(_count_in_words(paper))
+    if later:
+        parts.append(_rows("Beyond the paper", later))
+    for name, reason in skipped.items():
+        parts.append(f"{name} was NOT run. {reason}")
+    if quick:
+        parts.append("A quick run is too small for these verdicts to mean anything.")
+    return "\n\n".join(parts)
 
 
-def _rows(title: str, finished: dict[str, Any]) -> str:
-    rows = [
-        f"| {name} | {claim['claim']} | {claim['measured']} | {'yes' if claim['agrees'] else '**no**'} |"
-        for name, entry in finished.items()
-        for claim in entry["claims"]
-    ]
-    return "\n".join(
-        [f"| {title} | Claim | Measured: median [quartiles] | Agrees |", "|---|---|---|---|", *rows]
-    )
+def _rows(title: str, finished: dict[str, Finished]) -> str:
+    rows = [f"| {title} | Claim | Measured: median [quartiles] | Agrees |", "|---|---|---|---|"]
+    for name, entry in finished.items():
+        for verdict in entry["claims"]:
+            claim = verdict["claim"]
+            if verdict.get("source") == "ours":
+                claim = f"Our check: {claim}"
+            agrees = "yes" if verdict["agrees"] else "**no**"
+            rows.append(f"| {name} | {claim} | {verdict['measured']} | {agrees} |")
+    return "\n".join(rows)
+
+
+def _counts(finished: dict[str, Finished]) -> dict[str, dict[str, int]]:
+    """For each source of verdicts, how many there are and how many agree.
+
+    A folder that version 0.2 began has verdicts with no source. They are counted as "unmarked".
+    """
+    counts = {source: {"agree": 0, "total": 0} for source in ("paper", "ours")}
+    for entry in finished.values():
+        for verdict in entry["claims"]:
+            count = counts.setdefault(verdict.get("source", "unmarked"), {"agree": 0, "total": 0})
+            count["total"] += 1
+            if verdict["agrees"]:
+                count["agree"] += 1
+    return counts
+
+
+def _count_in_words(finished: dict[str, Finished]) -> str:
+    nouns = {
+        "paper": "The paper's own claims",
+        "ours": "Our checks",
+        "unmarked": "Verdicts from an earlier version, which did not tell the two apart",
+    }
+    sentences = []
+    for source, count in _counts(finished).items():
+        if count["total"]:
+            sentences.append(f"{nouns[source]}: {count['agree']} of {count['total']} agree.")
+    return " ".join(sentences)
