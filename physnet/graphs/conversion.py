@@ -3,52 +3,56 @@
 import numbers
 import sys
 import warnings
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import networkx as nx
 import numpy as np
+from torch import Tensor
 
 from physnet.errors import InputError
-from physnet.graphs.graph import Graph
+
+Edge = tuple[Hashable, Hashable, dict[Hashable, Any]]  # Two nodes, and the edge's attributes.
 
 
 def arguments_of(graph: nx.Graph) -> dict[str, Any]:
-    """For `Graph`."""
+    """The keyword arguments with which `Graph` builds the same graph."""
     numbered = set(graph) == set(range(len(graph)))
     labels = list(range(len(graph)) if numbered else graph)
-    number, edges = {label: i for i, label in enumerate(labels)}, list(graph.edges(data=True))
+    number = {label: i for i, label in enumerate(labels)}
+    edges = list(graph.edges(data=True))
     shared = _shared_numbers(edges)
     if "index" in shared:  # `as_networkx` records what networkx forgets.
         edges.sort(key=lambda edge: edge[2]["index"])
+    pairs = []
+    for i, j, attributes in edges:
+        if attributes.get("tail") == j:
+            i, j = j, i
+        pairs.append((number[i], number[j]))
+    columns = [key for key in shared if key not in ("index", "tail")]
     return {
-        "edges": [
-            (number[j], number[i]) if d.get("tail") == j else (number[i], number[j])
-            for i, j, d in edges
-        ],
+        "edges": pairs,
         "num_nodes": len(labels),
         "positions": _positions(graph, labels),
         "box": graph.graph.get("box"),
         "names": None if numbered else labels,
-        "data": {
-            str(key): [edge[2][key] for edge in edges]
-            for key in shared
-            if key not in ("index", "tail")
-        },
+        "data": {str(key): [edge[2][key] for edge in edges] for key in columns},
     }
 
 
-def _shared_numbers(edges: list[tuple[Any, Any, dict[Any, Any]]]) -> list[Any]:
+def _shared_numbers(edges: list[Edge]) -> list[Hashable]:
     """The keys under which every edge has a number."""
+    numeric: dict[Hashable, None] = {}  # The keys with a number on any edge, in order.
+    for *_, attributes in edges:
+        for key, value in attributes.items():
+            if isinstance(value, numbers.Real):
+                numeric[key] = None
     shared = []
-    for key in {
-        key: None
-        for *_, edge in edges
-        for key, value in edge.items()
-        if isinstance(value, numbers.Real)
-    }:
-        if lacking := next(
+    for key in numeric:
+        lacking = next(
             (edge for edge in edges if not isinstance(edge[2].get(key), numbers.Real)), None
-        ):
+        )
+        if lacking:
             i, j, _ = lacking
             warnings.warn(
                 f"Left out {key!r}, since the edge between {i!r} and {j!r} has no number for it.",
@@ -59,45 +63,51 @@ def _shared_numbers(edges: list[tuple[Any, Any, dict[Any, Any]]]) -> list[Any]:
     return shared
 
 
-def _positions(graph: nx.Graph, labels: list[Any]) -> list[Any] | None:
+def _positions(graph: nx.Graph, labels: list[Hashable]) -> list[Any] | None:
     nodes = [graph.nodes[label] for label in labels]
     positions = [node.get("pos", [node[axis] for axis in "xyz" if axis in node]) for node in nodes]
     placed = [np.size(position) > 1 for position in positions]
     if any(placed) and not all(placed):
         raise InputError(
-            f"Node {labels[placed.index(False)]!r} has no position; give one to all nodes or to none."
+            f"Node {labels[placed.index(False)]!r} has no position; "
+            f"give one to all nodes or to none."
         )
     return positions if all(placed) else None
 
 
-def as_networkx(graph: Graph) -> nx.Graph:
-    parallel = len(graph.edges.sort(1).values.unique(dim=0)) < graph.num_edges
+def as_networkx(
+    edges: Tensor,
+    labels: Sequence[Hashable],
+    positions: Tensor | None,
+    box: Tensor | None,
+    data: Mapping[str, Tensor],
+) -> nx.Graph:
+    """`labels` has an entry for each node, and each of `data` one for each edge."""
+    parallel = len(edges.sort(1).values.unique(dim=0)) < len(edges)
     result = nx.MultiGraph() if parallel else nx.Graph()
-    labels = graph.names or range(graph.num_nodes)
-    result.graph, result.node_attr_dict_factory = Writable(), Writable
+    result.graph = Writable()
+    result.node_attr_dict_factory = Writable
     result.add_nodes_from(labels)
     del result.node_attr_dict_factory
-    if graph.positions is not None:
-        for label, position in zip(labels, graph.positions.tolist()):
+    if positions is not None:
+        for label, position in zip(labels, positions.tolist()):
             result.nodes[label].update(zip("xyz", position), pos=tuple(position))
-    if graph.box is not None:
-        result.graph["box"] = tuple(graph.box.tolist())
-    columns = {key: values.tolist() for key, values in graph.edge_data().items()}
-    result.add_edges_from(
-        (
-            labels[i],
-            labels[j],
-            {key: column[e] for key, column in columns.items()} | {"index": e, "tail": labels[i]},
-        )
-        for e, (i, j) in enumerate(graph.edges.tolist())
-    )
+    if box is not None:
+        result.graph["box"] = tuple(box.tolist())
+    columns = {key: values.tolist() for key, values in data.items()}
+    rows = []
+    for index, (i, j) in enumerate(edges.tolist()):
+        attributes = {key: column[index] for key, column in columns.items()}
+        rows.append((labels[i], labels[j], attributes | {"index": index, "tail": labels[i]}))
+    result.add_edges_from(rows)
     return result
 
 
 class Writable(dict[str, Any]):
-    """networkx's writers take only numbers and text, but programs rely on `pos`, `box` and terminals being sequences.
+    """Attributes whose sequences are text to networkx's writers, and sequences to everyone else.
 
-    So this shows its sequences as text to those writers, and is a plain dict to everyone else.
+    Those writers take only numbers and text, but programs rely on `pos`, `box` and terminals being
+    sequences. The writers have no hook for a conversion, so `items` looks at who is calling it.
     """
 
     def items(self) -> Any:
@@ -112,5 +122,5 @@ class Writable(dict[str, Any]):
     def copy(self) -> Self:
         return type(self)(self)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return dict, (dict(self),)

@@ -1,4 +1,12 @@
-"""Contact networks of jammed soft spheres."""
+"""Contact networks of jammed soft spheres.
+
+Spheres at random places in a periodic box repel where they overlap. The energy is
+
+    E = sum over pairs of 0.5 * max(0, r_i + r_j - distance_ij)**2,
+
+and it is minimised by FIRE, the fast inertial relaxation engine of Bitzek and others (2006), with
+Verlet's lists of neighbours. Each pair that still overlaps becomes an edge.
+"""
 
 import math
 
@@ -16,6 +24,18 @@ DEFAULT_FRACTION = {2: 0.90, 3: 0.70}
 SKIN = 0.3  # Neighbour lists reach this far beyond contact.
 FORCE_TOLERANCE = 1e-12
 MAX_STEPS = 3_000_000
+CONTACT = 1e-10  # The least overlap that makes an edge.
+JAMMED = 1e-7  # A packing in which no overlap reaches this is loose.
+
+# FIRE's constants, under the names of its paper.
+DT_START = 0.1
+DT_MIN = 0.01
+DT_MAX = 0.6
+F_INC = 1.1  # The time step grows by this factor while the motion is downhill.
+F_DEC = 0.5  # It shrinks by this factor when the motion turns uphill.
+ALPHA_START = 0.1  # How strongly the velocity is steered along the force.
+F_ALPHA = 0.99
+N_MIN = 5  # The downhill steps that must pass before the time step grows.
 
 
 def jammed(
@@ -33,8 +53,20 @@ def jammed(
 
     Args:
         packing_fraction: The spheres' volume over the box's. By default 0.90 in 2D and 0.70 in 3D.
-        coordination: Instead, compress to this mean number of contacts, to within `max(0.03, 4 / n)`.
-            `2 * dim` is barely rigid.
+        coordination: Instead, compress to this mean number of contacts, to within `max(0.03, 4 /
+            n)`. `2 * dim` is barely rigid.
+
+    Returns:
+        A graph with positions and a box.
+
+    Raises:
+        InputError: If the spheres are too few, or too loose to jam.
+        SolveError: If the packing does not relax, or none has the wanted coordination.
+
+    Example:
+        >>> graph = physnet.graphs.jammed(64, coordination=5.0)
+        >>> round(2 * graph.num_edges / graph.num_nodes)
+        5
     """
     require_choice(dim, "dim", (2, 3))
     n = as_count(n, "n", 2 ** (dim + 1))
@@ -61,7 +93,9 @@ def jammed(
 def _with_coordination(scaled: Floats, radii: Floats, wanted: float) -> Graph:
     """Bisect on the packing fraction, each packing starting from the one before."""
     n, dim = scaled.shape
-    low, high, nearest = JAMMING_POINT[dim] - 0.05, 1.6, math.inf
+    low = JAMMING_POINT[dim] - 0.05
+    high = 1.6
+    nearest = math.inf
     for _ in range(60):
         # Leaning high approaches the jamming point from above, where relaxation is quick.
         fraction = 0.4 * low + 0.6 * high
@@ -70,9 +104,13 @@ def _with_coordination(scaled: Floats, radii: Floats, wanted: float) -> Graph:
         if graph is not None and abs(found - wanted) <= max(0.03, 4 / n):
             return graph
         nearest = min(nearest, found, key=lambda z: abs(z - wanted))
-        low, high = (fraction, high) if found < wanted else (low, fraction)
+        if found < wanted:
+            low = fraction
+        else:
+            high = fraction
         if high - low < 1e-6:  # A rearrangement has moved the answer out of the bracket.
-            low, high = low - 0.01, high + 0.01
+            low = low - 0.01
+            high = high + 0.01
     raise SolveError(
         f"No packing had coordination {wanted}; the nearest was {nearest:.2f}. Try another seed."
     )
@@ -83,40 +121,46 @@ def _contact_network(scaled: Floats, radii: Floats, fraction: float) -> Graph | 
     from scipy.spatial import KDTree
 
     n, dim = scaled.shape
-    side = ((math.pi if dim == 2 else 4 * math.pi / 3) * (radii**dim).sum() / fraction) ** (1 / dim)
+    unit_ball = math.pi if dim == 2 else 4 * math.pi / 3
+    side = (unit_ball * (radii**dim).sum() / fraction) ** (1 / dim)
     if side < 4 * max(RADII):
         raise InputError(
             f"{n} spheres at packing fraction {fraction:.2f} touch their own images; raise n."
         )
-    x, velocity, dynamics = scaled * side, np.zeros_like(scaled), np.array([0.1, 0.1, 0.0, 0.0])
+    x = scaled * side
+    velocity = np.zeros_like(scaled)
+    dynamics = np.array([DT_START, ALPHA_START, 0.0, 0.0])
     while True:
         x %= side
         x[x >= side] = 0.0  # A tiny negative coordinate rounds up to the side.
         pairs = KDTree(x, boxsize=side).query_pairs(2 * max(RADII) + SKIN, output_type="ndarray")
-        spans, reach = x[pairs[:, 1]] - x[pairs[:, 0]], radii[pairs].sum(1)
+        spans = x[pairs[:, 1]] - x[pairs[:, 0]]
+        reach = radii[pairs].sum(1)
         images = -side * np.rint(spans / side)
         overlap = reach - np.linalg.norm(spans + images, axis=1)
         near = np.flatnonzero(overlap > -SKIN)
         near = near[np.lexsort(pairs[near].T[::-1])]
         steps = dynamics[3]
-        if (
-            _fire(x, velocity, pairs[near].astype(np.uint32), images[near], reach[near], dynamics)
-            and steps == dynamics[3]
-        ):
+        neighbours = pairs[near].astype(np.uint32)
+        relaxed = _fire(x, velocity, neighbours, images[near], reach[near], dynamics)
+        # The overlaps above are the final ones only if no step was taken since.
+        if relaxed and steps == dynamics[3]:
             break
         if dynamics[3] > MAX_STEPS:
             raise SolveError(
-                f"The packing did not relax at fraction {fraction:.4f}; move away from the jamming point."
+                f"The packing did not relax at fraction {fraction:.4f}; "
+                f"move away from the jamming point."
             )
     scaled[:] = x / side
 
-    contacts = pairs[near[overlap[near] > 1e-10]]
-    while (
-        len(contacts)
-        and not (held := np.bincount(contacts.ravel(), minlength=n) > dim)[contacts].all()
-    ):
+    contacts = pairs[near[overlap[near] > CONTACT]]
+    # A sphere with at most `dim` contacts is a rattler. Removing it may loosen others.
+    while True:
+        held = np.bincount(contacts.ravel(), minlength=n) > dim
+        if held[contacts].all():
+            break
         contacts = contacts[held[contacts].all(1)]
-    if not len(contacts) or overlap.max() < 1e-7:
+    if not len(contacts) or overlap.max() < JAMMED:
         return None
     return Graph(
         (np.cumsum(held) - 1)[contacts], positions=x[held], box=side, data={"radius": radii[held]}
@@ -127,17 +171,24 @@ def _contact_network(scaled: Floats, radii: Floats, fraction: float) -> Graph | 
 def _fire(
     x: Floats, velocity: Floats, pairs: Ints, images: Floats, reach: Floats, dynamics: Floats
 ) -> bool:
-    """FIRE (Bitzek et al., 2006), until forces vanish (True) or the neighbour list may be stale (False).
+    """Take steps of FIRE until the forces vanish (True) or the neighbours may change (False).
 
-    `dynamics` carries the time step, the steering, the run of downhill steps and the step count.
+    `dynamics` carries the time step, alpha, the run of downhill steps and the step count.
     """
     n, dim = x.shape
-    dt, steering, downhill, steps = dynamics[0], dynamics[1], dynamics[2], dynamics[3]
-    force, start, relaxed = np.empty_like(x), x.copy(), False
+    dt = dynamics[0]
+    alpha = dynamics[1]
+    downhill = dynamics[2]
+    steps = dynamics[3]
+    force = np.empty_like(x)
+    start = x.copy()
+    relaxed = False
     for _ in range(20_000):
         force[:] = 0.0
         for p in range(len(pairs)):
-            i, j, squared = pairs[p, 0], pairs[p, 1], 0.0
+            i = pairs[p, 0]
+            j = pairs[p, 1]
+            squared = 0.0
             for a in range(dim):
                 squared += (x[j, a] - x[i, a] + images[p, a]) ** 2
             if squared < reach[p] ** 2:
@@ -158,19 +209,27 @@ def _fire(
             break
         if power < 0:
             velocity[:] = 0.0
-            dt, steering, downhill, speed = max(0.5 * dt, 0.01), 0.1, 0.0, 0.0
-        elif downhill > 5:
-            dt, steering = min(1.1 * dt, 0.6), 0.99 * steering
-        pull = steering * math.sqrt(speed / strength) + dt
+            dt = max(F_DEC * dt, DT_MIN)
+            alpha = ALPHA_START
+            downhill = 0.0
+            speed = 0.0
+        elif downhill > N_MIN:
+            dt = min(F_INC * dt, DT_MAX)
+            alpha = F_ALPHA * alpha
+        pull = alpha * math.sqrt(speed / strength) + dt
         for i in range(n):
             squared = 0.0
             for a in range(dim):
-                velocity[i, a] = (1 - steering) * velocity[i, a] + pull * force[i, a]
+                velocity[i, a] = (1 - alpha) * velocity[i, a] + pull * force[i, a]
                 x[i, a] += dt * velocity[i, a]
                 squared += (x[i, a] - start[i, a]) ** 2
             moved = max(moved, squared)
-        downhill, steps = downhill + 1, steps + 1
+        downhill = downhill + 1
+        steps = steps + 1
         if moved > (SKIN / 2) ** 2:
             break
-    dynamics[0], dynamics[1], dynamics[2], dynamics[3] = dt, steering, downhill, steps
+    dynamics[0] = dt
+    dynamics[1] = alpha
+    dynamics[2] = downhill
+    dynamics[3] = steps
     return relaxed

@@ -17,9 +17,12 @@ import torch
 from physnet.errors import FileError, InputTypeError, MissingFileError, PhysnetError
 
 PathLike = str | os.PathLike[str]
+Record = dict[str, Any]  # The contents of a saved file.
+
+_DIRECTORY = 0x10  # The bit of a zip entry's attributes that marks it as a folder.
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"path must be a string or a Path, not a {type(path).__name__}.")
     return Path(path).expanduser()
@@ -28,9 +31,8 @@ def as_path(path: Any) -> Path:
 def existing_file(path: PathLike) -> Path:
     path = as_path(path)
     if not path.is_file():
-        raise MissingFileError(
-            f"{path} {'is not a file' if path.exists() else 'does not exist'}; check the path."
-        )
+        fault = "is not a file" if path.exists() else "does not exist"
+        raise MissingFileError(f"{path} {fault}; check the path.")
     return path
 
 
@@ -44,9 +46,8 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        with contextlib.suppress(
-            OSError
-        ):  # There is no earlier file, or this file system has no modes.
+        # There may be no earlier file, or this file system may have no modes.
+        with contextlib.suppress(OSError):
             shutil.copymode(target, partial)
         os.replace(partial, target)
     except PhysnetError:
@@ -61,7 +62,8 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             partial.unlink()
 
 
-def write_record(path: PathLike, kind: str, version: int, contents: dict[str, Any]) -> None:
+def write_record(path: PathLike, kind: str, version: int, contents: Record) -> None:
+    """Save `contents` with checksums, marked with their kind and the version of their format."""
     record = _plain({"format": kind, "version": version, **contents})
     summed = torch.serialization.get_crc32_options()
     torch.serialization.set_crc32_options(True)
@@ -77,40 +79,36 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, dict):
-        made = (
-            copy.copy(value) if isinstance(value, collections.OrderedDict) else {}
-        )  # A state_dict has metadata.
+        # A state_dict has metadata.
+        made = copy.copy(value) if isinstance(value, collections.OrderedDict) else {}
         made.update({_plain(key): _plain(item) for key, item in value.items()})
         return made
-    if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(map(_plain, value))
-    if (
-        value is None
-        or type(value) in (bool, int, float, str, bytes)
-        or isinstance(value, torch.Tensor)
-    ):
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, tuple):
+        return tuple(_plain(item) for item in value)
+    if value is None or isinstance(value, torch.Tensor):
         return value
-    for kind in (int, float, str):  # Such as a member of an enum.
-        if isinstance(value, kind):
-            return getattr(kind, f"__{kind.__name__}__")(value)
+    if type(value) in (bool, int, float, str, bytes):
+        return value
+    # What remains may be of a subclass, such as a member of an enum.
+    if isinstance(value, int):
+        return int.__int__(value)
+    if isinstance(value, float):
+        return float.__float__(value)
+    if isinstance(value, str):
+        return str.__str__(value)
     raise InputTypeError(
         f"A {type(value).__name__} cannot be saved; use numbers, text, tensors and lists of those."
     )
 
 
-def read_record(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
+def read_record(path: PathLike, kind: str, newest: int) -> Record:
     """What `write_record` wrote. No code in the file can run."""
     path = existing_file(path)
     try:
-        with zipfile.ZipFile(path) as archive:
-            entries = archive.infolist()
-            # torch.load does not check these sums, so a flipped bit would change a parameter silently. Version 0.1
-            # wrote none if torch's were switched off, and left NumPy's scalars in.
-            unsummed = not any(entry.CRC for entry in entries)
-            if any(e.compress_type or e.external_attr & 0x10 for e in entries) or (
-                not unsummed and archive.testzip()
-            ):
-                raise ValueError("a checksum is wrong")
+        _verify_checksums(path)
+        # Version 0.1 left NumPy's scalars in its files.
         scalars: Any = [
             np.float64(0).__reduce__()[0],
             np.dtype,
@@ -120,7 +118,8 @@ def read_record(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
             record = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:
         raise FileError(
-            f"{path} is damaged, unreadable, or not a {kind} file ({type(error).__name__}). Restore it from a copy."
+            f"{path} is damaged, unreadable, or not a {kind} file ({type(error).__name__}). "
+            f"Restore it from a copy."
         ) from error
     if (
         not isinstance(record, dict)
@@ -132,6 +131,19 @@ def read_record(path: PathLike, kind: str, newest: int) -> dict[str, Any]:
         )
     if record["version"] > newest:
         raise FileError(
-            f"{path} has format version {record['version']}, but this physnet reads up to {newest}. Upgrade it."
+            f"{path} has format version {record['version']}, "
+            f"but this physnet reads up to {newest}. Upgrade it."
         )
     return record
+
+
+def _verify_checksums(path: Path) -> None:
+    """`torch.load` does not check them, so a flipped bit would change a parameter silently."""
+    with zipfile.ZipFile(path) as archive:
+        entries = archive.infolist()
+        # torch writes only plain files, uncompressed.
+        altered = any(entry.compress_type or entry.external_attr & _DIRECTORY for entry in entries)
+        # Version 0.1 wrote no sums if torch's were switched off.
+        has_sums = any(entry.CRC for entry in entries)
+        if altered or (has_sums and archive.testzip()):
+            raise ValueError("a checksum is wrong")

@@ -58,11 +58,13 @@ _COMMENT = re.compile(r";.*|(?:^|\s)(?:\$\s|\$$|//).*|^\s*\*.*")
 
 
 class Card(NamedTuple):
+    """One statement of a netlist."""
+
     line: int
     name: str
     nodes: tuple[str, ...]
-    words: tuple[str, ...]  # What follows the nodes,
-    settings: tuple[tuple[str, str], ...]  # but for each `key=value`.
+    words: tuple[str, ...]  # What follows the nodes, apart from the settings.
+    settings: tuple[tuple[str, str], ...]  # Each `key=value`.
 
     @property
     def letter(self) -> str:
@@ -70,7 +72,10 @@ class Card(NamedTuple):
 
 
 class Netlist:
-    """The elements and sources of a file, as `cards`, with its `models` and `parameters`. All is in lower case."""
+    """The elements and sources of a file, as `cards`, with its `models` and `parameters`.
+
+    All is in lower case.
+    """
 
     def __init__(self, path: Path, text: str) -> None:
         self.path = path
@@ -81,17 +86,16 @@ class Netlist:
         for line, statement in self._statements(text):
             card = self._split(line, statement)
             if card.letter == ".":
-                self._obey(card)
+                self._read_directive(card)
             elif card.letter not in _NODES:
                 what = _OTHERS.get(card.letter, "of an unknown kind")
                 raise self.refuse(
                     card, f"is {what}, but only R, V, I, D and M cards are read. Remove it"
                 )
-            elif card.name in names or len(card.nodes) < _NODES[card.letter]:
-                raise self.refuse(
-                    card,
-                    "appears twice" if card.name in names else f"needs {_NODES[card.letter]} nodes",
-                )
+            elif card.name in names:
+                raise self.refuse(card, "appears twice")
+            elif len(card.nodes) < _NODES[card.letter]:
+                raise self.refuse(card, f"needs {_NODES[card.letter]} nodes")
             else:
                 names.add(card.name)
                 self.cards.append(card)
@@ -99,9 +103,9 @@ class Netlist:
             raise FileError(f"{path} has no R, D or M card. Is it a SPICE netlist?")
 
     def refuse(self, card: Card, fault: str) -> FileError:
-        name = (
-            f".model {card.words[0]}" if card.name == ".model" and card.words else card.name.upper()
-        )
+        name = card.name.upper()
+        if card.name == ".model" and card.words:
+            name = f".model {card.words[0]}"
         return FileError(f"{self.path}, line {card.line}: {name} {fault}.")
 
     def _statements(self, text: str) -> Iterator[tuple[int, str]]:
@@ -112,12 +116,15 @@ class Netlist:
                 f"{self.path}, line 1: as in SPICE, {title!r} is the title, and not a card.",
                 stacklevel=4,
             )
-        found, scripted = list[list](), 0
+        found: dict[int, str] = {}
+        control_line = 0  # Where the present .control block began, if there is one.
         for line, raw in enumerate(lines, 2):
             statement = _COMMENT.sub("", raw).strip(" \t\xa0\x1a")
             first = (statement.split() or [""])[0]
-            if first in (".control", ".endc"):
-                scripted = line * (first == ".control")
+            if first == ".control":
+                control_line = line
+            elif first == ".endc":
+                control_line = 0
             elif first == ".end":
                 if any(_COMMENT.sub("", rest).strip(" \t\x1a") for rest in lines[line - 1 :]):
                     warnings.warn(
@@ -126,30 +133,31 @@ class Netlist:
                 break
             elif UNDECODED.search(statement):
                 raise FileError(
-                    f"{self.path}, line {line}: this is not UTF-8. Pass encoding=, such as 'cp1252'."
+                    f"{self.path}, line {line}: this is not UTF-8. Pass encoding=, "
+                    f"such as 'cp1252'."
                 )
-            elif statement.startswith("+") and found and not scripted:
-                found[-1][1] += " " + statement[1:]
-            elif first and not scripted:
-                found.append([line, statement])
-        if scripted:
-            raise FileError(f"{self.path}, line {scripted}: .control has no .endc.")
-        return map(tuple, found)
+            elif control_line:
+                continue
+            elif statement.startswith("+") and found:
+                found[next(reversed(found))] += " " + statement[1:]
+            elif first:
+                found[line] = statement
+        if control_line:
+            raise FileError(f"{self.path}, line {control_line}: .control has no .endc.")
+        return iter(found.items())
 
     def _split(self, line: int, statement: str) -> Card:
         name, *words = _WORD.findall(statement) or [statement]
         equals = [i for i, word in enumerate(words) if word == "=" and 0 < i < len(words) - 1]
         settings = tuple((words[i - 1], words[i + 1]) for i in equals)
         taken = {i + d for i in equals for d in (-1, 0, 1)}
-        words, count = (
-            [word for i, word in enumerate(words) if i not in taken],
-            _NODES.get(name[0], 0),
-        )
+        words = [word for i, word in enumerate(words) if i not in taken]
+        count = _NODES.get(name[0], 0)
         return Card(
             line, name, tuple(map(self.node, words[:count])), tuple(words[count:]), settings
         )
 
-    def _obey(self, card: Card) -> None:
+    def _read_directive(self, card: Card) -> None:
         settings = dict(card.settings)
         if card.name == ".model" and card.words and card.words[0] not in self.models:
             self.models[card.words[0]] = card
@@ -158,14 +166,13 @@ class Netlist:
         elif card.name in (".include", ".inc", ".lib"):
             raise self.refuse(card, "is not followed; paste what it names into the file")
         elif card.name in (".temp", ".options", ".option", ".opt"):
-            heats = [
-                *card.words * (card.name == ".temp"),
-                *(settings[key] for key in settings.keys() & {"temp", "tnom"}),
-            ]
-            if any(self.number(card, word) != 27 for word in heats):
+            temperatures = list(card.words) if card.name == ".temp" else []
+            temperatures += [settings[key] for key in ("temp", "tnom") if key in settings]
+            if any(self.number(card, word) != 27 for word in temperatures):
                 raise self.refuse(card, "sets a temperature, but only 27 °C is supported")
-            for key in settings.keys() & {"defl", "defw", "rshunt"}:
-                raise self.refuse(card, f"sets {key.upper()}, which is not supported")
+            for key in ("defl", "defw", "rshunt"):
+                if key in settings:
+                    raise self.refuse(card, f"sets {key.upper()}, which is not supported")
         elif card.name not in _ANALYSES:
             raise self.refuse(card, "is not supported here, or is given twice")
 
@@ -177,13 +184,16 @@ class Netlist:
         """A number with its suffix and unit, or the name of a `.param` that is one."""
         text = word
         for _ in range(len(self.parameters) + 1):
-            text = self.parameters.get(text := text.strip("{}' "), text)
-        if not (found := _NUMBER.fullmatch(text.strip("{}' "))):
+            text = text.strip("{}' ")
+            text = self.parameters.get(text, text)
+        found = _NUMBER.fullmatch(text.strip("{}' "))
+        if not found:
             raise self.refuse(
                 card, f"has {word!r}, which is neither a plain number nor a .param of one"
             )
         value = float(f"{found[1]}e{int(found[2] or 0) + _SCALES.get(found[3], 0)}")
-        value *= 25.4e-6 if found[3] == "mil" else 1
+        if found[3] == "mil":
+            value *= 25.4e-6
         if not math.isfinite(value):
             raise self.refuse(card, f"has {word!r}, which is too large")
         return value
@@ -193,15 +203,14 @@ class Netlist:
         words = [*card.words, *(word for setting in card.settings for word in setting)]
         if "ac" in words:  # Its size and phase belong to another analysis.
             at = words.index("ac")
-            del words[
-                at : at
-                + 1
-                + sum(1 for _ in itertools.takewhile(_NUMBER.fullmatch, words[at + 1 : at + 3]))
-            ]
-        words = words[words[:1] == ["dc"] :]
+            numbers = list(itertools.takewhile(_NUMBER.fullmatch, words[at + 1 : at + 3]))
+            del words[at : at + 1 + len(numbers)]
+        if words and words[0] == "dc":
+            del words[0]
         if len(words) > 1:
             raise self.refuse(
                 card,
-                f"is not constant ({words[0].upper()}); name it in sources, or give it a DC value alone",
+                f"is not constant ({words[0].upper()}); name it in sources, "
+                f"or give it a DC value alone",
             )
         return self.number(card, words[0]) if words else 0.0

@@ -1,31 +1,46 @@
 """A network in one self-contained file."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+
+import torch
 
 from physnet._checks import as_device
 from physnet.errors import FileError, InputError, InputTypeError
 from physnet.graphs.graph import Graph, graph_record
-from physnet.io.files import PathLike, read_record, write_record
+from physnet.io.files import PathLike, Record, read_record, write_record
 from physnet.networks.base import SAVED_KINDS, Network
 
-FORMAT, VERSION = "physnet network", 2
+FORMAT = "physnet network"
+VERSION = 2
 
 
 def save(net: Network, path: PathLike) -> None:
     """Write `net`: its graph, terminals, parameters, bounds and frozen edges.
 
-    An earlier file at `path` stays whole until the new one is complete. The rule is the optimizer's,
-    and is not saved. Nor is code: `load` must be given the functions of any terms or elements.
+    An earlier file at `path` stays whole until the new one is complete. The rule is the
+    optimizer's, and is not saved. Nor is code: `load` must be given the functions of any terms or
+    elements.
+
+    Raises:
+        InputTypeError: If `net` is not one of physnet's own networks.
+        FileError: If the file cannot be written.
+
+    Example:
+        >>> net = physnet.FlowNetwork(physnet.graphs.lattice(3), sources=[0, 8], targets=[4])
+        >>> physnet.save(net, "net.pt")
+        >>> physnet.load("net.pt").graph
+        Graph(9 nodes, 12 edges, 2D)
     """
     kind = next((kind for kind, cls in SAVED_KINDS.items() if type(net) is cls), None)
     if kind is None or {name for name, _ in net.named_parameters()} != set(net.named_weights()):
         raise InputTypeError(
-            f"save(net, path) takes one of physnet's own networks, unaltered, not this {type(net).__name__}. "
+            f"save(net, path) takes one of physnet's own networks, unaltered, "
+            f"not this {type(net).__name__}. "
             "Use torch.save(model.state_dict(), path)."
         )
-    weights, options = net.named_weights(), net.saved_arguments()
-    record: dict[str, Any] = {
+    weights = net.named_weights()
+    options = net.saved_arguments()
+    record: Record = {
         "kind": kind,
         "options": options,
         "functions": net.saved_functions(),
@@ -37,7 +52,8 @@ def save(net: Network, path: PathLike) -> None:
         "learn": net.learned_kinds(),
         "requires_grad": {name: weight.learns for name, weight in weights.items()},
     }
-    if (graph := options.pop("graph", None)) is not None:
+    graph = options.pop("graph", None)
+    if graph is not None:
         record["graph"] = graph_record(graph)
     write_record(path, FORMAT, VERSION, record)
 
@@ -45,19 +61,37 @@ def save(net: Network, path: PathLike) -> None:
 def load(
     path: PathLike,
     *,
-    device: Any = None,
-    energies: Callable[..., Any] | Sequence[Callable[..., Any]] = (),
+    device: torch.device | str | None = None,
+    energies: Callable[..., torch.Tensor] | Sequence[Callable[..., torch.Tensor]] = (),
 ) -> Network:
     """Read a network that `save` wrote. No code from the file runs.
 
     Args:
-        energies: The user's own functions, in order: those of an `EnergyNetwork`'s terms, or of a circuit's elements.
+        energies: The user's own functions, in order: those of an `EnergyNetwork`'s terms, or of a
+            circuit's elements.
+
+    Returns:
+        The network, on `device`, or by default on the CPU.
+
+    Raises:
+        FileError: If the file is missing, damaged, or from a later version of physnet.
+        InputError: If `energies` does not have a function for each that the network needs.
+
+    Example:
+        >>> graph = physnet.Graph([(0, 1), (1, 2)])
+        >>> physnet.save(physnet.FlowNetwork(graph, [0, 2], [1], conductance=[3, 1]), "net.pt")
+        >>> net = physnet.load("net.pt")
+        >>> round(net.solve([1.0, 0.0]).outputs.item(), 6)
+        0.75
     """
-    record, device = read_record(path, FORMAT, VERSION), as_device(device)
+    record = read_record(path, FORMAT, VERSION)
+    device = as_device(device)
     functions = [energies] if callable(energies) else list(energies)
-    if isinstance(kind := record.get("kind"), str) and kind not in SAVED_KINDS:
+    kind = record.get("kind")
+    if isinstance(kind, str) and kind not in SAVED_KINDS:
         raise FileError(
-            f"{path} holds a network of the kind {kind!r}. Import the code that defines it, then load it."
+            f"{path} holds a network of the kind {kind!r}. Import the code that defines it, "
+            f"then load it."
         )
     try:
         record = _from_version_1(record) if record["version"] == 1 else record
@@ -69,13 +103,16 @@ def load(
             f"{path} is damaged ({type(error).__name__}: {error}). Restore it from a copy."
         ) from error
     raise InputError(
-        f"Files hold no code, and {path} has {len(needed)} terms: call load(path, energies=[{', '.join(needed)}])."
+        f"Files hold no code, and {path} has {len(needed)} terms: call load(path, "
+        f"energies=[{', '.join(needed)}])."
     )
 
 
-def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
+def _from_version_1(record: Record) -> Record:
     terms = record.get("terms", [])
-    options = record["options"] | ({"terms": [term[1:] for term in terms]} if terms else {})
+    options = dict(record["options"])
+    if terms:
+        options["terms"] = [term[1:] for term in terms]
     return record | {
         "options": options,
         "functions": [term[0] for term in terms],
@@ -83,8 +120,9 @@ def _from_version_1(record: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _rebuild(record: dict[str, Any], functions: list[Callable[..., Any]]) -> Network:
-    options, state = dict(record["options"]), record["state"]
+def _rebuild(record: Record, functions: list[Callable[..., torch.Tensor]]) -> Network:
+    options = dict(record["options"])
+    state = record["state"]
     if "graph" in record:
         options["graph"] = Graph(**record["graph"])
     dtype = state[next(iter(record["requires_grad"]))].dtype

@@ -1,4 +1,4 @@
-"""A user's file: its bytes within the limits, its text however it was saved, and what its reader must tell."""
+"""A user's file: its bytes, its text in whatever encoding, and the warnings of its reader."""
 
 import codecs
 import functools
@@ -6,18 +6,16 @@ import gzip
 import re
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from physnet.errors import FileError, InputError
 from physnet.io.files import PathLike, existing_file
 
 MAX_BYTES = 10**9
 MAX_COUNT = 20_000_000  # Of nodes, and of edges.
-UNDECODED = re.compile(
-    "[\udc80-\udcff]"
-)  # Bytes that are not UTF-8 survive as these, since comments may hold them.
+# Bytes that are not UTF-8 survive as these, since comments may hold them.
+UNDECODED = re.compile("[\udc80-\udcff]")
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -37,22 +35,24 @@ class Source:
     """
 
     def __init__(self, path: PathLike, encoding: str | None = None) -> None:
-        self.path, self.encoding, self.notes = existing_file(path), encoding, list[str]()
+        self.path = existing_file(path)
+        self.encoding = encoding
+        self.notes = list[str]()
         try:
             with self.path.open("rb") as file:
                 zipped = file.read(2) == b"\x1f\x8b"
-                self._require_size(size := self.path.stat().st_size)
+                size = self.path.stat().st_size
+                self._require_size(size)
                 file.seek(max(0, size - 4))
                 # An archive ends with its size, which saves unpacking a gigabyte to learn it.
-                if (
-                    zipped
-                    and MAX_BYTES < int.from_bytes(file.read(), "little") <= _BEST_RATIO * size
-                ):
+                unpacked = int.from_bytes(file.read(), "little")
+                if zipped and MAX_BYTES < unpacked <= _BEST_RATIO * size:
                     raise self.error(
-                        f"it unpacks to over {MAX_BYTES:,} bytes, the limit, or else it is truncated."
+                        f"it unpacks to over {MAX_BYTES:,} bytes, the limit, "
+                        f"or else it is truncated."
                     )
             if zipped or size > MAX_COUNT:
-                self._survey(zipped)
+                self._check_limits(zipped)
             self.raw = gzip.decompress(self.path.read_bytes()) if zipped else self.path.read_bytes()
         except FileError:
             raise
@@ -68,18 +68,16 @@ class Source:
             while piece := file.read(_PIECE):
                 yield piece
 
-    def _survey(self, zipped: bool) -> None:
+    def _check_limits(self, zipped: bool) -> None:
         """Hold the file to the limits before any of it is kept."""
         size = lines = 0
         for piece in self._pieces(zipped):
-            self._require_size(size := size + len(piece))
-            lines += (
-                piece.count(b"\n")
-                if b"\n" in piece
-                else piece.count(b"\r")
-                if b"\r" in piece
-                else 0
-            )
+            size += len(piece)
+            self._require_size(size)
+            if b"\n" in piece:
+                lines += piece.count(b"\n")
+            elif b"\r" in piece:
+                lines += piece.count(b"\r")
             if lines > MAX_COUNT + _SPARE_LINES:
                 raise self.error(
                     f"it has over {MAX_COUNT:,} lines, the limit. Build the Graph from arrays."
@@ -94,7 +92,8 @@ class Source:
     @functools.cached_property
     def utf8(self) -> bytes:
         """The text, decoded by its own marks, with plain line ends. It takes the place of `raw`."""
-        text, encoding = self.raw, self.encoding or _marked_encoding(self.raw[:200])
+        text = self.raw
+        encoding = self.encoding or _marked_encoding(self.raw[:200])
         try:
             text = text.decode(encoding).encode() if encoding else text
         except LookupError:
@@ -133,32 +132,42 @@ class Source:
         return FileError(self._placed(message, line))
 
     def tell(self, message: str, line: int | None = None) -> None:
-        if (note := self._placed(message, line)) not in self.notes:
+        """Keep a warning, which `load_graph` gives once the whole file is read."""
+        note = self._placed(message, line)
+        if note not in self.notes:
             self.notes.append(note)
 
-    def leave_out(self, what: str, names: Sequence[Any]) -> None:
+    def leave_out(self, what: str, names: Sequence[object]) -> None:
         if names:
             self.tell(f"left out {what}: {listed(names)}.")
 
     def _placed(self, message: str, line: int | None) -> str:
         message = message.encode(errors="backslashreplace").decode()
-        return f"{self.path}{'' if line is None else f', line {line}'}: {message}"
+        place = self.path if line is None else f"{self.path}, line {line}"
+        return f"{place}: {message}"
 
 
 def decoded(text: bytes) -> str:
     return text.decode("utf-8", "surrogateescape")
 
 
-def listed(names: Sequence[Any], most: int = 12) -> str:
-    return ", ".join(
-        repr(name)[:80] for name in names[:most]
-    ) + f" and {len(names) - most} more" * (len(names) > most)
+def listed(names: Sequence[object], most: int = 12) -> str:
+    """The first `most` of `names`, for a message."""
+    text = ", ".join(repr(name)[:80] for name in names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most} more"
+    return text
 
 
 def _marked_encoding(start: bytes) -> str | None:
-    if marked := next((name for mark, name in _MARKS.items() if start.startswith(mark)), None):
-        return marked
+    """The encoding that a file's first bytes show, unless it is UTF-8."""
+    for mark, name in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return name
+    # In UTF-16, every other byte of Latin text is zero.
     if start.count(0) > len(start) / 3 and b"\0\0" not in start:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     declared = re.match(rb"<\?xml[^>]*encoding=.([\w-]+)", start)
-    return declared[1].decode() if declared and not declared[1].lower().startswith(b"utf") else None
+    if declared and not declared[1].lower().startswith(b"utf"):
+        return declared[1].decode()
+    return None

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from physnet.experiments.frame import Keywords
 from physnet.experiments.paper.study import Result, Study, spread
 from physnet.kernels.lanes import Floats
 
@@ -16,7 +17,7 @@ def run(study: Study) -> Result:
         """The mean of the last tenth of training, for each task and each value of `name`."""
         seeds = study.repeats(8)
         members = [study.flow(seed) for seed in seeds for _ in values]
-        options = fixed | {name: values * len(seeds)}
+        options: Keywords = fixed | {name: values * len(seeds)}
         ratios = study.ratios(members, steps, **options)
         return ratios[:, -steps // 10 :].mean(1).reshape(-1, len(values))
 

@@ -18,6 +18,7 @@ from physnet.experiments.paper.study import (
     spread,
 )
 from physnet.kernels.lanes import Floats
+from physnet.networks.terminals import ends
 
 
 class Method(NamedTuple):
@@ -77,7 +78,8 @@ def run(study: Study) -> Result:
 
     members = [study.springs(seed, FROZEN.learn) for seed in seeds]
     for net, _, _ in members:
-        net.freeze(net.graph.find_edges([*net.sources, *net.targets]))
+        pairs = [ends(terminal) for terminal in (*net.sources, *net.targets)]
+        net.freeze(net.graph.find_edges(pairs))
     frozen = _train(study, result, FROZEN.title, members, FROZEN)
     unfrozen = curves[BY_LENGTH][f"{sizes[0]} nodes"]
     result.curves("Frozen terminals", {"all springs learn": unfrozen, "terminals frozen": frozen})

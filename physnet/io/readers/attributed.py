@@ -1,4 +1,4 @@
-"""Formats whose nodes and edges carry attributes: GraphML, GML, and networkx's edge lists and JSON."""
+"""Formats with attributes on nodes and edges: GraphML, GML, and networkx's edge lists and JSON."""
 
 import ast
 import csv
@@ -6,6 +6,7 @@ import io
 import math
 import numbers
 import re
+from collections.abc import Callable, Hashable
 from typing import Any
 from xml.etree import ElementTree
 
@@ -15,7 +16,13 @@ from physnet.graphs.graph import Graph
 from physnet.io.readers.table import SKIPPED, Block, is_number
 from physnet.io.source import Source
 
-_TYPES: dict[str, Any] = {"int": int, "integer": int, "long": int, "float": float, "double": float}
+_TYPES: dict[str | None, Callable[[str], object]] = {
+    "int": int,
+    "integer": int,
+    "long": int,
+    "float": float,
+    "double": float,
+}
 _TRUTHS = {"true": True, "1": True, "false": False, "0": False}
 _NODE = r"(\(.*?\)|\S+)"
 _EDGE = re.compile(rf"\s*{_NODE}\s+{_NODE}\s+(\{{.*\}})\s*")
@@ -31,7 +38,8 @@ def read_graphml(source: Source) -> Graph:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", text))
     except SyntaxError as error:
         raise source.error(f"it is truncated, or is not GraphML ({error}).") from None
-    if not (graphs := root.findall("{*}graph")):
+    graphs = root.findall("{*}graph")
+    if not graphs:
         raise source.error("it is XML, but not GraphML: it has no <graph>. Export GraphML or CSV.")
     if graphs[0].find(".//{*}hyperedge") is not None:
         raise source.error(
@@ -45,65 +53,78 @@ def read_graphml(source: Source) -> Graph:
     graph.graph.update(_attributes(source, graphs[0], keys, "graph"))
     groups = []
     for node in graphs[0].iterfind(".//{*}node"):
-        if (name := node.get("id")) is None or name in graph:
+        name = node.get("id")
+        if name is None or name in graph:
             raise source.error(
                 f"a node's id, {name!r}, is missing or repeated. Give each node its own."
             )
         graph.add_nodes_from([(name, _attributes(source, node, keys, "node"))])
-        groups += [name] * (node.find("{*}graph") is not None)
+        if node.find("{*}graph") is not None:
+            groups.append(name)
     declared = len(graph)
     for edge in graphs[0].iterfind(".//{*}edge"):
-        if None in (ends := (edge.get("source"), edge.get("target"))):
+        ends = (edge.get("source"), edge.get("target"))
+        if None in ends:
             raise source.error(f"the edge {edge.attrib} lacks a source or a target.")
         graph.add_edges_from([(*ends, _attributes(source, edge, keys, "edge"))])
     if undeclared := list(graph)[declared:]:
         source.tell(
-            f"edges name {len(undeclared):,} nodes that are not declared, such as {undeclared[0]!r}; they were added."
+            f"edges name {len(undeclared):,} nodes that are not declared, "
+            f"such as {undeclared[0]!r}; they were added."
         )
-    source.leave_out(
-        "nodes that only group others",
-        groups := [name for name in groups if not graph.degree(name)],
-    )
+    groups = [name for name in groups if not graph.degree(name)]
+    source.leave_out("nodes that only group others", groups)
     graph.remove_nodes_from(groups)
     return from_attributes(source, graph)
 
 
 def _attributes(
-    source: Source, element: ElementTree.Element, keys: dict[Any, Any], scope: str
+    source: Source,
+    element: ElementTree.Element,
+    keys: dict[str | None, ElementTree.Element],
+    scope: str,
 ) -> dict[str, Any]:
-    defaults = {
-        name: key.find("{*}default")
-        for name, key in keys.items()
-        if key.get("for", "all") in (scope, "all")
-    }
-    found: dict[str, Any] = {}
-    for name, data in [
-        *defaults.items(),
-        *((data.get("key"), data) for data in element.iterfind("{*}data")),
-    ]:
+    """The attributes of a node, an edge or a graph, which `scope` names, over their defaults."""
+    entries = []
+    for name, key in keys.items():
+        if key.get("for", "all") in (scope, "all"):
+            entries.append((name, key.find("{*}default")))
+    entries += [(data.get("key"), data) for data in element.iterfind("{*}data")]
+
+    found: dict[Any, object] = {}
+    for name, data in entries:
         if name not in keys:
             raise source.error(f"the key {name!r} is used, but not declared. Add a <key> for it.")
-        if (
-            data is not None
-            and scope == "node"
-            and (shape := data.find(".//{*}Geometry")) is not None
-        ):  # yEd's.
-            found |= {axis: shape.get(axis) for axis in "xy"}
-        elif (
-            data is not None and scope == "node" and (shape := data.find("{*}RectD")) is not None
-        ):  # yEd Live's.
-            found |= {axis: shape.get(axis.upper()) for axis in "xy"}
-        elif data is not None and (text := (data.text or "").strip()):
-            title, kind = keys[name].get("attr.name", name), keys[name].get("attr.type")
-            try:
-                found[title] = (
-                    _TRUTHS[text.lower()] if kind == "boolean" else _TYPES.get(kind, str)(text)
-                )
-            except (ValueError, KeyError):
-                raise source.error(
-                    f"{title!r} is {text!r}, which is no {kind}. Correct it, or its key's type."
-                ) from None
+        if data is None:
+            continue
+        if scope == "node" and (position := _drawn_position(data)):
+            found |= position
+        elif text := (data.text or "").strip():
+            title = keys[name].get("attr.name", name)
+            found[title] = _typed(source, title, text, keys[name].get("attr.type"))
     return found
+
+
+def _drawn_position(data: ElementTree.Element) -> dict[str, str | None]:
+    """The corner of a node's shape, as yEd or yEd Live writes it."""
+    shape = data.find(".//{*}Geometry")
+    if shape is not None:
+        return {"x": shape.get("x"), "y": shape.get("y")}
+    shape = data.find("{*}RectD")
+    if shape is not None:
+        return {"x": shape.get("X"), "y": shape.get("Y")}
+    return {}
+
+
+def _typed(source: Source, title: str | None, text: str, kind: str | None) -> object:
+    try:
+        if kind == "boolean":
+            return _TRUTHS[text.lower()]
+        return _TYPES.get(kind, str)(text)
+    except (ValueError, KeyError):
+        raise source.error(
+            f"{title!r} is {text!r}, which is no {kind}. Correct it, or its key's type."
+        ) from None
 
 
 def read_gml(source: Source) -> Graph:
@@ -123,10 +144,9 @@ def read_gml(source: Source) -> Graph:
         raise source.error(f"it is truncated, or is not GML ({error}).") from None
     for _, node in graph.nodes(data=True):
         drawn = node.pop("graphics", None)
-        node.update(
-            {axis: drawn[axis] for axis in "xyz" if isinstance(drawn, dict) and axis in drawn}
-            | node
-        )
+        for axis in "xyz":
+            if isinstance(drawn, dict) and axis in drawn:
+                node.setdefault(axis, drawn[axis])
     labels = {name: str(label) for name, label in graph.nodes(data="label") if label is not None}
     if len(set(labels.values())) == len(graph):
         for _, node in graph.nodes(data=True):
@@ -173,40 +193,39 @@ def networkx_rows(source: Source) -> Block:
             )
             match = None
         rows.append([match[1], match[2], values] if match else [])
-    keys, text = list({key: None for row in rows if row for key in row[2]}), io.StringIO()
+    keys = list({key: None for row in rows if row for key in row[2]})
+    text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL)
     writer.writerow(["source", "target", *keys])
     for row in rows:
         cells = [row[2].get(key, "") for key in keys] if row else []
-        writer.writerow(
-            [
-                *row[:2],
-                *(
-                    int(cell) if isinstance(cell, bool) else str(cell).replace("\n", " ")
-                    for cell in cells
-                ),
-            ]
-        )
+        writer.writerow([*row[:2], *map(_as_cell, cells)])
     return Block(0, text.getvalue().encode(errors="surrogateescape"))
 
 
+def _as_cell(value: object) -> int | str:
+    return int(value) if isinstance(value, bool) else str(value).replace("\n", " ")
+
+
 def from_attributes(source: Source, graph: nx.Graph) -> Graph:
-    """Text that spells numbers becomes numbers, and all else that holds any is told."""
+    """Turn text that spells numbers into numbers, and warn of any attribute that is left out."""
     if set(graph) == set(map(str, range(len(graph)))):
         for _, _, edge in graph.edges(data=True):
-            edge.update({"tail": int(edge["tail"])} if edge.get("tail") in graph else {})
+            if edge.get("tail") in graph:
+                edge["tail"] = int(edge["tail"])
         graph = nx.relabel_nodes(graph, int)
     unread: dict[str, None] = {}
     for name, node in graph.nodes(data=True):
         for key in list(node):
             if key not in ("pos", "x", "y", "z"):
                 unread[key] = None
-            elif (value := _numbers(node[key]) if key == "pos" else _number(node[key])) is None:
+                continue
+            value = _numbers(node[key]) if key == "pos" else _number(node[key])
+            if value is None:
                 raise source.error(
                     f"{key} of the node {name!r} is {node[key]!r}. Write it as plain numbers."
                 )
-            else:
-                node[key] = value
+            node[key] = value
     source.leave_out("attributes of nodes", list(unread))
     if "box" in graph.graph:
         graph.graph["box"] = _number(graph.graph["box"]) or _numbers(graph.graph["box"])
@@ -218,41 +237,43 @@ def from_attributes(source: Source, graph: nx.Graph) -> Graph:
     return Graph.from_networkx(graph)
 
 
-def _complete_edges(source: Source, edges: list[tuple[Any, Any, dict[str, Any]]]) -> None:
+def _complete_edges(source: Source, edges: list[tuple[Hashable, Hashable, dict[str, Any]]]) -> None:
+    """Give every edge a number for each attribute, or `None` if the attribute is not numeric."""
     texts = []
     for key in {key: None for *_, edge in edges for key in edge if key != "tail"}:
         values = [_number(edge.get(key, math.nan)) for *_, edge in edges]
         if None in values:
             odd = edges[values.index(None)]
-            if any(value == value and value is not None for value in values):
+            if any(value is not None and value == value for value in values):  # NaN is a gap.
                 source.tell(
-                    f"left out {key!r}, which is {odd[2][key]!r:.60} between {odd[0]!r} and {odd[1]!r}, not a number."
+                    f"left out {key!r}, which is {odd[2][key]!r:.60} between {odd[0]!r} and "
+                    f"{odd[1]!r}, not a number."
                 )
             else:
                 texts.append(key)
-        elif lacking := [
-            edge[:2] for edge, value in zip(edges, values) if not math.isfinite(value)
-        ]:
-            i, j = lacking[0]
-            source.tell(
-                f"the edge between {i!r} and {j!r} has no {key!r}. It is not finite on {len(lacking):,} edge(s)."
-            )
-        for (*_, edge), value in zip(edges, [None] * len(edges) if None in values else values):
+            values = [None] * len(edges)
+        else:
+            lacking = [edge[:2] for edge, value in zip(edges, values) if not math.isfinite(value)]
+            if lacking:
+                i, j = lacking[0]
+                source.tell(
+                    f"the edge between {i!r} and {j!r} has no {key!r}. "
+                    f"It is not finite on {len(lacking):,} edge(s)."
+                )
+        for (*_, edge), value in zip(edges, values):
             edge[key] = value
     source.leave_out("edges' attributes of text", texts)
 
 
-def _number(value: Any) -> Any:
+def _number(value: object) -> Any:
+    """`value` as a number, or `None` if it is neither one nor the plain text of one."""
     if isinstance(value, str):
-        return (
-            float(value)
-            if is_number(value.strip()) and not re.search("[,dD\u2212]", value)
-            else None
-        )
+        plain = is_number(value.strip()) and not re.search("[,dD\u2212]", value)
+        return float(value) if plain else None
     return value if isinstance(value, numbers.Real) else None
 
 
-def _numbers(value: Any) -> list[Any] | None:
+def _numbers(value: object) -> list[Any] | None:
     """From a list, or from text such as `(0.5, 1.0)`."""
     parts = re.split(r"[\s,]+", value.strip("()[]! ")) if isinstance(value, str) else value
     found = list(map(_number, parts)) if isinstance(parts, list | tuple) else [None]

@@ -6,6 +6,7 @@ from physnet.io.readers.table import SKIPPED
 from physnet.io.source import Source, decoded
 
 _START = 2**16
+_SPICE_NAME = re.compile(r"(?i)[rvicldm]\w+")
 _AS_CSV = "Export its edges as CSV."
 _UNPACK = "Unpack it first; only gzip is read as it is."
 
@@ -86,7 +87,7 @@ _FOREIGN_SUFFIXES = [
 
 
 def tell_format(source: Source) -> str | None:
-    """`None` is a table of some kind."""
+    """The format's name, or `None` for a table of some kind. One that is not read is refused."""
     start = source.raw[:_START]
     if start.startswith(b"\x93NUMPY") or re.match(rb"(?s)PK\x03\x04.{26}[^\0]{1,200}?\.npy", start):
         return "numpy"
@@ -115,17 +116,13 @@ def tell_format(source: Source) -> str | None:
 
 def foreign_table(source: Source) -> str:
     """For rows that made no edge list: what else they may be."""
-    lines = [
-        line.split()
-        for line in decoded(source.utf8[:_START]).splitlines()
-        if not line.startswith(("%", "#", "*"))
-    ]
+    text = decoded(source.utf8[:_START])
+    lines = [line.split() for line in text.splitlines() if not line.startswith(("%", "#", "*"))]
+    # A METIS file opens with its number of nodes, and then has a line for each.
     metis = bool(lines) and 2 <= len(lines[0]) <= 4 and lines[0][0] == str(len(lines) - 1)
-    cards = sum(
-        len(words) >= 4 and re.fullmatch(r"(?i)[rvicldm]\w+", words[0]) is not None
-        for words in lines
-    )
-    for (suffixes, name, remedy), likely in zip(_FOREIGN_SUFFIXES, (metis, 2 * cards > len(lines))):
+    cards = [words for words in lines if len(words) >= 4 and _SPICE_NAME.fullmatch(words[0])]
+    spice = 2 * len(cards) > len(lines)
+    for (suffixes, name, remedy), likely in zip(_FOREIGN_SUFFIXES, (metis, spice)):
         if likely or set(suffixes) & set(source.path.suffixes):
             return f" It may be {name}. {remedy}"
     return ""

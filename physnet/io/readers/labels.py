@@ -16,12 +16,14 @@ _MIXERS = np.random.default_rng(0).integers(2**64, size=8, dtype=np.uint64) | np
 
 
 def as_label(cell: str) -> str:
-    escaped = cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS)  # As `to_csv` writes it.
-    return cell[escaped:] if cell.isascii() else unicodedata.normalize("NFC", cell[escaped:])
+    if cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS):  # As `to_csv` writes it.
+        cell = cell[1:]
+    return cell if cell.isascii() else unicodedata.normalize("NFC", cell)
 
 
 def label_at(table: Table, row: Row, at: int) -> str:
-    if UNDECODED.search(cell := row.cells[at]):
+    cell = row.cells[at]
+    if UNDECODED.search(cell):
         raise table.error(
             row, f"{cell!a} is not UTF-8. Pass its code page, such as encoding='cp1252'."
         )
@@ -29,9 +31,11 @@ def label_at(table: Table, row: Row, at: int) -> str:
 
 
 class Labels:
-    """Looking up millions of cells in a dict would take most of a file's time.
+    """The number of each name.
 
-    So short ASCII cells first go through a cache in arrays, where the hash of a cell picks the number to check it with.
+    Looking up millions of cells in a dict would take most of a file's time. So short ASCII cells
+    first go through a direct-mapped cache in arrays: the hash of a cell gives a likely number,
+    and the cell is then compared with the name that has that number.
 
     Args:
         longest: The length of the longest name in the table's sample.
@@ -39,22 +43,29 @@ class Labels:
 
     def __init__(self, table: Table, longest: int) -> None:
         self.numbers = collections.defaultdict[str, int](itertools.count().__next__)
-        self._table, self._words = table, (longest + _SLACK + 7) // 8
+        self._table = table
+        self._words = (longest + _SLACK + 7) // 8
         self._fit = self._words <= len(_MIXERS)
 
     @functools.cached_property
-    def _cache(self) -> tuple[Any, Any]:
-        """A number for each hash, and a cell for each number. Pages that are never written take no memory."""
-        rows = self._table.most_rows
-        return np.zeros(2 ** (rows.bit_length() + 1), np.int32), np.zeros(
-            (2 * rows, self._words), np.uint64
-        )
+    def _cache(self) -> tuple[np.ndarray, np.ndarray]:
+        """A number for each hash, and a cell for each number.
 
-    def cell_type(self, text: bytes) -> Any:
+        Pages that are never written take no memory.
+        """
+        rows = self._table.most_rows
+        numbers = np.zeros(2 ** (rows.bit_length() + 1), np.int32)
+        cells = np.zeros((2 * rows, self._words), np.uint64)
+        return numbers, cells
+
+    def cell_type(self, text: bytes) -> str | type:
         return f"S{8 * self._words}" if self._fit and text.isascii() else object
 
-    def of_block(self, cells: Any) -> Any:
-        """The number of each of `cells`, of `cell_type`. `None` leaves the block to be read cell by cell."""
+    def of_block(self, cells: np.ndarray) -> np.ndarray | None:
+        """The number of each of `cells`, of `cell_type`.
+
+        `None` leaves the block to be read cell by cell.
+        """
         if cells.dtype == object:
             found = self._looked_up(cells.ravel().tolist())
             return None if found is None else found.reshape(cells.shape)
@@ -66,21 +77,18 @@ class Labels:
         hashes: Any = sum(word * mixer for word, mixer in zip(words.T, _MIXERS))
         slots = (hashes >> np.uint64(65 - len(guesses).bit_length())).view(np.int64)
         found = guesses.take(slots)
-        missed = np.flatnonzero(
-            functools.reduce(np.logical_or, (known.take(found, 0) != words).T, words[:, 0] == 0)
-        )
-        if (
-            numbers := self._looked_up(list(map(bytes.decode, cells.take(missed).tolist())))
-        ) is None:
+        differs = known.take(found, 0) != words
+        empty = words[:, 0] == 0
+        missed = np.flatnonzero(functools.reduce(np.logical_or, differs.T, empty))
+        numbers = self._looked_up(list(map(bytes.decode, cells.take(missed).tolist())))
+        if numbers is None:
             return None
-        found[missed], guesses[slots[missed]], known[numbers] = (
-            numbers,
-            numbers,
-            words.take(missed, 0),
-        )
+        found[missed] = numbers
+        guesses[slots[missed]] = numbers
+        known[numbers] = words.take(missed, 0)
         return found.reshape(cells.shape)
 
-    def _looked_up(self, cells: list[str]) -> Any:
+    def _looked_up(self, cells: list[str]) -> np.ndarray | None:
         joined = "".join(cells)
         if not joined.isascii() or any(mark in joined for mark in " \t'\x1a"):
             cells = [as_label(cell.strip(INVISIBLE)) for cell in cells]

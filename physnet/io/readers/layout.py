@@ -1,6 +1,6 @@
 """What an edge list's first rows say: where the edges start, and what each column holds.
 
-What is ambiguous is refused. What is only likely is told.
+An ambiguous layout is refused, and one that is only likely gives a warning.
 """
 
 import collections
@@ -16,10 +16,22 @@ Columns = Sequence[str | int]
 
 PHYSICAL = ("weight", "conductance", "resistance", "stiffness", "rest_length", "trainable")
 _ENDS = [
-    ("source", "target"), ("from", "to"), ("src", "dst"), ("src", "dest"), ("start", "end"), ("i", "j"), ("u", "v"),
-    ("tail", "head"), ("node1", "node2"), ("nodea", "nodeb"), ("nodei", "nodej"), ("n1", "n2"),
-    ("source", "destination"), ("fromnode", "tonode"), ("sourcenode", "targetnode"),
-]  # fmt: skip
+    ("source", "target"),
+    ("from", "to"),
+    ("src", "dst"),
+    ("src", "dest"),
+    ("start", "end"),
+    ("i", "j"),
+    ("u", "v"),
+    ("tail", "head"),
+    ("node1", "node2"),
+    ("nodea", "nodeb"),
+    ("nodei", "nodej"),
+    ("n1", "n2"),
+    ("source", "destination"),
+    ("fromnode", "tonode"),
+    ("sourcenode", "targetnode"),
+]
 # Two titles that differ only in these are a pair, such as bus0 and bus1.
 _COUNTERPARTS = [
     *_ENDS,
@@ -55,7 +67,8 @@ def lay_out(
     if width < 2 or (width > 3 and not (titles or columns)):
         raise table.error(
             body[0],
-            f"there are {width} columns. Give two nodes and perhaps a weight, or name the columns in a header, "
+            f"there are {width} columns. Give two nodes and perhaps a weight, "
+            f"or name the columns in a header, "
             "or choose some with columns=(first, second).",
         )
     cells = [[row.cells[at] if at < len(row.cells) else "" for row in body] for at in range(width)]
@@ -65,7 +78,12 @@ def lay_out(
 
     values: dict[str, int] = {}
     for at in others:
-        name = _key(titles[at]) if titles else "weight" if len(others) == 1 else f"column_{at}"
+        if titles:
+            name = _key(titles[at])
+        elif len(others) == 1:
+            name = "weight"
+        else:
+            name = f"column_{at}"
         if name in values:
             raise table.error(
                 table.sample[0], f"two columns are called {name!r}. Rename one, or pass columns=."
@@ -73,11 +91,11 @@ def lay_out(
         if name and (name in PHYSICAL or at in chosen or _holds_numbers(cells[at])):
             values[name] = at
     titles = titles or [f"column {at}" for at in range(width)]
-    unread = [
-        at
-        for at in others
-        if at not in values.values() and (titles[at] or not counts_up(cells[at]))
-    ]
+    unread = []
+    for at in others:
+        is_index = not titles[at] and counts_up(cells[at])
+        if at not in values.values() and not is_index:
+            unread.append(at)
     if named is None:
         named = _are_labels(table, body[0], cells[ends[0]] + cells[ends[1]])
     return Layout(body[0].line, titles, ends, values, unread, named)
@@ -98,7 +116,8 @@ def is_padded(cell: str) -> bool:
 def _header_and_body(
     table: Table, header: bool | None, columns: Columns | None
 ) -> tuple[list[str], list[Row]]:
-    rows, width = table.sample, _usual_width(table.sample)
+    rows = table.sample
+    width = _usual_width(table.sample)
     wanted = {_key(column) for column in columns or () if isinstance(column, str)}
     leading = list(
         itertools.takewhile(lambda row: _may_precede_edges(table, row, width), rows[:-1] or rows)
@@ -108,14 +127,17 @@ def _header_and_body(
         start = next(
             (at for at, row in enumerate(rows) if row in naming or _fits(table, row, width)), 0
         )
-        titles = rows[start] if header else None
-        start += header
+        titles = None
+        if header:
+            titles = rows[start]
+            start += 1
     elif naming:
-        titles, start = naming[0], rows.index(naming[0]) + 1
+        titles = naming[0]
+        start = rows.index(naming[0]) + 1
     else:
         start = len(leading)
         titles = leading[-1] if leading and _fits(table, leading[-1], width) else None
-        if titles and len(titles.cells) == width and _is_wordy(rows[-1]):
+        if titles and len(titles.cells) == width and _is_text(rows[-1]):
             raise table.error(
                 titles,
                 f"{titles.cells} may be a header or an edge. Pass header=True or header=False.",
@@ -136,11 +158,11 @@ def _usual_width(rows: list[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width == len(rows[-1].cells)))
 
 
-def _is_wordy(row: Row) -> bool:
+def _is_text(row: Row) -> bool:
     return not any(map(is_number, row.cells))
 
 
-def _is_fresh(table: Table, row: Row) -> bool:
+def _has_unique_words(table: Table, row: Row) -> bool:
     """Whether no other row has its first two words."""
     return not any(table.recurs(cell) for cell in row.cells[:2] if not is_number(cell))
 
@@ -150,24 +172,25 @@ def _fits(table: Table, row: Row, width: int) -> bool:
     sparse = table.padded or any(
         len(other.cells) == len(row.cells) and other is not row for other in table.sample[-200:]
     )
-    return len(row.cells) == width or (
-        len(row.cells) > width and _is_wordy(row) and sparse and table.delimiter != " "
-    )
+    if len(row.cells) == width:
+        return True
+    return len(row.cells) > width and _is_text(row) and sparse and table.delimiter != " "
 
 
 def _may_precede_edges(table: Table, row: Row, width: int) -> bool:
     """Whether `row` is unlike the edges."""
     last = table.sample[-1]
-    if (
-        len(row.cells) != width
-        and not is_number(row.cells[0])
-        and (len(row.cells) == 1 or _is_fresh(table, row))
-    ):
+    is_odd_text = len(row.cells) != width and not is_number(row.cells[0])
+    if is_odd_text and (len(row.cells) == 1 or _has_unique_words(table, row)):
         return True
-    numbered = all(map(is_whole, last.cells[:2])) or (width > 2 and is_number(last.cells[-1]))
-    return _is_wordy(row) and (
-        numbered or (row is not last and _is_fresh(table, row) and _is_first_of_width(table, row))
+    if not _is_text(row):
+        return False
+    edges_have_numbers = all(map(is_whole, last.cells[:2])) or (
+        width > 2 and is_number(last.cells[-1])
     )
+    if edges_have_numbers:
+        return True
+    return row is not last and _has_unique_words(table, row) and _is_first_of_width(table, row)
 
 
 def _is_first_of_width(table: Table, row: Row) -> bool:
@@ -177,27 +200,29 @@ def _is_first_of_width(table: Table, row: Row) -> bool:
 def _names_the_nodes(table: Table, row: Row, wanted: set[str]) -> bool:
     if wanted:
         return wanted <= set(map(_key, row.cells))
-    if len(row.cells) > 2 and row.cells == [
-        "",
-        *map(str, range(len(row.cells) - 1)),
-    ]:  # A data frame with no names.
+    unnamed_data_frame = ["", *map(str, range(len(row.cells) - 1))]
+    if len(row.cells) > 2 and row.cells == unnamed_data_frame:
         return True
     if _known_ends(row.cells) is None:
         return False
-    plain = _is_wordy(row) and len(row.cells) > 2
-    return plain or (_is_fresh(table, row) and (_is_wordy(row) or row is not table.sample[-1]))
+    plain = _is_text(row) and len(row.cells) > 2
+    return plain or (
+        _has_unique_words(table, row) and (_is_text(row) or row is not table.sample[-1])
+    )
 
 
 def _commented_header(table: Table, first: Row, width: int) -> list[str]:
-    """As `numpy.savetxt` writes one. Over two nodes and a weight it changes nothing, unless that is a resistance."""
+    """As `numpy.savetxt` writes one.
+
+    Over two nodes and a weight it changes nothing, unless that is a resistance.
+    """
     above = [row.cells for row in table.comments if row.line < first.line][-1:]
     titles = [cell for row in above for cell in (row[0].lstrip("#%/ "), *row[1:]) if cell]
     if len(titles) != width or any(map(is_number, titles)):
         return []
     pair = _known_ends(titles) or _counterparts(titles, range(width))
-    return (
-        titles if pair and (width > 3 or pair != (0, 1) or _key(titles[-1]) == "resistance") else []
-    )
+    matters = width > 3 or pair != (0, 1) or _key(titles[-1]) == "resistance"
+    return titles if pair and matters else []
 
 
 # The columns.
@@ -220,9 +245,10 @@ def _position(table: Table, column: str | int, titles: list[str], width: int) ->
 
 def _known_ends(titles: list[str]) -> tuple[int, int] | None:
     words = list(map(plain_word, titles))
-    return next(
-        ((words.index(a), words.index(b)) for a, b in _ENDS if a in words and b in words), None
-    )
+    for first, second in _ENDS:
+        if first in words and second in words:
+            return words.index(first), words.index(second)
+    return None
 
 
 def _counterparts(titles: list[str], among: Sequence[int]) -> tuple[int, int] | None:
@@ -230,7 +256,8 @@ def _counterparts(titles: list[str], among: Sequence[int]) -> tuple[int, int] | 
     for at, (a, b) in itertools.product(among, _COUNTERPARTS):
         word = plain_word(titles[at])
         for found in re.finditer(a, word):
-            if (other := word[: found.start()] + b + word[found.end() :]) in words:
+            other = word[: found.start()] + b + word[found.end() :]
+            if other in words:
                 return at, words[other]
     return None
 
@@ -238,21 +265,13 @@ def _counterparts(titles: list[str], among: Sequence[int]) -> tuple[int, int] | 
 def _node_columns(table: Table, titles: list[str], cells: list[list[str]]) -> tuple[int, int]:
     if known := _known_ends(titles):
         return known
-    possible = [
-        at
-        for at, column in enumerate(cells)
-        if all(cell and not _is_fraction(cell) for cell in column)
-    ]
+    possible = [at for at, column in enumerate(cells) if _may_hold_nodes(column)]
     pair = _counterparts(titles, possible) if titles else None
     if pair == (0, 1) or len(cells) == 2:
         return 0, 1
     unique = len(set(cells[0])) == len(cells[0])
-    if (
-        titles
-        and unique
-        and _IDENTIFIER.fullmatch(plain_word(titles[0]))
-        and (pair or {1, 2} <= set(possible))
-    ):
+    starts_with_id = titles and unique and _IDENTIFIER.fullmatch(plain_word(titles[0]))
+    if starts_with_id and (pair or {1, 2} <= set(possible)):
         if not pair:
             table.source.tell(f"read {listed(titles[1:3])} as the nodes, after an id. {_NAME_THEM}")
         return pair or (1, 2)
@@ -260,10 +279,7 @@ def _node_columns(table: Table, titles: list[str], cells: list[list[str]]) -> tu
         table.source.tell(
             f"read the first two columns, {listed(titles[:2])}, as the nodes. {_NAME_THEM}"
         )
-    elif (
-        cells == [["0", *cells[0][1:]], ["1", *cells[1][1:]], ["2", *cells[2][1:]]]
-        and 2 not in possible
-    ):
+    elif [column[0] for column in cells] == ["0", "1", "2"] and 2 not in possible:
         table.source.tell(
             "read 0, 1, 2 as an edge. If these are a data frame's titles, pass header=True."
         )
@@ -272,6 +288,10 @@ def _node_columns(table: Table, titles: list[str], cells: list[list[str]]) -> tu
     ):
         table.source.tell(f"the first column counts the rows, but was read as nodes. {_NAME_THEM}")
     return 0, 1
+
+
+def _may_hold_nodes(column: list[str]) -> bool:
+    return all(cell and not _is_fraction(cell) for cell in column)
 
 
 def _is_fraction(cell: str) -> bool:
@@ -285,14 +305,17 @@ def counts_up(column: list[str]) -> bool:
 
 def _holds_numbers(column: list[str]) -> bool:
     numbers = sum(map(is_number, column))
-    return 2 * numbers > len(column) or 0 < numbers == sum(map(bool, column))
+    filled = sum(map(bool, column))
+    return 2 * numbers > len(column) or (numbers > 0 and numbers == filled)
 
 
 def _are_labels(table: Table, first: Row, nodes: list[str]) -> bool:
     if 2 * sum(map(_is_fraction, nodes)) >= len(nodes):
         raise table.error(
             first,
-            "the nodes are numbers with decimals, like coordinates. Give a table of positions as nodes=, or join "
-            "points with graphs.within. If they are labels, pass named=True; if in other columns, columns=.",
+            "the nodes are numbers with decimals, like coordinates. "
+            "Give a table of positions as nodes=, or join "
+            "points with graphs.within. If they are labels, pass named=True; "
+            "if in other columns, columns=.",
         )
     return any(map(is_padded, nodes)) or 2 * sum(map(is_whole, nodes)) <= len(nodes)

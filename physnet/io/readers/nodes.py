@@ -1,7 +1,6 @@
 """A table of nodes and their positions, beside a table of edges."""
 
 import re
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,11 +14,18 @@ from physnet.io.source import Source, listed
 _LABEL = re.compile(
     r"(node|vertex|v|n|bus|pore|point|osm)?(id|name|label|index|no|nr|number)?|unnamed0"
 )
+
+
+def _axis_title(axis: str, number: int, *synonyms: str) -> re.Pattern[str]:
+    """Matches a column's title such as `x`, `posx`, `xcoordmm` or `coords0`."""
+    by_name = f"(pos|position|coords?|node)?{axis}(pos|coord|coordinate)?([mcnuµμ]?m)?"
+    return re.compile("|".join([by_name, f"(pore)?coords{number}", *synonyms]))
+
+
 _AXES = [
-    re.compile(
-        rf"(pos|position|coords?|node)?{axis}(pos|coord|coordinate)?([mcnuµμ]?m)?|(pore)?coords{at}{more}"
-    )
-    for at, (axis, more) in enumerate([("x", "|lon|longitude"), ("y", "|lat|latitude"), ("z", "")])
+    _axis_title("x", 0, "lon", "longitude"),
+    _axis_title("y", 1, "lat", "latitude"),
+    _axis_title("z", 2),
 ]
 
 
@@ -27,18 +33,20 @@ class NodeTable:
     """Its `positions`, and its `labels` unless the nodes are known by their rows."""
 
     def __init__(self, table: Table) -> None:
-        self.source, rows = table.source, list(table.rows())
+        self.source = table.source
+        rows = list(table.rows())
         start = next((at for at, row in enumerate(rows) if _names_axes(row)), None)
         if start is None and not any(map(is_number, rows[0].cells)):
             raise table.error(
                 rows[0],
                 f"no columns are called x and y among {listed(rows[0].cells)}. Rename them.",
             )
-        titles, body = (
-            (_implied_titles(table, rows), rows)
-            if start is None
-            else (rows[start].cells, rows[start + 1 :])
-        )
+        if start is None:
+            titles = _implied_titles(table, rows)
+            body = rows
+        else:
+            titles = rows[start].cells
+            body = rows[start + 1 :]
         self.source.leave_out(
             "titles", [table.delimiter.join(row.cells) for row in rows[: start or 0]]
         )
@@ -48,9 +56,9 @@ class NodeTable:
         label = min(
             _matching(_LABEL, words), key=lambda at: words[at] in ("", "unnamed0"), default=None
         )
-        used = [*axes, *[label] * (label is not None)]
+        used = axes if label is None else [*axes, label]
         for row in body:
-            if not max(used) < len(row.cells) <= len(titles):  # type: ignore[type-var,operator]
+            if not max(used) < len(row.cells) <= len(titles):
                 raise table.error(
                     row, f"expected {len(titles)} columns, but found {row.cells}. Is the row whole?"
                 )
@@ -64,13 +72,16 @@ class NodeTable:
 
     def place(self, graph: Graph, edges: Source, first_node: int | None) -> Graph:
         """`graph`, with the table's nodes in the table's order."""
-        count, met = len(self.positions), graph.edges.unique().tolist()
+        count = len(self.positions)
+        met = graph.edges.unique().tolist()
         own = self._labels_in(graph)
         joined = [own[node] for node in met]
         labels = self.labels or _row_numbers(count, joined, first_node)
-        order: Any = slice(None)
-        if numbered := set(labels) == set(map(str, range(count))):
-            order, labels = np.argsort(list(map(int, labels))), list(map(str, range(count)))
+        order: slice | np.ndarray = slice(None)
+        numbered = set(labels) == set(map(str, range(count)))
+        if numbered:
+            order = np.argsort(list(map(int, labels)))
+            labels = list(map(str, range(count)))
         number = {label: at for at, label in enumerate(labels)}
         self._compare(labels, joined, edges)
         if graph.positions is not None:
@@ -87,9 +98,8 @@ class NodeTable:
     def _labels_in(self, graph: Graph) -> list[str]:
         """What the table would call each of the graph's nodes."""
         from_one = [str(node + 1) for node in range(graph.num_nodes)]
-        if graph.names is None and set(self.labels or ()) == set(
-            from_one
-        ):  # A matrix has no numbers of its own.
+        # A matrix has no numbers of its own, so it follows a table that counts from 1.
+        if graph.names is None and set(self.labels or ()) == set(from_one):
             return from_one
         return [_canonical(str(name)) for name in graph.names or range(graph.num_nodes)]
 
@@ -109,8 +119,9 @@ class NodeTable:
 
 
 def _row_numbers(count: int, joined: list[str], first_node: int | None) -> list[str]:
-    first = int("0" not in joined and str(count) in joined) if first_node is None else first_node
-    return [str(row + first) for row in range(count)]
+    if first_node is None:
+        first_node = 1 if "0" not in joined and str(count) in joined else 0
+    return [str(row + first_node) for row in range(count)]
 
 
 def _matching(pattern: re.Pattern[str], words: list[str]) -> list[int]:
@@ -122,28 +133,26 @@ def _names_axes(row: Row) -> bool:
 
 
 def _implied_titles(table: Table, rows: list[Row]) -> list[str]:
-    width, first = len(rows[0].cells), [row.cells[0] for row in rows]
+    width = len(rows[0].cells)
+    first = [row.cells[0] for row in rows]
     whole = all(map(is_whole, first)) and len(set(first)) == len(first)
     labelled = not all(map(is_number, first)) or (width == 4 and whole)
-    if (
-        width - labelled not in (2, 3)
-        or (width == 3 and counts_up(first))
-        or not all(rows[0].cells)
-    ):
+    axes = width - 1 if labelled else width
+    may_be_ids = width == 3 and counts_up(first)
+    if axes not in (2, 3) or may_be_ids or not all(rows[0].cells):
         raise table.error(
             rows[0],
             "it is not clear which columns are positions. Add a header, such as id,x,y or x,y,z.",
         )
-    return ["id", "x", "y", "z"][not labelled :][:width]
+    titles = ["x", "y", "z"][:axes]
+    return ["id", *titles] if labelled else titles
 
 
 def _canonical(label: str) -> str:
     """`7.0` is the node 7."""
-    return (
-        str(int(float(label.replace(",", "."))))
-        if not label.isdecimal() and is_whole(label) and not is_padded(label)
-        else label
-    )
+    if label.isdecimal() or not is_whole(label) or is_padded(label):
+        return label
+    return str(int(float(label.replace(",", "."))))
 
 
 def _labels(table: Table, rows: list[Row], at: int) -> list[str]:

@@ -26,11 +26,17 @@ def _untitled(rows: list[Row]) -> list[Row]:
 
 
 class _Blocks:
-    """Takes counted blocks of rows in turn. A count is checked against the file before it is used."""
+    """Takes counted blocks of rows in turn.
+
+    A count is checked against the file before it is used.
+    """
 
     def __init__(self, table: Table) -> None:
         rows = list(table.rows())
-        self.table, self.rows, self.taken, self.last = table, _untitled(rows), 0, rows[-1]
+        self.table = table
+        self.rows = _untitled(rows)
+        self.taken = 0
+        self.last = rows[-1]
         titles = rows[: len(rows) - len(self.rows)]
         table.source.leave_out("titles", [table.delimiter.join(row.cells) for row in titles])
 
@@ -65,14 +71,14 @@ class _Blocks:
                 "there are more rows than the counts promise. Check the counts.",
             )
 
-    def pairs(self, groups: list[list[Row]], num_nodes: int, first_node: int | None) -> list[Any]:
+    def pairs(
+        self, groups: list[list[Row]], num_nodes: int, first_node: int | None
+    ) -> list[np.ndarray]:
         """The first two columns of each group, counted from 0."""
-        found = [
-            np.array(
-                [[self.table.whole(row, c, "a node") for c in (0, 1)] for row in rows], int
-            ).reshape(-1, 2)
-            for rows in groups
-        ]
+        found = []
+        for rows in groups:
+            ends = [self.table.whole(row, column, "a node") for row in rows for column in (0, 1)]
+            found.append(np.array(ends, int).reshape(-1, 2))
         every = np.concatenate(found)
         if first_node is None:
             first_node = int(every.size > 0 and every.min() >= 1 and every.max() == num_nodes)
@@ -80,7 +86,8 @@ class _Blocks:
             if pair.min() < 0 or pair.max() >= num_nodes:
                 raise self.table.error(
                     row,
-                    f"{row.cells[:2]} is not among the {num_nodes} nodes counted from {first_node}.",
+                    f"{row.cells[:2]} is not among the {num_nodes} nodes counted from "
+                    f"{first_node}.",
                 )
         return [pairs - first_node for pairs in found]
 
@@ -91,7 +98,8 @@ def read_packing(table: Table, first_node: int | None) -> Graph:
     (head,) = blocks.take(1, "counts", 3)
     num_nodes = table.whole(head, 0, "the count of nodes")
     num_edges = table.whole(head, 1, "the count of edges")
-    nodes, edges = blocks.take(num_nodes, "nodes", 2), blocks.take(num_edges, "edges", 2)
+    nodes = blocks.take(num_nodes, "nodes", 2)
+    edges = blocks.take(num_edges, "edges", 2)
     blocks.finish()
     positions = [[table.number(row, axis) for axis in (0, 1)] for row in nodes]
     return Graph(
@@ -107,40 +115,33 @@ def read_springs(table: Table, first_node: int | None) -> Graph:
     dim = table.whole(blocks.take(1, "dimensions", 1)[0], 0, "the dimension")
     nodes = blocks.counted("nodes", *sorted({dim, 3}))
     positions = [[table.number(row, axis) for axis in range(dim)] for row in nodes]
-    if raised := next(
-        (row for row in nodes if len(row.cells) > dim and table.number(row, dim)), None
-    ):
+    raised = next((row for row in nodes if len(row.cells) > dim and table.number(row, dim)), None)
+    if raised:
         table.source.tell("left out the third coordinates, since the dimension is 2.", raised.line)
     springs = blocks.counted("springs", 2, 5)
-    if (
-        not blocks.left
-        and {len(row.cells) for row in springs[:-1]} == {5}
-        and len(springs[-1].cells) == 2
-    ):
+    others_are_whole = {len(row.cells) for row in springs[:-1]} == {5}
+    if not blocks.left and others_are_whole and len(springs[-1].cells) == 2:
         raise table.error(
             springs[-1], "the last spring alone has no stiffness. The file is truncated."
         )
-    terminals = (
-        {role: blocks.counted(f"{role}s", 4) for role in ("source", "target")}
-        if blocks.left
-        else {}
-    )
+    terminals = {}
+    if blocks.left:
+        terminals = {role: blocks.counted(f"{role}s", 4) for role in ("source", "target")}
     blocks.finish()
     edges, *pairs = blocks.pairs([springs, *terminals.values()], len(positions), first_node)
-    values = [
-        [table.number(row, c) for c in (2, 3, 4)]
-        if len(row.cells) == 5
-        else [1.0, math.dist(positions[i], positions[j]), 1.0]
-        for row, (i, j) in zip(springs, edges)
-    ]
+    values = []
+    for row, (i, j) in zip(springs, edges):
+        if len(row.cells) == 5:
+            values.append([table.number(row, column) for column in (2, 3, 4)])
+        else:
+            values.append([1.0, math.dist(positions[i], positions[j]), 1.0])
     stiffness, rest_length, trainable = np.reshape(values, (-1, 3)).T
     data = {"stiffness": stiffness, "rest_length": rest_length, "trainable": trainable != 0}
-    for (role, rows), nodes in zip(terminals.items(), pairs):
+    for (role, rows), ends in zip(terminals.items(), pairs):
         if rows:
-            data[f"{role}s"] = nodes
-            data[f"{role}_lengths"], data[f"{role}_phases"] = (
-                [table.number(row, c) for row in rows] for c in (2, 3)
-            )
+            data[f"{role}s"] = ends
+            data[f"{role}_lengths"] = [table.number(row, 2) for row in rows]
+            data[f"{role}_phases"] = [table.number(row, 3) for row in rows]
     return Graph(edges, positions=positions, data=data)
 
 
@@ -163,7 +164,8 @@ def read_mesh(source: Source, record: Any) -> Graph:
         edges = [(number[i], number[j]) for i, j in record["edges"]]
     except (KeyError, TypeError, ValueError) as error:
         raise source.error(
-            f"it must have a list 'nodes', and 'edges' that are pairs of them ({type(error).__name__}: {error})."
+            f"it must have a list 'nodes', and 'edges' that are pairs of them "
+            f"({type(error).__name__}: {error})."
         ) from None
     source.leave_out("keys", [key for key in record if key not in ("nodes", "pts", "edges")])
     names = None if labels == list(range(len(labels))) else labels

@@ -9,17 +9,16 @@ from physnet.io.source import Source
 
 
 def review_names(source: Source, graph: Graph) -> None:
+    """Warn of two names that differ only in case or spaces."""
     names = graph.names or ()
     joined = "".join(names)
-    if (
-        not names
-        or joined.isdecimal()
-        or (joined.islower() and not any(space in joined for space in " \t\xa0"))
-    ):
+    plain = joined.islower() and not any(space in joined for space in " \t\xa0")
+    if not names or joined.isdecimal() or plain:
         return
     seen: dict[str, str] = {}
     for name in names:
-        if (first := seen.setdefault("".join(name.casefold().split()), name)) != name:
+        first = seen.setdefault("".join(name.casefold().split()), name)
+        if first != name:
             source.tell(
                 f"{first!r} and {name!r} differ only in case or spaces, and were read as two nodes."
             )
@@ -27,12 +26,15 @@ def review_names(source: Source, graph: Graph) -> None:
 
 
 def review_directions(source: Source, graph: Graph) -> None:
+    """Warn of nodes that are joined in both directions."""
     keys = _keys(graph)
     keys.sort()
-    if len(twice := np.flatnonzero((keys[1:] ^ keys[:-1]) == 1)):
+    twice = np.flatnonzero((keys[1:] ^ keys[:-1]) == 1)
+    if len(twice):
         i, j = (label_of(graph, node) for node in divmod(int(keys[twice[0]]) // 2, graph.num_nodes))
         source.tell(
-            f"{len(twice):,} pair(s) of nodes, such as {i!r} and {j!r}, are joined in both directions, and so conduct "
+            f"{len(twice):,} pair(s) of nodes, such as {i!r} and {j!r}, "
+            f"are joined in both directions, and so conduct "
             "twice. Pass merge=True to keep one edge of each such two, or merge=False to keep both."
         )
 
@@ -42,6 +44,7 @@ def merged(source: Source, graph: Graph) -> Graph:
     keys = _keys(graph)
     order = np.argsort(keys, kind="stable")
     ranked = keys[order]
+    # The n-th edge upwards between two nodes is paired with the n-th edge downwards.
     rank = np.arange(len(keys)) - np.searchsorted(ranked, ranked)
     partner = np.searchsorted(ranked, ranked ^ 1) + rank
     paired = (
@@ -61,7 +64,8 @@ def merged(source: Source, graph: Graph) -> Graph:
                 raise source.error(
                     f"the two directions between {i!r} and {j!r} differ in {name}. Make them agree."
                 )
-            differing += [name] * bool(unlike.any())
+            if unlike.any():
+                differing.append(name)
     source.leave_out("the second direction's own values of", differing)
     return graph.without_edges(dropped)
 

@@ -22,9 +22,8 @@ INVISIBLE = " \t\xa0\u200b\ufeff\u202f\x1a"
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _WHOLE = re.compile(r"[+-]?\d{1,30}(\.0+|,00?)?|\d([.,]\d+)?[eE]\+\d\d", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_REMARK = re.compile(
-    r"\s+#\s(?!\d+\s*(?:[,;|\t]|$)).*|(?<=\d)\s+#\s\d+\s*$"
-)  # "Pump # 3" is a name.
+# "Pump # 3" is a name.
+_REMARK = re.compile(r"\s+#\s(?!\d+\s*(?:[,;|\t]|$)).*|(?<=\d)\s+#\s\d+\s*$")
 _LONGEST_LINE = 2**22
 
 
@@ -43,7 +42,8 @@ def is_number(cell: str) -> bool:
 
 
 def is_whole(cell: str) -> bool:
-    # "1,000" and "1e5" are not whole numbers here: the first is ambiguous, and the second may be a label.
+    # "1,000" and "1e5" are not whole numbers here: the first is ambiguous, and the second may be a
+    # label.
     return _WHOLE.fullmatch(cell) is not None and float(cell.replace(",", ".")).is_integer()
 
 
@@ -57,20 +57,17 @@ class Table:
     """
 
     def __init__(self, source: Source, decimal: str | None, text: Block | None = None) -> None:
-        self.source, self.decimal = source, decimal
+        self.source = source
+        self.decimal = decimal
         self._all = text or Block(1, source.utf8)
         self.marked_names: set[str] = set()
         self.comments: list[Row] = []
-        lines = (
-            line
-            for line in re.finditer(rb".+", self._all.text)
-            if not SKIPPED.match(decoded(line[0][:100]))
-        )
-        found = list(
-            itertools.takewhile(
-                lambda line: line.start() < _LONGEST_LINE, itertools.islice(lines, SAMPLE)
-            )
-        )
+        found: list[re.Match[bytes]] = []
+        for line in re.finditer(rb".+", self._all.text):
+            if len(found) == SAMPLE or line.start() >= _LONGEST_LINE:
+                break
+            if not SKIPPED.match(decoded(line[0][:100])):
+                found.append(line)
         self._head = self._end_of_row(0, found[-1].end() if found else 0)
         self.delimiter = _delimiter([decoded(line[0][:2000]) for line in found])
         self.padded = bool(found) and found[-1][0].rstrip(b" ").endswith(self.delimiter.encode())
@@ -83,31 +80,30 @@ class Table:
         return self._all.text.count(b"\n") + 1
 
     def blocks(self) -> Iterator[Block]:
-        """The first is the sample's."""
-        (line, text), start, end = self._all, 0, self._head
+        """The text in pieces of whole rows. The first piece is the sample."""
+        (line, text) = self._all
+        start = 0
+        end = self._head
         while start < len(text):
-            yield (block := Block(line, text[start:end]))
-            line, start, end = (
-                line + block.text.count(b"\n"),
-                end,
-                self._end_of_row(end, end + BLOCK),
-            )
+            block = Block(line, text[start:end])
+            yield block
+            line += block.text.count(b"\n")
+            start = end
+            end = self._end_of_row(start, start + BLOCK)
 
     def _end_of_row(self, start: int, near: int) -> int:
         text = self._all.text
         end = first = text.find(b"\n", near) + 1 or len(text)
-        if (
-            end - near > _LONGEST_LINE
-            or text.rfind(b"\n", 0, near) < min(near, len(text)) - _LONGEST_LINE
-        ):
+        line_start = text.rfind(b"\n", 0, near)
+        if end - near > _LONGEST_LINE or min(near, len(text)) - line_start > _LONGEST_LINE:
             raise self.source.error(
                 f"a line has over {_LONGEST_LINE:,} characters. Give each edge a line of its own."
             )
         quotes = text.count(b'"', start, end) if text.find(b'"', start, end) >= 0 else 0
-        while quotes % 2 and end < min(
-            first + BLOCK, len(text)
-        ):  # A quoted cell may hold a line break.
-            start, end = end, text.find(b"\n", end) + 1 or len(text)
+        # A quoted cell may hold a line break.
+        while quotes % 2 and end < min(first + BLOCK, len(text)):
+            start = end
+            end = text.find(b"\n", start) + 1 or len(text)
             quotes += text.count(b'"', start, end)
         return first if quotes % 2 else end
 
@@ -119,18 +115,18 @@ class Table:
         if sum(row.cells.count(cell) for row in self.sample) > 1:
             return True
         name = re.escape(cell.encode(errors="surrogateescape"))
-        return bool(
-            re.compile(name + rb'(?<=[\s,;|"]' + name + rb')(?![^\s,;|"])').search(
-                self._all.text, self._head
-            )
-        )
+        # The name comes first, and then a look behind it, since a literal start makes a quick
+        # search.
+        whole_cell = re.compile(name + rb'(?<=[\s,;|"]' + name + rb')(?![^\s,;|"])')
+        return whole_cell.search(self._all.text, self._head) is not None
 
     def split(self, block: Block) -> list[Row]:
         lines = list(self._uncommented(block))
         reader = csv.reader(
             (text + "\n" for _, text in lines), delimiter=self.delimiter, skipinitialspace=True
         )
-        rows, start = [], 0
+        rows = []
+        start = 0
         try:
             for cells in reader:
                 if cells and cells[-1].endswith("\n") and reader.line_num == len(lines):
@@ -149,20 +145,18 @@ class Table:
                 line = re.sub("[\t\xa0]", " ", line).strip()
             if SKIPPED.match(line):
                 cells = _trimmed(line.split(None if self.delimiter == " " else self.delimiter))
-                if not cells or cells[0] not in self.marked_names:
-                    self.comments += [Row(number, cells)] * bool(cells)
+                if not cells:
+                    continue
+                if cells[0] not in self.marked_names:
+                    self.comments.append(Row(number, cells))
                     continue
             if "#" in line and '"' not in line:
                 line = _REMARK.sub("", line)
-            if (
-                self.delimiter == "\t"
-                and " " in line
-                and "\t\t" not in line
-                and all(map(is_number, line.split()))
-            ):
-                line = "\t" * line.startswith("\t") + "\t".join(
-                    line.split()
-                )  # Numbers hold no spaces.
+            # Numbers hold no spaces, so a space between two of them stands for a tab.
+            mixed = self.delimiter == "\t" and " " in line and "\t\t" not in line
+            if mixed and all(map(is_number, line.split())):
+                indent = "\t" if line.startswith("\t") else ""
+                line = indent + "\t".join(line.split())
             yield number, line
 
     def error(self, row: Row, message: str) -> FileError:
@@ -178,36 +172,41 @@ class Table:
 
     def number(self, row: Row, column: int, remedy: str = "") -> float:
         cell = row.cells[column].replace("\u2212", "-")
-        if not is_number(cell) or not math.isfinite(
-            value := float(re.sub("[dD]", "e", cell.replace(",", ".")))
-        ):
+        value = float(re.sub("[dD]", "e", cell.replace(",", "."))) if is_number(cell) else math.nan
+        if not math.isfinite(value):
             raise self.error(
                 row,
-                f"{cell!r} is not a finite number. Write it plainly, with no unit or thousands mark.{remedy}",
+                f"{cell!r} is not a finite number. Write it plainly, "
+                f"with no unit or thousands mark.{remedy}",
             )
-        mark = "," if "," in cell else "." if "." in cell else None
+        mark = None
+        if "," in cell:
+            mark = ","
+        elif "." in cell:
+            mark = "."
         if self.decimal is None and mark == "," and not self._commas_are_decimal:
             raise self.error(
                 row,
-                f"{cell!r} may have a decimal comma or a thousands mark. Pass decimal=',', or remove it.",
+                f"{cell!r} may have a decimal comma or a thousands mark. Pass decimal=',', "
+                f"or remove it.",
             )
         self.decimal = self.decimal or mark
         if mark and mark != self.decimal:
             raise self.error(
                 row,
-                f"{cell!r} has {mark!r}, but the decimal mark is {self.decimal!r}. Use one mark throughout.",
+                f"{cell!r} has {mark!r}, but the decimal mark is {self.decimal!r}. "
+                f"Use one mark throughout.",
             )
         return value
 
     def whole(self, row: Row, column: int, what: str, remedy: str = "") -> int:
         cell = row.cells[column]
-        if (
-            not is_whole(cell)
-            or not 0 <= (value := int(float(cell.replace(",", ".")))) <= MAX_COUNT
-        ):
+        value = int(float(cell.replace(",", "."))) if is_whole(cell) else None
+        if value is None or not 0 <= value <= MAX_COUNT:
             raise self.error(
                 row,
-                f"{what} is {cell!r}, but it must be a whole number from 0 to {MAX_COUNT:,}.{remedy}",
+                f"{what} is {cell!r}, but it must be a whole number from 0 to "
+                f"{MAX_COUNT:,}.{remedy}",
             )
         return value
 
@@ -220,6 +219,7 @@ def _trimmed(cells: list[str]) -> list[str]:
 
 
 def _delimiter(lines: list[str]) -> str:
+    """The character that parts the cells of most of `lines`."""
     bare = [re.sub(r'"[^"]*"|\s+#\s.*', "x", line) for line in lines[-200:]]
 
     def most(pattern: str) -> bool:
@@ -227,25 +227,26 @@ def _delimiter(lines: list[str]) -> str:
 
     # "0 1 2,5" has spaces and a decimal comma, not two cells.
     spaced = most(
-        r"^\s*[^\s,]+\s+[^\s,]+(\s+[^\s,]+)*?\s+[+-]?\d+,\d|^\s*[+-]?\d+,\d+\s+[+-]?\d|^\s*\d+\s+\d+\s*$"
+        r"^\s*[^\s,]+\s+[^\s,]+(\s+[^\s,]+)*?\s+[+-]?\d+,\d"  # Two words, then such a number.
+        r"|^\s*[+-]?\d+,\d+\s+[+-]?\d"  # Such a number, then another.
+        r"|^\s*\d+\s+\d+\s*$"  # Two whole numbers alone.
     )
-    tabs = most(r"[^\s,;]\s*\t\s*[^\s,;]")
-    mark = (
-        "\t"
-        if tabs
-        else ";"
-        if most(";")
-        else "|"
-        if most(r"\|")
-        else ","
-        if most(",") and not spaced
-        else " "
-    )
-    # Text within cells may hold that mark. The true one is then more frequent, and as frequent on every line.
+    if most(r"[^\s,;]\s*\t\s*[^\s,;]"):
+        mark = "\t"
+    elif most(";"):
+        mark = ";"
+    elif most(r"\|"):
+        mark = "|"
+    elif most(",") and not spaced:
+        mark = ","
+    else:
+        mark = " "
+    # Text within cells may hold that mark. The true one is then more frequent, and as frequent on
+    # every line.
     counts = {each: [line.count(each) for line in bare] or [0] for each in (mark, ",", "#")}
-    steady = [
-        each
-        for each, found in counts.items()
-        if min(found) == max(found) > statistics.median(counts[mark]) + 1
-    ]
-    return steady[0] if steady and len(set(counts[mark])) > 1 else mark
+    if len(set(counts[mark])) > 1:
+        for other, found in counts.items():
+            steady = min(found) == max(found)
+            if steady and found[0] > statistics.median(counts[mark]) + 1:
+                return other
+    return mark
