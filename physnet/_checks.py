@@ -16,7 +16,7 @@ from physnet.errors import InputError, InputIndexError, InputTypeError, TooLarge
 Values = Tensor | ArrayLike  # Numbers as a user may give them: a tensor, an array, or nested lists.
 
 
-def as_tensor(value: Any, name: str) -> Tensor:
+def as_tensor(value: object, name: str) -> Tensor:
     """`value` as a real tensor. Python floats keep all their digits."""
     if not isinstance(value, Tensor):
         try:
@@ -30,7 +30,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
     return value
 
 
-def as_indices(value: Any, name: str, count: int | None = None, what: str = "node") -> Tensor:
+def as_indices(value: object, name: str, count: int | None = None, what: str = "node") -> Tensor:
     """`value` as a CPU tensor of whole numbers in `range(count)`."""
     raw = as_tensor(value, name).detach().cpu()
     if raw.dtype == torch.bool or (raw.is_floating_point() and not (raw.frac() == 0).all()):
@@ -53,13 +53,18 @@ def first_offender(name: str, values: Tensor, bad: Tensor) -> str:
 
 def require_finite(values: Tensor, name: str, remedy: str = "Every value must be finite.") -> None:
     # One sum is the cheapest test; it can overflow, so it is confirmed before raising.
-    if not math.isfinite(values.sum().item()) and (bad := ~values.isfinite()).any():
+    if math.isfinite(values.sum().item()):
+        return
+    bad = ~values.isfinite()
+    if bad.any():
         raise InputError(f"{first_offender(name, values, bad)}. {remedy}")
 
 
 def require_physical(values: Tensor, name: str) -> tuple[float, float]:
     """Refuse negative, infinite and NaN values. Returns the smallest and the largest."""
-    low, high = (bound.item() for bound in values.aminmax()) if values.numel() else (1.0, 1.0)
+    if not values.numel():
+        return 1.0, 1.0
+    low, high = (bound.item() for bound in values.aminmax())
     if not (low >= 0 and high < math.inf):
         offender = first_offender(name, values, ~(values.isfinite() & (values >= 0)))
         raise InputError(
@@ -70,7 +75,7 @@ def require_physical(values: Tensor, name: str) -> tuple[float, float]:
 
 
 def as_number(
-    value: Any, name: str, low: float = 0.0, high: float = math.inf, *, above: bool = False
+    value: object, name: str, low: float = 0.0, high: float = math.inf, *, above: bool = False
 ) -> float:
     """`value` as a finite float in `[low, high]`, or in `(low, high]` if `above`."""
     if isinstance(value, Tensor) and value.numel() == 1:
@@ -79,13 +84,12 @@ def as_number(
         raise InputTypeError(f"{name} must be a number, not {value!r}.")
     if not (math.isfinite(value) and low <= float(value) <= high) or (above and value == low):
         upper = f" and at most {high:g}" if high < math.inf else ""
-        raise InputError(
-            f"{name} is {value}; it must be finite, {'above' if above else 'at least'} {low:g}{upper}."
-        )
+        lower = "above" if above else "at least"
+        raise InputError(f"{name} is {value}; it must be finite, {lower} {low:g}{upper}.")
     return float(value)
 
 
-def as_count(value: Any, name: str, low: int = 1) -> int:
+def as_count(value: object, name: str, low: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < low:
@@ -93,11 +97,11 @@ def as_count(value: Any, name: str, low: int = 1) -> int:
     return int(value)
 
 
-def as_seed(seed: Any) -> int | None:
+def as_seed(seed: object) -> int | None:
     return None if seed is None else as_count(seed, "seed", 0)
 
 
-def require_choice(value: Any, name: str, choices: Collection[Any]) -> None:
+def require_choice(value: object, name: str, choices: Collection[object]) -> None:
     if value not in list(choices):
         raise InputError(f"{name} is {value!r}; choose from {', '.join(map(repr, choices))}.")
 
@@ -115,7 +119,7 @@ def as_device(device: Any) -> torch.device:
 
 def require_memory(size: float, what: str, remedy: str, device: torch.device | None = None) -> None:
     """Refuse, before allocating, `size` bytes that the machine does not have."""
-    if size < 2**28:
+    if size < 2**28:  # Any machine has this much, and asking takes time.
         return
     on_gpu = device is not None and device.type == "cuda"
     total = torch.cuda.mem_get_info(device)[1] if on_gpu else psutil.virtual_memory().total

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
@@ -18,6 +19,7 @@ from physnet.networks.base import squared_error
 from physnet.networks.layered import LayeredNetwork
 from physnet.networks.weights import FLOOR
 from physnet.optim import CoupledLearningOptimizer
+from physnet.rules.base import Rule
 
 __all__ = ["CoupledLearningClassifier", "CoupledLearningRegressor"]
 
@@ -30,19 +32,27 @@ class _Estimator(BaseEstimator):
         steps: int = 1000,
         lr: float = 0.01,
         eta: float = 0.1,
-        rule: Any = "centered",
+        rule: str | Rule = "centered",
         batch_size: int = 64,
-        random_state: Any = None,
+        random_state: int | np.random.RandomState | None = None,
     ) -> None:
-        self.hidden, self.steps, self.lr, self.eta, self.rule = hidden, steps, lr, eta, rule
-        self.batch_size, self.random_state = batch_size, random_state
+        self.hidden = hidden
+        self.steps = steps
+        self.lr = lr
+        self.eta = eta
+        self.rule = rule
+        self.batch_size = batch_size
+        self.random_state = random_state
 
-    def _inputs(self, X: Any) -> Tensor:
+    def _inputs(self, X: np.ndarray) -> Tensor:
         # The constant input gives each node a bias on the scale of its other inputs.
         return torch.from_numpy(np.c_[self.scaler_.transform(X), np.ones(len(X))])
 
-    def _fit(self, X: Any, y: Tensor, width: int, loss: Callable[[Tensor, Tensor], Tensor]) -> Self:
-        steps, batch = as_count(self.steps, "steps"), as_count(self.batch_size, "batch_size")
+    def _fit(
+        self, X: np.ndarray, y: Tensor, width: int, loss: Callable[[Tensor, Tensor], Tensor]
+    ) -> Self:
+        steps = as_count(self.steps, "steps")
+        batch = as_count(self.batch_size, "batch_size")
         rng = check_random_state(self.random_state)
         sizes = [X.shape[1] + 1, *np.atleast_1d(self.hidden).tolist(), width]
         # Each layer averages its inputs, which shrinks the signal by the root of their number.
@@ -62,20 +72,19 @@ class _Estimator(BaseEstimator):
         x = self._inputs(X)
         with torch.enable_grad():
             for _ in range(steps):
-                chosen = (
-                    slice(None)
-                    if batch >= len(x)
-                    else torch.from_numpy(rng.randint(len(x), size=batch))
-                )
+                chosen: slice | Tensor = slice(None)
+                if batch < len(x):
+                    chosen = torch.from_numpy(rng.randint(len(x), size=batch))
                 optimizer.zero_grad()
                 loss(net(x[chosen]), y[chosen]).backward()
                 optimizer.step()
                 schedule.step()
         optimizer.zero_grad()
-        net.rule, self.network_ = None, net
+        net.rule = None
+        self.network_ = net
         return self
 
-    def _outputs(self, X: Any) -> Tensor:
+    def _outputs(self, X: ArrayLike) -> Tensor:
         check_is_fitted(self, "network_")
         x = self._inputs(validate_data(self, X, reset=False, dtype=np.float64))
         with torch.no_grad():
@@ -92,45 +101,66 @@ class CoupledLearningClassifier(ClassifierMixin, _Estimator):
 
     Attributes:
         network_: The trained `LayeredNetwork`.
+
+    Example:
+        >>> from physnet.estimators import CoupledLearningClassifier
+        >>> X = [[0.0], [1.0], [4.0], [5.0]]
+        >>> model = CoupledLearningClassifier(hidden=8, steps=200, random_state=0)
+        >>> model.fit(X, ["low", "low", "high", "high"]).predict([[0.5], [4.5]]).tolist()
+        ['low', 'high']
     """
 
     _TEMPERATURE = 0.2
 
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64)
-        check_classification_targets(y)
-        self.classes_, labels = np.unique(y, return_inverse=True)
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        features, targets = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(targets)
+        self.classes_, labels = np.unique(targets, return_inverse=True)
 
         def loss(outputs: Tensor, wanted: Tensor) -> Tensor:
-            return self._TEMPERATURE * torch.nn.functional.cross_entropy(
-                outputs / self._TEMPERATURE, wanted
-            )
+            logits = outputs / self._TEMPERATURE
+            return self._TEMPERATURE * torch.nn.functional.cross_entropy(logits, wanted)
 
-        return self._fit(X, torch.from_numpy(labels.astype(np.int64)), len(self.classes_), loss)
+        return self._fit(
+            features, torch.from_numpy(labels.astype(np.int64)), len(self.classes_), loss
+        )
 
-    def predict_proba(self, X: Any) -> Any:
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
         return (self._outputs(X) / self._TEMPERATURE).softmax(1).numpy()
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
 
 
 class CoupledLearningRegressor(RegressorMixin, _Estimator):
-    """A regressor for one target or several. It takes the classifier's arguments, and standardises targets too."""
+    """A regressor for one target or several. It takes the classifier's arguments, and standardises
+    targets too.
 
-    def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, dtype=np.float64, multi_output=True, y_numeric=True)
-        self._shape, columns = y.shape[1:], y.reshape(len(y), -1).astype(np.float64)
+    Example:
+        >>> from physnet.estimators import CoupledLearningRegressor
+        >>> X = [[0.0], [1.0], [2.0], [3.0]]
+        >>> y = [1.0, 3.0, 5.0, 7.0]
+        >>> model = CoupledLearningRegressor(hidden=8, steps=300, random_state=0).fit(X, y)
+        >>> model.score(X, y) > 0.95
+        True
+    """
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        features, targets = validate_data(
+            self, X, y, dtype=np.float64, multi_output=True, y_numeric=True
+        )
+        self._shape = targets.shape[1:]
+        columns = targets.reshape(len(targets), -1).astype(np.float64)
         self.target_scaler_ = StandardScaler().set_output(transform="default").fit(columns)
         scaled = torch.from_numpy(self.target_scaler_.transform(columns))
-        return self._fit(X, scaled, scaled.shape[1], squared_error)
+        return self._fit(features, scaled, scaled.shape[1], squared_error)
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         outputs = self._outputs(X).numpy()
         return self.target_scaler_.inverse_transform(outputs).reshape(len(outputs), *self._shape)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         return tags

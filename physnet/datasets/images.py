@@ -59,8 +59,12 @@ def mnist(data: str | os.PathLike[str] | None = None, *, dataset: str = "mnist")
     """Load `"mnist"` or `"fashion"`.
 
     Args:
-        data: A folder with the four IDX files, gzipped or not, in it or in torchvision's `MNIST/raw`.
-            It is only read. Without it, torchvision downloads them to the user's cache.
+        data: A folder with the four IDX files, gzipped or not, in it or in torchvision's
+            `MNIST/raw`. It is only read. Without it, torchvision downloads them to the user's
+            cache.
+
+    Raises:
+        FileError: If a file is missing or corrupt, or the download fails.
     """
     require_choice(dataset, "dataset", SETS)
     name, sums = SETS[dataset]
@@ -70,9 +74,8 @@ def mnist(data: str | os.PathLike[str] | None = None, *, dataset: str = "mnist")
     try:
         return _load(root, name, sums)
     except FileError:
-        for (
-            file
-        ) in FILES:  # torchvision would take a file that was only half unpacked for a whole one.
+        # torchvision would take a file that was only half unpacked for a whole one.
+        for file in FILES:
             with contextlib.suppress(OSError):
                 (root / name / "raw" / file).unlink()
     _download(root, name)
@@ -81,9 +84,10 @@ def mnist(data: str | os.PathLike[str] | None = None, *, dataset: str = "mnist")
 
 def _load(root: Path, name: str, sums: tuple[str, ...]) -> Images:
     paths = [_find(root, name, file) for file in FILES]
-    images = Images(
-        *(_read(path, name, md5, "images" in file) for path, md5, file in zip(paths, sums, FILES))
-    )
+    arrays = []
+    for path, md5, file in zip(paths, sums, FILES):
+        arrays.append(_read(path, name, md5, pictures="images" in file))
+    images = Images(*arrays)
     for path, pictures, labels in zip(paths[1::2], images[::2], images[1::2]):
         if len(pictures) != len(labels) or labels.max() > 9:
             raise FileError(f"{path} does not hold a label from 0 to 9 for each image. Replace it.")
@@ -109,7 +113,8 @@ def _find(root: Path, name: str, file: str) -> Path:
                 if path.is_file():
                     return path
     raise MissingFileError(
-        f"{file} (or .gz) is in neither {root} nor its {name}/raw. Put it there, or omit --data to download."
+        f"{file} (or .gz) is in neither {root} nor its {name}/raw. Put it there, "
+        f"or omit --data to download."
     )
 
 
@@ -125,18 +130,21 @@ def _read(path: Path, name: str, md5: str, pictures: bool) -> Tensor:
         magic, *shape = struct.unpack_from(">4I" if pictures else ">2I", raw)
     except (OSError, EOFError, zlib.error, struct.error) as error:
         raise damaged(error) from None
-    if (magic, shape[1:]) != ((2051, [28, 28]) if pictures else (2049, [])) or not shape[0]:
+    expected = (2051, [28, 28]) if pictures else (2049, [])
+    if (magic, shape[1:]) != expected or not shape[0]:
         raise damaged("its header is wrong")
-    if len(raw) != (size := 4 + 4 * len(shape) + math.prod(shape)):
+    size = 4 + 4 * len(shape) + math.prod(shape)
+    if len(raw) != size:
         raise damaged(f"{len(raw):,} bytes, not {size:,}")
     # A smaller file is someone's own subset, which has no published sum.
     if shape[0] in FULL_COUNTS and hashlib.md5(raw, usedforsecurity=False).hexdigest() != md5:
         raise FileError(
-            f"{path} is corrupt, or is not {name}: its MD5 sum differs. Replace it, or check --dataset."
+            f"{path} is corrupt, or is not {name}: its MD5 sum differs. Replace it, "
+            f"or check --dataset."
         )
-    with (
-        tempfile.TemporaryDirectory() as folder
-    ):  # torchvision reads only plain files, and `path` may be read-only.
+    # torchvision reads only plain files, and `path` may be read-only.
+    with tempfile.TemporaryDirectory() as folder:
         plain = Path(folder, "plain")
         plain.write_bytes(raw)
-        return (read_image_file if pictures else read_label_file)(str(plain))
+        read = read_image_file if pictures else read_label_file
+        return read(str(plain))

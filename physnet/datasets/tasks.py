@@ -35,14 +35,21 @@ def flow_task(
     """Random nodes of the largest connected piece, with source pressures from `N(0, 1)`.
 
     Args:
-        distribution: Of the desired pressures. `"narrow"` is `mean(x) + N(0, 0.2**2)`, which is usually
-            feasible. `"paper"` is `N(0, (0.2 * sum(x))**2)`, which often is not.
+        distribution: Of the desired pressures. `"narrow"` is `mean(x) + N(0, 0.2**2)`, which is
+            usually feasible. `"paper"` is `N(0, (0.2 * sum(x))**2)`, which often is not.
+
+    Raises:
+        InputError: If the graph has too few connected nodes.
+
+    Example:
+        >>> task = physnet.datasets.flow_task(physnet.graphs.lattice(4), sources=3, targets=2)
+        >>> len(task.sources), tuple(task.x.shape), tuple(task.y.shape)
+        (3, (3,), (2,))
     """
     require_choice(distribution, "distribution", ("narrow", "paper"))
     rng = np.random.default_rng(as_seed(seed))
-    nodes = _choose(
-        np.flatnonzero(mainland(graph)), sources, targets, "connected nodes", rng
-    ).tolist()
+    pool = np.flatnonzero(_largest_piece(graph))
+    nodes = _choose(pool, sources, targets, "connected nodes", rng).tolist()
     x = rng.normal(size=sources)
     return Task(
         nodes[:sources],
@@ -52,9 +59,12 @@ def flow_task(
     )
 
 
-def desired_pressures(x: Any, count: int, distribution: str, rng: np.random.Generator) -> Tensor:
-    centre, width = (np.mean(x), 0.2) if distribution == "narrow" else (0.0, 0.2 * abs(np.sum(x)))
-    return torch.from_numpy(rng.normal(centre, width, count))
+def desired_pressures(
+    x: np.ndarray, count: int, distribution: str, rng: np.random.Generator
+) -> Tensor:
+    if distribution == "narrow":
+        return torch.from_numpy(rng.normal(np.mean(x), 0.2, count))
+    return torch.from_numpy(rng.normal(0.0, 0.2 * abs(np.sum(x)), count))
 
 
 def spring_task(
@@ -71,38 +81,39 @@ def spring_task(
 
     Args:
         target_strain: The range of the desired strains, if it is not `strain`.
-        joined: If false, the terminals are near pairs that no spring joins: closer than 1.4 median lengths. No
-            spring of a target's own can then do its work.
+        joined: If false, the terminals are near pairs that no spring joins: closer than 1.4 median
+            lengths. No spring of a target's own can then do its work.
+
+    Raises:
+        InputError: If the graph has too few edges, or too few near pairs.
+
+    Example:
+        >>> task = physnet.datasets.spring_task(physnet.graphs.lattice(4), sources=2, targets=1)
+        >>> [len(pair) for pair in task.sources], bool(task.x.abs().max() <= 0.05)
+        ([2, 2], True)
     """
     rng = np.random.default_rng(as_seed(seed))
     pool = graph.edges.numpy() if joined else _near_pairs(graph)
-    pool = np.unique(np.sort(pool[mainland(graph)[pool].all(1)], 1), axis=0)
-    pairs = list(
-        map(
-            tuple,
-            _choose(
-                pool, sources, targets, "connected edges" if joined else "near pairs", rng
-            ).tolist(),
-        )
-    )
-    sizes = (
-        as_number(strain, "strain", high=0.99),
-        as_number(strain if target_strain is None else target_strain, "target_strain", high=0.99),
-    )
-    x, y = (
-        torch.from_numpy(rng.uniform(-size, size, count))
-        for size, count in zip(sizes, (sources, targets))
-    )
+    pool = np.unique(np.sort(pool[_largest_piece(graph)[pool].all(1)], 1), axis=0)
+    what = "connected edges" if joined else "near pairs"
+    pairs = [tuple(pair) for pair in _choose(pool, sources, targets, what, rng).tolist()]
+    strain = as_number(strain, "strain", high=0.99)
+    if target_strain is None:
+        target_strain = strain
+    target_strain = as_number(target_strain, "target_strain", high=0.99)
+    x = torch.from_numpy(rng.uniform(-strain, strain, sources))
+    y = torch.from_numpy(rng.uniform(-target_strain, target_strain, targets))
     return Task(pairs[:sources], pairs[sources:], x, y)
 
 
 def _near_pairs(graph: Graph) -> Ints:
     reach = NEAR * graph.vectors().norm(dim=1).median().item()
+    assert graph.positions is not None  # `vectors` has checked.
     near = within(graph.positions, reach, box=graph.box)
     return near.without_edges(near.find_edges(graph.edges)).edges.numpy()
 
 
-def mainland(graph: Graph) -> Any:
+def _largest_piece(graph: Graph) -> np.ndarray:
     """The mask of the nodes in the largest connected piece."""
     piece = components(graph.num_nodes, graph.edges.numpy())
     return piece == np.bincount(piece).argmax()

@@ -1,12 +1,19 @@
-"""Where a network's nodes and edges go, in any picture."""
+"""Where a network's nodes and edges go, in any picture.
+
+A graph without positions is laid out so that distances on the page follow hops. Pivot MDS (Brandes
+and Pich, 2006) gives the start: classical scaling of the hops to a few far-flung pivots. Stress
+majorisation then lowers `sum((distance - hops)**2 / hops**2)` over the edges and the pivots.
+"""
 
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.sparse.csgraph import shortest_path
 
 from physnet.errors import UnsupportedError
 from physnet.graphs.graph import Graph, components, links_of
+from physnet.kernels.lanes import Floats, Ints
 from physnet.networks.base import Network
 from physnet.plot.charts import as_array
 
@@ -18,10 +25,11 @@ ROLES = {
     "ground": ("black", "v", "diamond"),
     "pinned": ("black", "^", "diamond"),
 }
-PIVOTS, ROUNDS = 40, 30
+PIVOTS = 40
+ROUNDS = 30
 
 
-def edge_columns(net: Network) -> tuple[Any, dict[str, Any]]:
+def edge_columns(net: Network) -> tuple[Ints, dict[str, Floats]]:
     """Pairs of nodes, and each parameter that has a value for each."""
     try:
         pairs, columns = net.edge_table()
@@ -35,50 +43,64 @@ def edge_columns(net: Network) -> tuple[Any, dict[str, Any]]:
     return pairs.numpy(), {name: as_array(values) for name, values in columns.items()}
 
 
-def edge_sizes(columns: dict[str, Any], count: int) -> Any:
+def edge_sizes(columns: dict[str, Floats], count: int) -> Floats:
     """The first column's, by which edges are drawn wider."""
     sizes = np.abs(next(iter(columns.values()), np.ones(count))).astype(float)
     return np.nan_to_num(sizes, nan=np.nanmean(sizes) if np.isfinite(sizes).any() else 1.0)
 
 
-def deformed(graph: Graph, state: Any) -> tuple[Graph, Any]:
+def deformed(graph: Graph, state: Any) -> tuple[Graph, Floats]:
     """The graph in the box of `state`, and how far each node is from its place there."""
     moves = as_array(state.nodes) - as_array(graph.positions)
     if getattr(state, "box_strain", None) is None:
         return graph, moves
-    sides, positions = 1 + as_array(state.box_strain), as_array(graph.positions)
+    sides = 1 + as_array(state.box_strain)
+    positions = as_array(graph.positions)
     strained = Graph(graph.edges, positions=positions * sides, box=as_array(graph.box) * sides)
     return strained, moves - positions * (sides - 1)
 
 
-def places_of(graph: Graph) -> Any:
-    """Each node's, inside the periodic cell if there is one. A graph without positions is laid out in the plane."""
+def places_of(graph: Graph) -> Floats:
+    """Each node's, inside the periodic cell if there is one.
+
+    A graph without positions is laid out in the plane.
+    """
     if graph.positions is not None:
         return as_array(graph.positions if graph.box is None else graph.positions % graph.box)
-    edges, size = graph.edges.numpy(), graph.num_nodes
+    edges = graph.edges.numpy()
+    size = graph.num_nodes
     links = links_of(size, np.r_[edges, edges[:, ::-1]])
     piece = components(size, edges)
     pieces = np.split(np.argsort(piece, kind="stable"), np.cumsum(np.bincount(piece))[:-1])
-    places, corner, height = np.zeros((size, 2)), np.zeros(2), 0.0
-    layouts = [
-        (nodes, _lay_out(links[nodes][:, nodes]) if len(nodes) > 2 else np.eye(2)[: len(nodes)])
-        for nodes in pieces
-    ]
+    layouts = []
+    for nodes in pieces:
+        own = _lay_out(links[nodes][:, nodes]) if len(nodes) > 2 else np.eye(2)[: len(nodes)]
+        layouts.append((nodes, own))
+    return _in_rows(layouts, size)
+
+
+def _in_rows(layouts: list[tuple[Ints, Floats]], size: int) -> Floats:
+    """Set the connected pieces side by side in rows, the largest first."""
+    places = np.zeros((size, 2))
+    corner = np.zeros(2)
+    height = 0.0
     width = 1.2 * np.sqrt(sum((np.ptp(own, axis=0) + 1).prod() for _, own in layouts))
-    for nodes, own in sorted(
-        layouts, key=lambda layout: -len(layout[0])
-    ):  # On shelves, the largest first.
+    for nodes, own in sorted(layouts, key=lambda layout: -len(layout[0])):
         extent = np.ptp(own, axis=0) + 1
         if corner[0] and corner[0] + extent[0] > width:
-            corner, height = np.array([0, corner[1] + height]), 0.0
-        places[nodes], height = own - own.min(0) + corner, max(height, extent[1])
+            corner = np.array([0, corner[1] + height])
+            height = 0.0
+        places[nodes] = own - own.min(0) + corner
+        height = max(height, extent[1])
         corner[0] += extent[0]
     return places
 
 
-def _lay_out(links: Any) -> Any:
-    """Distances on the page follow hops: along each edge, and to a few far-flung pivots (Brandes and Pich, 2006)."""
-    size, pivots, hops = links.shape[0], [0], []
+def _lay_out(links: sp.csr_array) -> Floats:
+    """Places for the nodes of one connected piece."""
+    size = links.shape[0]
+    pivots = [0]
+    hops = []
     for _ in range(min(PIVOTS, size)):
         hops.append(shortest_path(links, unweighted=True, indices=pivots[-1]))
         pivots.append(int(np.min(hops, 0).argmax()))
@@ -87,9 +109,8 @@ def _lay_out(links: Any) -> Any:
     left, strengths, _ = np.linalg.svd(centred, full_matrices=False)
     places = left[:, :2] * np.sqrt(strengths[:2])
     places *= far.mean() / np.linalg.norm(places[:, None] - places[pivots[:-1]], axis=2).mean()
-    places += np.random.default_rng(0).normal(
-        0, 0.1, places.shape
-    )  # Parts nodes that have the same neighbours.
+    # This separates nodes that have the same neighbours.
+    places += np.random.default_rng(0).normal(0, 0.1, places.shape)
     near = links.tocoo()
     i = np.r_[near.row, np.arange(size).repeat(far.shape[1])]
     j = np.r_[near.col, np.tile(pivots[:-1], size)]
@@ -97,27 +118,27 @@ def _lay_out(links: Any) -> Any:
     pull = np.r_[np.ones(near.nnz), (far.ravel() > 0) / far.ravel().clip(min=1) ** 2]
     for _ in range(ROUNDS):
         spans = places[i] - places[j]
-        wanted = (
-            places[j] + spans * (length / np.linalg.norm(spans, axis=1).clip(min=1e-9))[:, None]
-        )
-        places = (
-            places
-            + np.stack([np.bincount(i, pull * axis) for axis in wanted.T], 1)
-            / np.bincount(i, pull)[:, None]
-        ) / 2
+        stretch = length / np.linalg.norm(spans, axis=1).clip(min=1e-9)
+        wanted = places[j] + spans * stretch[:, None]
+        totals = np.stack([np.bincount(i, pull * axis) for axis in wanted.T], 1)
+        places = (places + totals / np.bincount(i, pull)[:, None]) / 2
     return places
 
 
-def segments(graph: Graph, places: Any, moves: Any, pairs: Any) -> tuple[Any, Any]:
-    """Lines for `pairs`, and the pair of each. One that crosses the cell's wall is drawn from both ends."""
-    (i, j), index = pairs.T, np.arange(len(pairs))
-    spans = (
-        places[j] - places[i]
-        if graph.positions is None
-        else as_array(graph.vectors(pairs))[:, : places.shape[1]]
-    )
+def segments(graph: Graph, places: Floats, moves: Floats, pairs: Ints) -> tuple[Floats, Ints]:
+    """Lines for `pairs`, and the pair of each.
+
+    One that crosses the cell's wall is drawn from both ends.
+    """
+    (i, j) = pairs.T
+    index = np.arange(len(pairs))
+    if graph.positions is None:
+        spans = places[j] - places[i]
+    else:
+        spans = as_array(graph.vectors(pairs))[:, : places.shape[1]]
     wraps = index[np.abs(places[i] + spans - places[j]).max(1) > 1e-6 * np.ptp(places)]
-    places, spans = places + moves, spans + moves[j] - moves[i]
+    places = places + moves
+    spans = spans + moves[j] - moves[i]
     lines = np.r_[
         np.stack([places[i], places[i] + spans], 1),
         np.stack([places[j] - spans, places[j]], 1)[wraps],

@@ -1,7 +1,6 @@
 """A user's text in matplotlib, which takes all between two dollar signs for mathematics."""
 
 import re
-from typing import Any
 
 from matplotlib.mathtext import MathTextParser
 
@@ -10,8 +9,11 @@ _DOLLAR = re.compile(r"(?<!\\)\$")
 _FORMULA = re.compile(r"(?<!\\)\$(?!\s)[^$]+(?<![\s\\])\$(?!\d)")
 
 
-def caption(text: Any) -> str:
-    """`text`, escaped so that `$5 to $10` is drawn as written. A formula such as `$x^2$` is typeset."""
+def caption(text: object) -> str:
+    """`text`, escaped so that `$5 to $10` is drawn as written.
+
+    A formula such as `$x^2$` is typeset.
+    """
     text = "" if text is None else str(text)
     if not _DOLLAR.search(text):
         return text

@@ -7,20 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from physnet._checks import Values
 from physnet.errors import InputTypeError, TooLargeError, UnsupportedError
 from physnet.graphs.graph import Graph
 from physnet.io.files import replacing
+from physnet.kernels.lanes import Floats, Ints
 from physnet.networks.base import Network
 from physnet.networks.terminals import ends
 from physnet.plot import scenes
 from physnet.plot.geometry import ROLES, edge_sizes, places_of, segments
 from physnet.plot.scenes import Scene
 
+Spec = dict[str, Any]  # A part of a figure, as Plotly takes it.
+
 MOST_EDGES = 300_000
 MANY_EDGES = 3000  # Beyond this, WebGL draws faster.
-WIDTHS = np.array(
-    [0.15, 0.4, 0.7, 1.0, 1.4, 2.0, 3.0, 4.0]
-)  # A trace has one width, so edges go to the nearest.
+# A trace has one width, so edges go to the nearest.
+WIDTHS = np.array([0.15, 0.4, 0.7, 1.0, 1.4, 2.0, 3.0, 4.0])
+# From squeezed to stretched.
 SHADES = [
     "#3b4cc0",
     "#6788ee",
@@ -29,12 +33,13 @@ SHADES = [
     "#f7b89c",
     "#e26952",
     "#b40426",
-]  # From squeezed to stretched.
+]
 # The policy keeps the page from reaching any network, whatever it holds.
 _DOCUMENT = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><title>{title}</title><link rel="icon" href="data:,">
 <meta http-equiv="Content-Security-Policy"
- content="default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:">
+ content="default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; \
+style-src 'unsafe-inline'; img-src data: blob:">
 <style>html, body {{ height: 100%; margin: 0 }}</style></head><body>{figure}</body></html>
 """
 
@@ -47,7 +52,8 @@ class Page:
     """
 
     def __init__(self, figure: Any, title: str) -> None:
-        self.figure, self._title = figure, title
+        self.figure = figure
+        self._title = title
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML file, which needs no network."""
@@ -75,18 +81,26 @@ class Page:
 
 def show(
     net: Network | Graph,
-    x: Any = None,
+    x: Values | None = None,
     *,
-    training: Mapping[Any, Mapping[str, Any]] | None = None,
+    training: Mapping[Any, Mapping[str, Values]] | None = None,
     title: str = "",
 ) -> Page:
-    """A page that zooms, turns in 3D, and gives each edge's and node's values on hover. It needs `physnet[show]`.
+    """A page that zooms, turns in 3D, and gives each edge's and node's values on hover. It needs
+    `physnet[show]`.
 
     Args:
         net: A network on a graph, or a graph.
         x: One sample, which a slider raises from zero; or `(steps, sources)`, along which it moves.
-        training: Snapshots of the parameters by step, such as copies of `net.state_dict()`. The slider then runs over
-            those, and `x` is one sample or `None`.
+        training: Snapshots of the parameters by step, such as copies of `net.state_dict()`. The
+            slider then runs over those, and `x` is one sample or `None`.
+
+    Returns:
+        A `Page`, which Jupyter displays, and which `save` writes as one HTML file.
+
+    Raises:
+        UnsupportedError: If Plotly is missing, or the network has no graph.
+        TooLargeError: If there are more edges than a browser can draw.
     """
     try:
         import plotly.graph_objects as go
@@ -98,13 +112,15 @@ def show(
         raise InputTypeError(
             f"show takes a network or a graph, not a {type(net).__name__}. Load it first."
         )
-    if not isinstance(graph := getattr(net, "graph", net), Graph):
+    graph = getattr(net, "graph", net)
+    if not isinstance(graph, Graph):
         raise UnsupportedError(
             f"A {type(net).__name__} has no graph to explore. Draw it with plot.network."
         )
     if graph.num_edges > MOST_EDGES:
         raise TooLargeError(
-            f"A browser cannot draw {graph.num_edges:,} edges, only {MOST_EDGES:,}. Use plot.network."
+            f"A browser cannot draw {graph.num_edges:,} edges, only {MOST_EDGES:,}. "
+            f"Use plot.network."
         )
     if isinstance(net, Graph):
         if x is not None or training is not None:
@@ -112,32 +128,34 @@ def show(
                 "A graph has no inputs or training. Build a network on it, and show that."
             )
         found = scenes.of_graph(net)
+    elif training is None:
+        found = scenes.over_input(net, x)
     else:
-        found = (
-            scenes.over_input(net, x)
-            if training is None
-            else scenes.over_training(net, x, training)
-        )
-    artist = _Artist(net, found, title or type(net).__name__)
-    frames: list[dict[str, Any]] = [
-        {"name": str(at), "data": artist.traces(each), "layout": artist.caption(each)}
+        found = scenes.over_training(net, x, training)
+    painter = _Painter(net, found, title or type(net).__name__)
+    frames: list[Spec] = [
+        {"name": str(at), "data": painter.traces(each), "layout": painter.caption(each)}
         for at, each in enumerate(found)
     ]
-    layout = artist.layout() | frames[-1]["layout"]
-    if len(found) > 1:
+    layout = painter.layout() | frames[-1]["layout"]
+    has_slider = len(found) > 1
+    if has_slider:
         layout["sliders"] = [_slider(found, "input: " if training is None else "step: ")]
-    return Page(
-        go.Figure(frames[-1]["data"], layout, frames * (len(found) > 1)), title or "physnet"
-    )
+    figure = go.Figure(frames[-1]["data"], layout, frames if has_slider else [])
+    return Page(figure, title or "physnet")
 
 
-class _Artist:
+class _Painter:
     """Draws all scenes to the same scales."""
 
     def __init__(self, net: Network | Graph, found: list[Scene], title: str) -> None:
-        self.scenes, self.title, first = found, _text(title), found[0]
-        graph, self.places = first.graph, places_of(first.graph)
-        self.solid, self.many = self.places.shape[1] == 3, len(first.pairs) > MANY_EDGES
+        self.scenes = found
+        self.title = _text(title)
+        first = found[0]
+        graph = first.graph
+        self.places = places_of(first.graph)
+        self.is_3d = self.places.shape[1] == 3
+        self.uses_webgl = len(first.pairs) > MANY_EDGES
         self.names = np.array(
             [_text(name) for name in graph.names or range(graph.num_nodes)], object
         )
@@ -145,29 +163,33 @@ class _Artist:
             role: [n for terminal in getattr(net, role, ()) for n in ends(terminal)]
             for role in ROLES
         }
-        self.typical = max(
-            edge_sizes(first.columns, len(first.pairs)).sum() / max(len(first.pairs), 1), 1e-300
-        )
-        self.pen = float(np.clip(60 / np.sqrt(len(first.pairs) + 1), 0.6, 3)) * (
-            0.8 if self.solid else 1
-        )
+        count = len(first.pairs)
+        self.typical = max(edge_sizes(first.columns, count).sum() / max(count, 1), 1e-300)
+        self.line_width = float(np.clip(60 / np.sqrt(count + 1), 0.6, 3))
+        if self.is_3d:
+            self.line_width *= 0.8
+        self.strain = None  # The strain that gets the deepest colour, if these are springs.
         strains = [np.abs(each.columns["strain"]) for each in found if "strain" in each.columns]
-        self.strain = (max(np.quantile(each, 0.95) for each in strains) or 1.0) if strains else None
+        if strains:
+            self.strain = max(np.quantile(each, 0.95) for each in strains) or 1.0
+        self.span = {}  # The range of the nodes' colours.
         values = np.ravel([each.values for each in found if each.values is not None])
-        self.span = (
-            {"cmin": np.nanmin(values), "cmax": np.nanmax(values)}
-            if np.isfinite(values).any()
-            else {}
-        )
+        if np.isfinite(values).any():
+            self.span = {"cmin": np.nanmin(values), "cmax": np.nanmax(values)}
 
-    def _placed(self, scene: Scene) -> tuple[Any, Any, Any]:
+    def _placed(self, scene: Scene) -> tuple[Floats, Floats, Ints]:
         """The nodes, the lines, and each line's edge."""
         places = self.places if scene.graph.positions is None else places_of(scene.graph)
         moves = np.zeros_like(places) if scene.moves is None else scene.moves
         return places + moves, *segments(scene.graph, places, moves, scene.pairs)
 
-    def _trace(self, points: Any, **options: Any) -> dict[str, Any]:
-        kind = "scatter3d" if self.solid else "scattergl" if self.many else "scatter"
+    def _trace(self, points: Floats, **options: Any) -> Spec:
+        if self.is_3d:
+            kind = "scatter3d"
+        elif self.uses_webgl:
+            kind = "scattergl"
+        else:
+            kind = "scatter"
         return {
             "type": kind,
             **dict(zip("xyz", points.T)),
@@ -176,7 +198,7 @@ class _Artist:
             **options,
         }
 
-    def traces(self, scene: Scene) -> list[dict[str, Any]]:
+    def traces(self, scene: Scene) -> list[Spec]:
         nodes, lines, edge = self._placed(scene)
         return [
             *self._lines(scene, lines, edge),
@@ -184,7 +206,8 @@ class _Artist:
             *self._nodes(scene, nodes),
         ]
 
-    def _lines(self, scene: Scene, lines: Any, edge: Any) -> list[dict[str, Any]]:
+    def _lines(self, scene: Scene, lines: Floats, edge: Ints) -> list[Spec]:
+        """A trace for each width and shade. A point of NaN lifts the pen between two edges."""
         sizes = edge_sizes(scene.columns, len(scene.pairs))[edge] / self.typical
         width, shade, shades = (
             np.abs(sizes.clip(max=9)[:, None] - WIDTHS).argmin(1),
@@ -195,21 +218,18 @@ class _Artist:
             shade = np.rint(3 + 3 * (scene.columns["strain"][edge] / self.strain).clip(-1, 1))
             shades = SHADES
         gapped = np.pad(lines, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
-        return [
-            self._trace(
-                gapped[(width == i) & (shade == j)].reshape(-1, lines.shape[2]),
-                mode="lines",
-                line={"width": self.pen * WIDTHS[i], "color": shades[j]},
-                hoverinfo="skip",
-            )
-            for i, j in np.ndindex(len(WIDTHS), len(shades))
-        ]
+        traces = []
+        for i, j in np.ndindex(len(WIDTHS), len(shades)):
+            points = gapped[(width == i) & (shade == j)].reshape(-1, lines.shape[2])
+            style = {"width": self.line_width * WIDTHS[i], "color": shades[j]}
+            traces.append(self._trace(points, mode="lines", line=style, hoverinfo="skip"))
+        return traces
 
-    def _labels(self, scene: Scene, lines: Any, edge: Any) -> dict[str, Any]:
+    def _labels(self, scene: Scene, lines: Floats, edge: Ints) -> Spec:
         """An unseen point in the middle of each edge, to hover over."""
         columns = {name: values for name, values in scene.columns.items() if name}
-        marker: dict[str, Any] = {
-            "size": 4 if self.solid else 8,
+        marker: Spec = {
+            "size": 4 if self.is_3d else 8,
             "color": "#3b6e5a",
             "opacity": 0.01,
         }
@@ -224,9 +244,10 @@ class _Artist:
             **_hover(first + " to " + second, columns, edge),
         )
 
-    def _nodes(self, scene: Scene, nodes: Any) -> list[dict[str, Any]]:
-        size, columns = 2 * self.pen + (2 if self.solid else 4), {}
-        marker: dict[str, Any] = {"size": size / 2, "color": "#444"}
+    def _nodes(self, scene: Scene, nodes: Floats) -> list[Spec]:
+        size = 2 * self.line_width + (2 if self.is_3d else 4)
+        columns = {}
+        marker: Spec = {"size": size / 2, "color": "#444"}
         if scene.values is not None:
             marker = {
                 "size": size,
@@ -238,19 +259,13 @@ class _Artist:
             columns = {"value": scene.values}
         elif scene.moves is not None:
             columns = dict(zip("xyz", nodes.T))
-        found = [
-            self._trace(
-                nodes,
-                name="nodes",
-                marker=marker,
-                **_hover("node " + self.names, columns, slice(None)),
-            )
-        ]
+        hover = _hover("node " + self.names, columns, slice(None))
+        found = [self._trace(nodes, name="nodes", marker=marker, **hover)]
         for role, chosen in self.roles.items():
             if chosen:
                 colour, _, symbol = ROLES[role]
                 ring = {
-                    "size": size + (4 if self.solid else 8),
+                    "size": size + (4 if self.is_3d else 8),
                     "color": colour,
                     "symbol": f"{symbol}-open",
                     "line": {"width": 2},
@@ -262,46 +277,42 @@ class _Artist:
                 )
         return found
 
-    def caption(self, scene: Scene) -> dict[str, Any]:
+    def caption(self, scene: Scene) -> Spec:
         said = [f"{scene.graph.num_nodes:,} nodes, {len(scene.pairs):,} edges"]
         if width := next(iter(scene.columns)):
             said.append(f"width: {_text(width)}")
         if scene.outputs is not None:
-            said.append(
-                "targets: "
-                + ", ".join(f"{v:.4g}" for v in scene.outputs[:5])
-                + ", ..." * (len(scene.outputs) > 5)
-            )
+            shown = [f"{value:.4g}" for value in scene.outputs[:5]]
+            if len(scene.outputs) > 5:
+                shown.append("...")
+            said.append("targets: " + ", ".join(shown))
         return {"title": {"text": f"{self.title}<br><sup>{'; '.join(said)}</sup>"}}
 
-    def layout(self) -> dict[str, Any]:
+    def layout(self) -> Spec:
         placed = [self._placed(scene) for scene in (self.scenes[0], self.scenes[-1])]
         points = np.concatenate(
             [each.reshape(-1, self.places.shape[1]) for scene in placed for each in scene[:2]]
         )
-        margin = 0.04 * (np.ptp(points, axis=0).max() or 1.0)
-        low, high = points.min(0) - margin, points.max(0) + margin
+        padding = 0.04 * (np.ptp(points, axis=0).max() or 1.0)
+        low = points.min(0) - padding
+        high = points.max(0) + padding
         shown = self.scenes[0].graph.positions is not None
-        axes: dict[str, Any] = {
+        axes: Spec = {
             f"{axis}axis": {
                 "range": [a, b],
                 "visible": shown,
-                "showgrid": self.solid,
+                "showgrid": self.is_3d,
                 "zeroline": False,
                 "exponentformat": "e",
             }
             for axis, a, b in zip("xyz", low, high)
         }
-        if self.solid:
-            axes = {
-                "scene": axes
-                | {
-                    "aspectratio": dict(zip("xyz", (high - low) / (high - low).max())),
-                    "uirevision": 1,
-                }
-            }
+        if self.is_3d:
+            aspect = dict(zip("xyz", (high - low) / (high - low).max()))
+            axes = {"scene": axes | {"aspectratio": aspect, "uirevision": 1}}
         else:
-            axes["yaxis"]["scaleanchor"], axes["dragmode"] = "x", "pan"
+            axes["yaxis"]["scaleanchor"] = "x"
+            axes["dragmode"] = "pan"
         page = {
             "template": "plotly_white",
             "margin": {"l": 20, "r": 20, "t": 70, "b": 20},
@@ -310,18 +321,16 @@ class _Artist:
         return page | axes | {"hovermode": "closest", "legend": {"x": 1.0, "y": 1.0}}
 
 
-def _text(name: Any) -> str:
+def _text(name: object) -> str:
     """Plotly reads tags and `$...$` in any text, and `%{...}` in a template."""
     return html.escape(str(name), quote=False).replace("%", "&#37;").replace("$", "&#36;")
 
 
-def _hover(titles: Any, columns: dict[str, Any], rows: Any) -> dict[str, Any]:
+def _hover(titles: np.ndarray, columns: dict[str, Floats], rows: Ints | slice) -> Spec:
     lines = [f"<br>{_text(name)}: %{{customdata[{at}]:.6~g}}" for at, name in enumerate(columns)]
-    values = (
-        np.stack([np.asarray(each, float)[rows] for each in columns.values()], 1)
-        if columns
-        else None
-    )
+    values = None
+    if columns:
+        values = np.stack([np.asarray(each, float)[rows] for each in columns.values()], 1)
     return {
         "text": titles,
         "customdata": values,
@@ -329,11 +338,11 @@ def _hover(titles: Any, columns: dict[str, Any], rows: Any) -> dict[str, Any]:
     }
 
 
-def _bar(title: str) -> dict[str, Any]:
+def _bar(title: str) -> Spec:
     return {"title": {"text": title}, "len": 0.6, "y": 0.4, "thickness": 14, "exponentformat": "e"}
 
 
-def _slider(found: list[Scene], prefix: str) -> dict[str, Any]:
+def _slider(found: list[Scene], prefix: str) -> Spec:
     at_once = {
         "mode": "immediate",
         "frame": {"duration": 0, "redraw": True},

@@ -1,4 +1,13 @@
-"""Least squares by SciPy, and what its Jacobian says that the data determine."""
+"""Bounded nonlinear least squares, by SciPy's trust-region method, with standard errors.
+
+Each unknown is written as `start + scale * move`. The fit minimises
+
+    |misfit(moves) / size|**2 + |pull * moves|**2,
+
+where `size` is that of the data. The second term is Tikhonov's regularisation, which amounts to a
+Gaussian prior. With the misfit's Jacobian `J = U S V'` and its final root mean square `s`, the
+standard error of move `i` is `s * sqrt(sum over k of (V[i, k] / S[k])**2)`.
+"""
 
 import dataclasses
 import math
@@ -10,16 +19,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from physnet._checks import as_tensor
+from physnet._checks import Values, as_tensor
 from physnet._progress import progress_bar
 from physnet.errors import InputError, SolveError
 from physnet.kernels.lanes import Floats
 
-TETHER = 1e-7  # Of the data's size, for each typical size that a parameter moves. It stills what no data can see.
-UNSEEN = 1e-6  # Of the best determined direction.
-WRONG_UNITS = (
-    100.0  # Data this many times larger or smaller than the model's are taken for a mistake.
-)
+LEAST_PULL = 1e-7  # It keeps an unknown that no data can see where it started.
+RANK_TOLERANCE = 1e-6  # A singular value below this share of the largest counts as zero.
+WRONG_UNITS = 100.0  # Data this many times larger or smaller than the model's are refused.
+UNDETERMINED = 1 / 3  # The standard error, in units of the scale, that leaves a number open.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,9 +36,10 @@ class Calibration:
 
     Attributes:
         residual, initial_residual: The root mean square of the misfit, after and before.
-        uncertainty: By parameter, each edge's standard error from the data alone. It is infinite if the data fix only
-            combinations that include the edge.
-        undetermined: By parameter, the mask of edges whose uncertainty is over a third of their typical size.
+        uncertainty: By parameter, each edge's standard error from the data alone. It is infinite if
+            the data fix only combinations that include the edge.
+        undetermined: By parameter, the mask of edges whose uncertainty is over a third of their
+            typical size.
         converged: False if the fit ran out of evaluations.
     """
 
@@ -47,7 +56,9 @@ class Calibration:
             if mask.all():
                 lines.append(f"{name} is undetermined.")
             elif edges:
-                shown = ", ".join(map(str, edges[:20])) + ", ..." * (len(edges) > 20)
+                shown = ", ".join(map(str, edges[:20]))
+                if len(edges) > 20:
+                    shown += ", ..."
                 lines.append(f"{name} is undetermined at {len(edges)} edges: {shown}.")
             else:
                 lines.append(f"{name} is determined to within {self.uncertainty[name].max():.2g}.")
@@ -56,7 +67,10 @@ class Calibration:
 
 @dataclasses.dataclass
 class Unknown:
-    """Some numbers to fit. `scale` is their typical size, and `pull` the misfit that moving one by that much costs."""
+    """Some numbers to fit.
+
+    `scale` is their typical size, and `pull` the misfit that moving one by that much costs.
+    """
 
     start: Tensor
     scale: float
@@ -64,47 +78,48 @@ class Unknown:
     movable: Tensor | None = None
     pull: float = 0.0
 
+    def movable_mask(self) -> Tensor:
+        if self.movable is None:
+            return torch.ones(self.start.numel(), dtype=torch.bool, device="cpu")
+        return self.movable.cpu().flatten()
 
-class Problem:
+
+class LeastSquares:
     """The movable numbers of `unknowns` as one vector, each in units of its scale."""
 
     def __init__(self, unknowns: Mapping[str, Unknown]) -> None:
-        self.unknowns, each = unknowns, unknowns.values()
+        self.unknowns = unknowns
+        each = unknowns.values()
         self.sizes = [unknown.start.numel() for unknown in each]
-        masks = [
-            torch.ones(n, dtype=torch.bool, device="cpu")
-            if u.movable is None
-            else u.movable.cpu().flatten()
-            for u, n in zip(each, self.sizes)
-        ]
+        masks = [unknown.movable_mask() for unknown in each]
         self.movable = torch.cat(masks).numpy()
         self.whole = torch.cat([u.start.cpu().double().flatten() for u in each]).numpy()
         if not self.movable.any():
             raise InputError("There is nothing to fit: fit is empty, or all its edges are frozen.")
-        table = np.repeat([(u.scale, *u.limits, u.pull) for u in each], self.sizes, 0)[
-            self.movable
-        ].T
-        self.scale, self.pull, start = table[0], table[3], self.whole[self.movable]
-        self.limits = np.minimum(table[1], start), np.maximum(table[2], start)
+        rows = np.repeat([(u.scale, *u.limits, u.pull) for u in each], self.sizes, 0)
+        self.scale, low, high, self.pull = rows[self.movable].T
+        start = self.whole[self.movable]
+        self.limits = np.minimum(low, start), np.maximum(high, start)
+        # These bound the moves. SciPy needs the start to lie strictly between them.
         self.bounds = (
-            np.minimum(table[1] - start, -1e-12 * self.scale) / self.scale,
-            np.maximum(table[2] - start, 1e-12 * self.scale) / self.scale,
+            np.minimum(low - start, -1e-12 * self.scale) / self.scale,
+            np.maximum(high - start, 1e-12 * self.scale) / self.scale,
         )
 
     def split(self, vector: Floats, rest: Floats) -> dict[str, Tensor]:
+        """By name, `vector` in the places of the movable numbers, and `rest` in the others."""
         whole = rest.copy()
         whole[self.movable] = vector
+        parts = torch.from_numpy(whole).split(self.sizes)
         return {
-            n: part.view(u.start.shape)
-            for (n, u), part in zip(
-                self.unknowns.items(), torch.from_numpy(whole).split(self.sizes)
-            )
+            name: part.view(unknown.start.shape)
+            for (name, unknown), part in zip(self.unknowns.items(), parts)
         }
 
     def values(self, moves: Floats) -> dict[str, Tensor]:
-        return self.split(
-            (self.whole[self.movable] + self.scale * moves).clip(*self.limits), self.whole
-        )
+        """The unknowns by name, after `moves`."""
+        moved = self.whole[self.movable] + self.scale * moves
+        return self.split(moved.clip(*self.limits), self.whole)
 
     def fit(
         self,
@@ -115,52 +130,61 @@ class Problem:
         start: Floats | None = None,
         **options: Any,
     ) -> tuple[Floats, Calibration]:
-        """The moves that fit best. `size` is that of the data. A trial whose solve fails is backed away from."""
+        """The moves that fit best.
+
+        `size` is that of the data. Where a solve fails, the misfit counts as huge, so the fit backs
+        away.
+        """
         from scipy.optimize import least_squares
 
         start = np.zeros(len(self.scale)) if start is None else start
-        pull = np.maximum(self.pull / size, TETHER)
-        initial, slopes = misfit(start), [np.empty(0)]
+        pull = np.maximum(self.pull / size, LEAST_PULL)
+        initial = misfit(start)
+        last_jacobian = np.empty(0)
 
         def residuals(moves: Floats) -> Floats:
             try:
                 found = misfit(moves)
             except (SolveError, InputError):
                 found = np.full(len(initial), 1e30 * size)
-            if progress:
+            if bar is not None:
                 bar.set_postfix(rms=f"{rms(found):.3g}", refresh=False)
                 bar.update()
             return np.r_[found / size, pull * moves]
 
         def rows(moves: Floats) -> Floats:
-            slopes[0] = jacobian(moves)
-            return np.r_[slopes[0] / size, np.diag(pull)]
+            nonlocal last_jacobian
+            last_jacobian = jacobian(moves)
+            return np.r_[last_jacobian / size, np.diag(pull)]
 
-        with progress_bar(None, "trial", progress) as bar:
+        with progress_bar(None, "evaluation", progress) as bar:
             # SciPy's first step is no longer than its start is from zero, so the start is shifted.
             bounds = tuple(side + 1 for side in self.bounds)
             fitted = least_squares(
                 lambda z: residuals(z - 1), start + 1, lambda z: rows(z - 1), bounds, **options
             )
         residual = rms(fitted.fun[: len(initial)]) * size
-        errors = _standard_errors(slopes[0], residual)
-        uncertainty, doubt = (
-            self.split(each, 0 * self.whole) for each in (errors * self.scale, errors)
+        errors = _standard_errors(last_jacobian, residual)
+        zeros = np.zeros_like(self.whole)
+        relative = self.split(errors, zeros)
+        report = Calibration(
+            residual=residual,
+            initial_residual=rms(initial),
+            uncertainty=self.split(errors * self.scale, zeros),
+            undetermined={name: values > UNDETERMINED for name, values in relative.items()},
+            converged=fitted.status > 0,
         )
-        undetermined = {name: values > 1 / 3 for name, values in doubt.items()}
-        return fitted.x - 1, Calibration(
-            residual, rms(initial), uncertainty, undetermined, fitted.status > 0
-        )
+        return fitted.x - 1, report
 
 
 def _standard_errors(jacobian: Floats, noise: float) -> Floats:
-    _, strength, ways = np.linalg.svd(np.linalg.qr(jacobian, mode="r"))
-    seen = int((strength > UNSEEN * strength[0]).sum())
-    errors = noise * np.linalg.norm(ways[:seen] / strength[:seen, None], axis=0)
-    return np.where(np.linalg.norm(ways[seen:], axis=0) > 1e-3, np.inf, errors)
+    _, strength, directions = np.linalg.svd(np.linalg.qr(jacobian, mode="r"))
+    seen = int((strength > RANK_TOLERANCE * strength[0]).sum())
+    errors = noise * np.linalg.norm(directions[:seen] / strength[:seen, None], axis=0)
+    return np.where(np.linalg.norm(directions[seen:], axis=0) > 1e-3, np.inf, errors)
 
 
-def rms(values: Any) -> float:
+def rms(values: Values) -> float:
     return float(np.sqrt(np.nanmean(np.square(np.asarray(values, float)))))
 
 
@@ -168,19 +192,25 @@ def typical(values: Tensor) -> float:
     return values.abs().double().mean().item() or 1.0
 
 
-def readings(given: Any, name: str, shape: tuple[int, ...], model: float) -> Tensor:
-    """Measurements on the CPU, where NaN means not measured. The model's own have the root mean square `model`."""
+def readings(given: Values, name: str, shape: tuple[int, ...], model: float) -> Tensor:
+    """Measurements on the CPU, where NaN means not measured.
+
+    The model's own have the root mean square `model`.
+    """
     values = as_tensor(given, name).detach().to("cpu", torch.float64)
     if values.shape != shape:
         raise InputError(
-            f"{name} has shape {tuple(values.shape)}, but it must be {tuple(shape)}. Is it cut short, or transposed?"
+            f"{name} has shape {tuple(values.shape)}, but it must be {tuple(shape)}. "
+            f"Is it cut short, or transposed?"
         )
     if values.isinf().any() or values.isnan().all():
         fault = "infinite values" if values.isinf().any() else "no reading at all"
         raise InputError(f"{name} has {fault}; NaN marks only what was not measured.")
-    if model and (size := rms(values)) and not 1 / WRONG_UNITS < size / model < WRONG_UNITS:
+    size = rms(values)
+    if model and size and not 1 / WRONG_UNITS < size / model < WRONG_UNITS:
         raise InputError(
-            f"{name} is {size / model:.3g} times as large as the network's own values. Check its units."
+            f"{name} is {size / model:.3g} times as large as the network's own values. "
+            f"Check its units."
         )
     return values
 
@@ -194,5 +224,9 @@ def warn_if_poor(report: Calibration, spread: float) -> None:
             stacklevel=3,
         )
     if report.residual > max(0.5 * spread, 1e-3 * report.initial_residual) and spread:
-        message = f"The fit explains little: its residual is {report.residual:.3g}, and the data vary by {spread:.3g}."
-        warnings.warn(f"{message} Check their units and their order.", RuntimeWarning, stacklevel=3)
+        warnings.warn(
+            f"The fit explains little: its residual is {report.residual:.3g}, "
+            f"and the data vary by {spread:.3g}. Check their units and their order.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

@@ -1,4 +1,10 @@
-"""A machine's flaws from recordings of its training."""
+"""A machine's flaws from recordings of its training, by multiple shooting.
+
+The model is trained as the machine was, and least squares fits the flaws so that its parameters
+follow the recorded ones. The Jacobian comes from forward differences, with all the perturbed
+models trained side by side. A whole run is sensitive to the flaws, and its misfit has many minima.
+So the fit first follows short segments, each from a recorded snapshot, and then longer ones.
+"""
 
 import dataclasses
 import functools
@@ -14,13 +20,12 @@ from physnet.kernels.lanes import Floats
 from physnet.networks.base import Network, require_network
 from physnet.rules.base import Rule
 from physnet.rules.hardware import Hardware
-from physnet.twin.fitting import Calibration, Problem, Unknown, rms, typical, warn_if_poor
+from physnet.twin.fitting import Calibration, LeastSquares, Unknown, rms, typical, warn_if_poor
 from physnet.twin.nodes import named
 from physnet.twin.replay import Machine, Recording, checked, outputs_along, replay
 
 DIFFERENCE = 1e-4  # Of each number's scale.
-# The fit first follows short legs of each run, each from a snapshot. That leads it into the right valley.
-LEGS = (0.02, 0.15, 1.0)  # As shares of a run.
+SEGMENTS = (0.02, 0.15, 1.0)  # As shares of a run.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,15 +51,40 @@ def calibrate_hardware(
     evaluations: int = 30,
     progress: bool = True,
 ) -> HardwareCalibration:
-    """The flaws under which `net`, trained by plain steps, follows the recordings best. `net` is not changed.
+    """The flaws under which `net`, trained by plain steps, follows the recordings best. `net` is
+    not changed.
 
     Args:
         fit: Any of `"bias.NAME"`, `"mismatch.NAME"`, `"clamp_offset"`, `"lr"` and `"eta"`.
-        stride: Let one step of the model stand for up to this many, at that many times the rate and the bias.
-        output_weight: What a miss of 1 in the recorded outputs counts for, beside one in a parameter.
-        outlier: A miss beyond this counts by its size, not its square. Then a few edges that the model cannot follow
-            do not spoil the rest.
-        evaluations: The most trial fits, at each of three stages.
+        stride: Let one step of the model stand for up to this many, at that many times the rate and
+            the bias.
+        output_weight: What an error of 1 in the recorded outputs counts for, beside one in a
+            parameter.
+        outlier: An error beyond this counts by its size, not its square. Then a few edges that the
+            model cannot follow do not spoil the rest.
+        evaluations: The most evaluations of the misfit, at each of three stages.
+
+    Returns:
+        The fit's report, with the `hardware`, `lr` and `eta` to give `train`.
+
+    Raises:
+        InputError: If a recording does not suit `net`, or `fit` names something unknown.
+
+    Example:
+        A machine that learns at a rate of 0.3 was thought to learn at 0.2.
+
+        >>> graph = physnet.Graph([(0, 1), (1, 2)])
+        >>> machine = physnet.FlowNetwork(graph, [0, 2], [1])
+        >>> x, y = [[1.0, 0.0]], [[0.8]]
+        >>> snapshots = [machine.conductance.tolist()]
+        >>> for _ in range(3):
+        ...     _ = physnet.train(machine, x, y, steps=5, lr=0.3)
+        ...     snapshots.append(machine.conductance.tolist())
+        >>> run = physnet.Recording(x, y, [0, 5, 10, 15], {"conductance": snapshots})
+        >>> model = physnet.FlowNetwork(graph, [0, 2], [1])
+        >>> fit = physnet.calibrate_hardware(model, [run], fit=["lr"], lr=0.2, progress=False)
+        >>> round(fit.lr, 3)
+        0.3
     """
     require_network(net, "calibrate_hardware")
     if isinstance(recordings, Recording) or not len(recordings):
@@ -62,41 +92,43 @@ def calibrate_hardware(
     recordings = [checked(net, each, i) for i, each in enumerate(recordings)]
     stride = as_count(stride, "stride")
     nominal = Machine(None, as_number(lr, "lr"), as_number(eta, "eta", high=1.0, above=True))
-    problem = Problem(_unknowns(net, recordings, fit, nominal))
+    problem = LeastSquares(_unknowns(net, recordings, fit, nominal))
     weight = as_number(output_weight, "output_weight")
 
     def machine(moves: Floats) -> Machine:
         values = problem.values(moves)
-        flaws: Any = {
-            flaw: {key.partition(".")[2]: v for key, v in values.items() if key.startswith(flaw)}
-            for flaw in ("bias", "mismatch")
-        }
-        hardware = Hardware(**flaws, clamp_offset=values.get("clamp_offset", 0.0))
-        return Machine(
-            hardware, float(values.get("lr", lr)), min(1.0, float(values.get("eta", eta)))
+        flaws: dict[str, dict[str, torch.Tensor]] = {"bias": {}, "mismatch": {}}
+        for key, value in values.items():
+            flaw, _, parameter = key.partition(".")
+            if flaw in flaws:
+                flaws[flaw][parameter] = value
+        hardware = Hardware(
+            bias=flaws["bias"],
+            mismatch=flaws["mismatch"],
+            clamp_offset=values.get("clamp_offset", 0.0),
         )
+        fitted_eta = min(1.0, float(values.get("eta", eta)))
+        return Machine(hardware, float(values.get("lr", lr)), fitted_eta)
 
-    def misfits(leg: float, trials: Floats) -> Floats:
-        found, machines = [], list(map(machine, trials))
+    def misfits(segment: float, candidates: Floats) -> Floats:
+        found = []
+        machines = list(map(machine, candidates))
         for recording in recordings:
-            courses = replay(net, recording, machines, rule, stride, leg)
-            found += [
-                (courses[name] - values).flatten(1) for name, values in recording.parameters.items()
-            ]
+            trajectories = replay(net, recording, machines, rule, stride, segment)
+            for name, values in recording.parameters.items():
+                found.append((trajectories[name] - values).flatten(1))
             if recording.outputs is not None:
-                found.append(
-                    weight
-                    * (outputs_along(net, recording.x, courses) - recording.outputs).flatten(1)
-                )
+                outputs = outputs_along(net, recording.x, trajectories)
+                found.append(weight * (outputs - recording.outputs).flatten(1))
         whole = torch.cat(found, 1)
         return whole[:, ~whole[0].isnan()].numpy()
 
-    def misfit(leg: float, moves: Floats) -> Floats:
-        return misfits(leg, moves[None])[0]
+    def misfit(segment: float, moves: Floats) -> Floats:
+        return misfits(segment, moves[None])[0]
 
-    def jacobian(leg: float, moves: Floats) -> Floats:
+    def jacobian(segment: float, moves: Floats) -> Floats:
         steps = np.where(moves + DIFFERENCE > problem.bounds[1], -DIFFERENCE, DIFFERENCE)
-        found = misfits(leg, np.r_[moves[None], moves + np.diag(steps)])
+        found = misfits(segment, np.r_[moves[None], moves + np.diag(steps)])
         return (found[1:] - found[0]).T / steps
 
     moves = np.zeros(len(problem.scale))
@@ -108,21 +140,23 @@ def calibrate_hardware(
     measured = torch.cat(
         [values.flatten() for each in recordings for values in each.parameters.values()]
     )
+    size = rms(measured) or 1.0
     if outlier is not None:
-        options |= {
-            "loss": "soft_l1",
-            "f_scale": as_number(outlier, "outlier", above=True) / (rms(measured) or 1.0),
-        }
+        options["loss"] = "soft_l1"
+        options["f_scale"] = as_number(outlier, "outlier", above=True) / size
     initial = rms(misfit(1.0, moves))
-    for leg in LEGS:
-        functions = functools.partial(misfit, leg), functools.partial(jacobian, leg)
+    for segment in SEGMENTS:
         moves, report = problem.fit(
-            *functions, rms(measured) or 1.0, progress, moves, gtol=1e-12, **options
+            functools.partial(misfit, segment),
+            functools.partial(jacobian, segment),
+            size,
+            progress,
+            moves,
+            gtol=1e-12,
+            **options,
         )
-    warn_if_poor(
-        report := dataclasses.replace(report, initial_residual=initial),
-        rms(measured - measured.nanmean()),
-    )
+    report = dataclasses.replace(report, initial_residual=initial)
+    warn_if_poor(report, rms(measured - measured.nanmean()))
     return HardwareCalibration(**vars(report), **machine(moves)._asdict())
 
 
@@ -133,30 +167,30 @@ def _unknowns(
     found = {}
     weights = net.named_weights()
     span = np.median([each.steps[-1] - each.steps[0] for each in recordings])
-    for key in [fit] if isinstance(fit, str) else fit:
+    keys = [fit] if isinstance(fit, str) else fit
+    for key in keys:
         flaw, _, parameter = key.partition(".")
-        if flaw not in ("bias", "mismatch") or not parameter:
-            require_choice(
-                key, "A name in fit", ("bias.NAME", "mismatch.NAME", "clamp_offset", "lr", "eta")
-            )
-        for name in named(net, parameter, "fit") if parameter else ():
-            values = weights[name].values.detach()
-            scale = typical(values) * (3 / span if flaw == "bias" else 0.03)
-            found[f"{flaw}.{name}"] = Unknown(
-                torch.zeros_like(values),
-                scale,
-                movable=~weights[name].frozen if flaw == "bias" else None,
-            )
+        if flaw in ("bias", "mismatch") and parameter:
+            for name in named(net, parameter, "fit"):
+                values = weights[name].values.detach()
+                start = torch.zeros_like(values)
+                if flaw == "bias":
+                    unknown = Unknown(
+                        start, typical(values) * (3 / span), movable=~weights[name].frozen
+                    )
+                else:
+                    unknown = Unknown(start, typical(values) * 0.03)
+                found[f"{flaw}.{name}"] = unknown
+            continue
+        require_choice(
+            key, "A name in fit", ("bias.NAME", "mismatch.NAME", "clamp_offset", "lr", "eta")
+        )
         if key == "clamp_offset":
-            found[key] = Unknown(
-                torch.zeros(net.num_targets, device="cpu"),
-                0.1 * nominal.eta * typical(recordings[0].y),
-            )
-        elif not parameter:
-            value = getattr(nominal, key)
-            found[key] = Unknown(
-                torch.tensor(value, dtype=torch.float64, device="cpu"),
-                value or 1.0,
-                (0.01 * value, 1.0 if key == "eta" else np.inf),
-            )
+            start = torch.zeros(net.num_targets, device="cpu")
+            found[key] = Unknown(start, 0.1 * nominal.eta * typical(recordings[0].y))
+        else:
+            value = nominal.eta if key == "eta" else nominal.lr
+            ceiling = 1.0 if key == "eta" else np.inf
+            start = torch.tensor(value, dtype=torch.float64, device="cpu")
+            found[key] = Unknown(start, value or 1.0, (0.01 * value, ceiling))
     return found

@@ -30,8 +30,8 @@ class Recording(NamedTuple):
     Attributes:
         x, y, repeat: As for `train`.
         steps: The number of steps before each snapshot, rising.
-        parameters: For each that learns, `(snapshots, edges)`. The first snapshot is where the run starts. After
-            it, NaN means not measured.
+        parameters: For each that learns, `(snapshots, edges)`. The first snapshot is where the run
+            starts. After it, NaN means not measured.
         outputs: Optionally, the free state's at each snapshot, `(snapshots, samples, targets)`.
     """
 
@@ -44,42 +44,41 @@ class Recording(NamedTuple):
 
 
 class Machine(NamedTuple):
+    """How a model of a machine learns."""
+
     hardware: Hardware | None
     lr: float
     eta: float
 
 
-def checked(net: Network, recording: Any, number: int = 0) -> Recording:
+def checked(net: Network, recording: object, number: int = 0) -> Recording:
+    """`recording` in tensors, once it is known to suit `net`. Errors give its `number`."""
     if not isinstance(recording, Recording):
         raise InputTypeError(
             f"recordings holds a {type(recording).__name__}; use physnet.Recording."
         )
     try:
         x, y = net.checked_rows(recording.x, recording.y)
-        steps, weights = (
-            as_indices(recording.steps, "steps", what="step").numpy(),
-            net.named_weights(),
-        )
+        steps = as_indices(recording.steps, "steps", what="step").numpy()
+        weights = net.named_weights()
         if steps.ndim != 1 or len(steps) < 2 or (np.diff(steps) <= 0).any():
             raise InputError("steps must list two snapshots or more, in rising order.")
-        if set(recording.parameters) != (
-            learning := {name for name, weight in weights.items() if weight.learns}
-        ):
+        learning = {name for name, weight in weights.items() if weight.learns}
+        if set(recording.parameters) != learning:
             raise InputError(
-                f"parameters has {sorted(recording.parameters)}, but those that learn are {sorted(learning)}."
+                f"parameters has {sorted(recording.parameters)}, "
+                f"but those that learn are {sorted(learning)}."
             )
-        parameters, outputs = {}, recording.outputs
+        parameters = {}
+        outputs = recording.outputs
         for name, values in recording.parameters.items():
             own = weights[name].values.detach().cpu()
             parameters[name] = readings(values, name, (len(steps), *own.shape), rms(own))
             require_finite(
                 parameters[name][0], f"The first snapshot of {name}", "A run starts from it."
             )
-        outputs = (
-            None
-            if outputs is None
-            else readings(outputs, "outputs", (len(steps), *y.shape), rms(y.cpu()))
-        )
+        if outputs is not None:
+            outputs = readings(outputs, "outputs", (len(steps), *y.shape), rms(y.cpu()))
         repeat = None if recording.repeat is None else as_count(recording.repeat, "repeat")
     except InputError as error:
         raise type(error)(f"Recording {number}: {error}") from None
@@ -92,50 +91,61 @@ def replay(
     machines: Sequence[Machine],
     rule: str | Rule,
     stride: int = 1,
-    leg: float = 1.0,
+    segment: float = 1.0,
 ) -> dict[str, Tensor]:
-    """Train a copy of `net` on each machine, from a checked recording's start. Gives `(machines, snapshots, edges)`.
+    """Train a copy of `net` on each machine, from a checked recording's start. Gives `(machines,
+    snapshots, edges)`.
 
-    After each `leg`, a share of the run, the copies are put back on the recorded course.
+    After each `segment`, a share of the run, the copies are set to the recorded parameters.
     """
     repeat, pace = _pace(recording.repeat, stride)
     # Counted from the run's true start, so that each snapshot falls in the right sample.
-    marks, runs = np.rint(recording.steps / pace).astype(int), []
-    schedule: Any = {"steps": int(marks[-1]), "rule": rule, "repeat": repeat}
+    snapshot_steps = np.rint(recording.steps / pace).astype(int)
+    runs = []
     for hardware, lr, eta in machines:
-        _restart(twin := working_copy(net), _snapshot(recording, 0))
-        quick = hardware and dataclasses.replace(
-            hardware, bias={name: pace * v for name, v in hardware.bias.items()}
+        copy = working_copy(net)
+        _restart(copy, _snapshot(recording, 0))
+        if hardware is not None:
+            bias = {name: pace * values for name, values in hardware.bias.items()}
+            hardware = dataclasses.replace(hardware, bias=bias)
+        run = Run(
+            copy,
+            recording.x,
+            recording.y,
+            steps=int(snapshot_steps[-1]),
+            lr=pace * lr,
+            eta=eta,
+            rule=rule,
+            repeat=repeat,
+            hardware=hardware,
         )
-        runs.append(
-            run := Run(
-                twin, recording.x, recording.y, lr=pace * lr, eta=eta, hardware=quick, **schedule
-            )
-        )
-        run.record(*np.zeros((2, marks[0])))
-    loops = [
-        loop
-        for job in itertools.chain(*share_lanes(runs))
-        for loop in loops_for([runs[i] for i in job])
-    ]
+        run.record(*np.zeros((2, snapshot_steps[0])))
+        runs.append(run)
+    loops = []
+    for job in itertools.chain(*share_lanes(runs)):
+        loops += loops_for([runs[i] for i in job])
 
-    legs = ((marks - marks[0]) / max(leg * (marks[-1] - marks[0]), 1)).astype(int)
-    restarts = [
-        _snapshot(recording, at) if ends else {} for at, ends in enumerate(np.diff(legs, prepend=0))
-    ]
-    courses: dict[Run, list[dict[str, Tensor]]] = {run: [] for run in runs}
-    side_by_side([functools.partial(_follow, loop, marks, restarts, courses) for loop in loops])
-    return {
-        name: torch.stack([torch.stack([each[name] for each in courses[run]]) for run in runs])
-        for name in recording.parameters
-    }
+    elapsed = snapshot_steps - snapshot_steps[0]
+    segments = (elapsed / max(segment * elapsed[-1], 1)).astype(int)
+    begins_segment = np.diff(segments, prepend=0) > 0
+    restarts = [_snapshot(recording, at) if new else {} for at, new in enumerate(begins_segment)]
+    trajectories: dict[Run, list[dict[str, Tensor]]] = {run: [] for run in runs}
+    side_by_side(
+        [functools.partial(_follow, loop, snapshot_steps, restarts, trajectories) for loop in loops]
+    )
+    stacked = {}
+    for name in recording.parameters:
+        rows = [torch.stack([snapshot[name] for snapshot in trajectories[run]]) for run in runs]
+        stacked[name] = torch.stack(rows)
+    return stacked
 
 
 def _pace(repeat: int | None, stride: int) -> tuple[int | None, float]:
     """The model's own `repeat`, and how many of the machine's steps each of its own stands for."""
     if repeat is None or repeat < stride:  # Samples that change within a stride act as one batch.
         return None, stride
-    return (own := math.ceil(repeat / stride)), repeat / own
+    own = math.ceil(repeat / stride)
+    return own, repeat / own
 
 
 def _snapshot(recording: Recording, at: int) -> dict[str, Tensor]:
@@ -144,22 +154,21 @@ def _snapshot(recording: Recording, at: int) -> dict[str, Tensor]:
 
 def _follow(
     loop: Any,
-    marks: Ints,
+    snapshot_steps: Ints,
     restarts: list[dict[str, Tensor]],
-    courses: dict[Run, list[dict[str, Tensor]]],
+    trajectories: dict[Run, list[dict[str, Tensor]]],
 ) -> None:
-    for mark, recorded in zip(marks.tolist(), restarts):
-        while (done := loop.runs[0].done) < mark:
-            loop.advance(mark - done)
-            for run in (run for run in loop.runs if run.failure):
-                raise run.failure
+    """Train a loop's runs, and add their parameters at each snapshot to `trajectories`."""
+    for step, recorded in zip(snapshot_steps.tolist(), restarts):
+        while loop.runs[0].done < step:
+            loop.advance(step - loop.runs[0].done)
+            for run in loop.runs:
+                if run.failure:
+                    raise run.failure
         for run in loop.runs:
-            courses[run].append(
-                {
-                    name: v.to("cpu", torch.float64, copy=True)
-                    for name, v in run.net.weight_values().items()
-                }
-            )
+            weights = run.net.weight_values()
+            snapshot = {name: v.to("cpu", torch.float64, copy=True) for name, v in weights.items()}
+            trajectories[run].append(snapshot)
             if recorded:
                 _restart(run.net, recorded)
 
@@ -168,25 +177,26 @@ def _follow(
 def _restart(net: Network, recorded: Mapping[str, Tensor]) -> None:
     for name, values in recorded.items():
         weight = net.named_weights()[name]
-        weight.assign(
-            values.to(weight.values).where(~values.isnan().to(weight.values.device), weight.values)
-        )
+        measured = ~values.isnan().to(weight.values.device)
+        weight.assign(values.to(weight.values).where(measured, weight.values))
     net.clip_()
 
 
-def outputs_along(net: Network, x: Tensor, courses: Mapping[str, Tensor]) -> Tensor:
-    """The free outputs for each of `x` at each snapshot of `replay`: `(machines, snapshots, samples, targets)`."""
-    shape = next(iter(courses.values())).shape[:2]
-    rows = {name: v.flatten(0, 1) for name, v in courses.items()}
+def outputs_along(net: Network, x: Tensor, trajectories: Mapping[str, Tensor]) -> Tensor:
+    """The free outputs for each of `x` at each snapshot of `replay`: `(machines, snapshots,
+    samples, targets)`.
+    """
+    shape = next(iter(trajectories.values())).shape[:2]
+    rows = {name: v.flatten(0, 1) for name, v in trajectories.items()}
     found = []
     with solving(x.device):
         if net.TAKES_BATCHES:
-            with net.assuming(
-                {name: values.repeat_interleave(len(x), 0) for name, values in rows.items()}
-            ):
-                return (
-                    net.settle(x.repeat(shape.numel(), 1)).outputs.cpu().reshape(*shape, len(x), -1)
-                )
+            per_sample = {
+                name: values.repeat_interleave(len(x), 0) for name, values in rows.items()
+            }
+            with net.assuming(per_sample):
+                outputs = net.settle(x.repeat(shape.numel(), 1)).outputs
+            return outputs.cpu().reshape(*shape, len(x), -1)
         for row in range(shape.numel()):
             with net.assuming({name: values[row] for name, values in rows.items()}):
                 found.append(net.settle(x).outputs.cpu())

@@ -342,7 +342,7 @@ def test_whole_blocks_read_as_cell_by_cell(tmp_path_factory, delimiter, named, l
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(table, "SAMPLE", 10), patch.setattr(table, "BLOCK", 40)
         assert outcome() == whole
-        patch.setattr(edgelist._Edges, "_parse_whole", lambda *_: None)
+        patch.setattr(edgelist._EdgeReader, "_parse_whole", lambda *_: None)
         assert outcome() == whole
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -17,7 +18,7 @@ from physnet.elements import Resistor, Transistor
 from physnet.kernels.lanes import Floats
 from physnet.networks.circuit import CircuitNetwork
 from physnet.networks.terminals import ends
-from physnet.plot.charts import canvas
+from physnet.plot.charts import canvas, figure_of
 from physnet.terminals import Differential
 
 GROUND = 16
@@ -120,11 +121,14 @@ def _draw_plane(task: GridTask) -> Figure:
     ax = canvas(None, 5.4, 4.4)
     volts = torch.linspace(0, 0.45, 46, device="cpu").to(task.x)
     outputs = task.net.solve(torch.cartesian_prod(volts, volts)).outputs.view(46, 46).T.cpu()
-    image = ax.pcolormesh(volts.cpu(), volts.cpu(), outputs, cmap="viridis")
+    norm = Normalize()  # The circles take the colours of the map.
+    image = ax.pcolormesh(volts.cpu(), volts.cpu(), outputs, cmap="viridis", norm=norm)
+    first, second = task.x.cpu().T
     ax.scatter(
-        *task.x.cpu().T,
+        first,
+        second,
         c=task.y.cpu(),
-        norm=image.norm,
+        norm=norm,
         s=200,
         edgecolors="white",
         linewidths=2,
@@ -133,7 +137,7 @@ def _draw_plane(task: GridTask) -> Figure:
     ax.figure.colorbar(image, label="output (V)", pad=0.06)
     ax.set(xlabel="first input (V)", ylabel="second input (V)", aspect="equal")
     ax.set_title("The output, and in circles what was asked for", fontsize=10, pad=12)
-    return ax.figure
+    return figure_of(ax)
 
 
 def _draw_curve(task: GridTask) -> Figure:
@@ -143,4 +147,4 @@ def _draw_curve(task: GridTask) -> Figure:
     ax.plot(task.x.cpu(), task.y.cpu(), "o", label="asked for")
     ax.set(xlabel="input (V)", ylabel="output (V)")
     ax.legend(frameon=False)
-    return ax.figure
+    return figure_of(ax)
