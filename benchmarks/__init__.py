@@ -1,1 +1,4 @@
-"""Speed, memory and robustness. Run `python -m benchmarks --help` from the top of the repository."""
+"""Speed, memory and robustness.
+
+Run `python -m benchmarks --help` from the top of the repository.
+"""

@@ -13,7 +13,9 @@ SOLVERS = ("sparse", "dense", "cg", "multigrid")
 
 
 def problem(seed: int) -> tuple[physnet.Graph, dict, np.ndarray]:
-    """A graph in 2D or 3D, with node and pair terminals; conductances are spread evenly, or sit at the extremes."""
+    """A graph in 2D or 3D, with node and pair terminals; conductances are spread evenly, or sit at
+    the extremes.
+    """
     rng = np.random.default_rng(seed)
     graph = physnet.graphs.delaunay(int(rng.integers(16, 50)), dim=2 + seed % 2, seed=seed)
     graph = physnet.graphs.lattice((3, 3, 4) if seed % 2 else (6, 7)) if seed % 3 == 0 else graph
@@ -59,7 +61,10 @@ def exact_pressures(
 
 
 def errors(seed: int) -> dict[str, float | None]:
-    """For each solver, the worst error of a pressure or of the update, in units of the inputs. `None` is a refusal."""
+    """For each solver, the worst error of a pressure or of the update, in units of the inputs.
+
+    `None` is a refusal.
+    """
     graph, options, x = problem(seed)
     held, (i, j) = options["sources"] + options["ground"], graph.edges.T
     free = exact_pressures(graph, options["conductance"], held, [*x, 0])

@@ -40,7 +40,7 @@ class FlowBaseline:
         return incidence(edges, size).tocsc(), (rows + rows.T).tocsc()
 
     def solve(self, values: Floats, clamped: bool = False) -> Floats:
-        """Every node's pressure, with the sources (then the targets, if clamped) held at `values`."""
+        """Every pressure, with the sources (then the targets, if clamped) held at `values`."""
         drop, border = self.clamped if clamped else self.free
         system = border + drop.T @ sp.diags_array(self.conductance, format="csc") @ drop
         return spsolve(system.tocsc(), np.r_[np.zeros(self.num_nodes), values])[: self.num_nodes]
@@ -132,7 +132,10 @@ class SpringBaseline:
 
 
 class RelaxingBaseline:
-    """Learning while relaxing, as equations for `solve_ivp`. The state is both copies' pressures, and conductances."""
+    """Learning while relaxing, as equations for `solve_ivp`.
+
+    The state is both copies' pressures, and conductances.
+    """
 
     def __init__(
         self,

@@ -16,7 +16,10 @@ from physnet.terminals import Current, Differential
 
 
 def mixed_circuit(seed: int) -> tuple[physnet.CircuitNetwork, np.ndarray]:
-    """Resistors reach every node, so that the answer is unique. Odd seeds have a body effect and modulation."""
+    """Resistors reach every node, so that the answer is unique.
+
+    Odd seeds have a body effect and modulation.
+    """
     rng = np.random.default_rng(seed)
     graph = physnet.graphs.delaunay(int(rng.integers(8, 25)), seed=seed)
     edges, nodes = rng.permutation(graph.edges.numpy()), graph.num_nodes
@@ -41,9 +44,11 @@ def mixed_circuit(seed: int) -> tuple[physnet.CircuitNetwork, np.ndarray]:
 
 
 def hard_circuit(seed: int, **options: str) -> tuple[physnet.CircuitNetwork, np.ndarray]:
-    """Up to 20 V either way, gates from off to 8 V, a third of the edges diodes, and resistors over six decades.
+    """Up to 20 V either way, gates from off to 8 V, a third of the edges diodes, and resistors over
+    six decades.
 
-    Only the target has a resistor to the ground, so other nodes may float. No diode touches a source.
+    Only the target has a resistor to the ground, so other nodes may float. No diode touches a
+    source.
     """
     rng = np.random.default_rng(seed)
     graph = physnet.graphs.delaunay(int(rng.integers(16, 100)), seed=seed)
@@ -71,7 +76,9 @@ def hard_circuit(seed: int, **options: str) -> tuple[physnet.CircuitNetwork, np.
 
 
 def operating_points(net: physnet.CircuitNetwork, x: torch.Tensor, count: int) -> float:
-    """Seconds for two, inside one process, at ngspice's default tolerances and with nothing printed or altered."""
+    """Seconds for two, inside one process, at ngspice's default tolerances and with nothing printed
+    or altered.
+    """
     cards = [
         line
         for line in physnet.to_spice(net, x).split(".op\n")[0].splitlines()
@@ -80,7 +87,7 @@ def operating_points(net: physnet.CircuitNetwork, x: torch.Tensor, count: int) -
     seconds = []
     with tempfile.TemporaryDirectory() as folder:
         for repeats in (1, 1 + 2 * count):
-            script = [
+            control = [
                 ".control",
                 f"repeat {repeats}",
                 "op",
@@ -90,7 +97,7 @@ def operating_points(net: physnet.CircuitNetwork, x: torch.Tensor, count: int) -
                 ".endc",
                 ".end",
             ]
-            Path(folder, "net.cir").write_text("\n".join([*cards, *script, ""]))
+            Path(folder, "net.cir").write_text("\n".join([*cards, *control, ""]))
             start = time.perf_counter()
             subprocess.run(
                 ["ngspice", "-b", "net.cir"],
@@ -123,7 +130,8 @@ def speed(side: int, steps: int, count: int) -> None:
         theirs.append(operating_points(net, x[1], count))
     moving = physnet.train(net, x, y, steps=4, lr=0.3, eta=0.5, repeat=1).update.mean()
     report(
-        f"Two operating points in ngspice / step, {graph.num_edges:,} edges (gates move {moving:.0e} V)",
+        f"Two operating points in ngspice / step, "
+        f"{graph.num_edges:,} edges (gates move {moving:.0e} V)",
         theirs,
         ours,
     )

@@ -94,7 +94,9 @@ def valves() -> None:
 
 
 def first_steps() -> None:
-    """Each energy is a random one, which no cache has seen. physnet's own kernels are compiled already."""
+    """Each energy is a random one, which no cache has seen. physnet's own kernels are compiled
+    already.
+    """
     codes = [
         FIRST_STEP.format(random.choices(["sin", "cos", "tanh", "atan", "asinh", "erf"], k=8))
         for _ in range(3)

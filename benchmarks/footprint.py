@@ -1,4 +1,7 @@
-"""Start-up time with a warm cache, and memory over a long run. Each is measured in a new process."""
+"""Start-up time with a warm cache, and memory over a long run.
+
+Each is measured in a new process.
+"""
 
 import statistics
 

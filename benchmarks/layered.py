@@ -1,4 +1,6 @@
-"""Steps of networks in layers, at batch 128 in float32: against their matrix products, and against backpropagation."""
+"""Steps of networks in layers, at batch 128 in float32: against their matrix products, and against
+backpropagation.
+"""
 
 import torch
 from torch import nn
@@ -27,7 +29,9 @@ def fully_joined() -> None:
     first, second, hidden = torch.randn(784, 1024), torch.randn(1024, 10), torch.randn(128, 1024)
 
     def products() -> None:
-        """The input current and the input layer's contrast; then four free sweeps, two clamps and the last contrast."""
+        """The input current and the input layer's contrast; then four free sweeps, two clamps and
+        the last contrast.
+        """
         torch.mm(x, first), torch.mm(x.T, hidden)
         for _ in range(4):
             torch.mm(hidden, second), torch.mm(y, second.T)
@@ -38,7 +42,9 @@ def fully_joined() -> None:
 
 
 def convolutional(rule: str) -> None:
-    """The default of `physnet mnist --model convolutional`, and an ordinary network with as many nodes to a rail."""
+    """The default of `physnet mnist --model convolutional`, and an ordinary network with as many
+    nodes to a rail.
+    """
     settings, x, labels = (
         resolve(model="convolutional"),
         torch.rand(128, 1, 28, 28),

@@ -46,9 +46,11 @@ def flaws() -> None:
 
 
 def relaxing(nodes: int, rate: float, span: float, method: str) -> None:
-    """Each side takes the loosest tolerance, a power of ten, that gives the last conductances to 1e-6."""
+    """Each side takes the loosest tolerance, a power of ten, that gives the last conductances to
+    1e-6.
+    """
     net, x, y = dynamics.task(0, nodes)
-    y = net.solve(x).outputs.numpy() + y / 2  # Within reach, since the script knows no floor.
+    y = net.solve(x).outputs.numpy() + y / 2  # Within reach, since the baseline has no floor.
     plain = RelaxingBaseline(
         net.graph.edges.numpy(), net.sources + net.ground, net.targets, np.r_[x, 0], y, rate, 1e-3
     )
@@ -59,14 +61,14 @@ def relaxing(nodes: int, rate: float, span: float, method: str) -> None:
         )
         return path.parameters["conductance"][-1].numpy()
 
-    def script(tolerance: float) -> np.ndarray:
+    def baseline(tolerance: float) -> np.ndarray:
         found = solve_ivp(
             plain.velocity, (0, span), plain.start, method, [span], rtol=tolerance, atol=tolerance
         )
         return found.y[-net.graph.num_edges :, -1]
 
     reference, times = ours(1e-9), {}
-    for solve in (ours, script):
+    for solve in (ours, baseline):
         for tolerance in 10.0 ** -np.arange(4, 11):
             started, error = time.perf_counter(), np.abs(solve(tolerance) - reference).max()
             times[solve] = [time.perf_counter() - started]
@@ -76,7 +78,7 @@ def relaxing(nodes: int, rate: float, span: float, method: str) -> None:
             raise RuntimeError(f"{solve.__name__} misses the reference by {error:.0e}.")
     report(
         f"SciPy script by {method} / `simulate`, {nodes} nodes, rate {rate:g}",
-        times[script],
+        times[baseline],
         times[ours],
     )
 

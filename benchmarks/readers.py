@@ -1,4 +1,6 @@
-"""`load_graph` against `numpy.loadtxt`, in time and memory; and how soon a file over a limit is refused."""
+"""`load_graph` against `numpy.loadtxt`, in time and memory; and how soon a file over a limit is
+refused.
+"""
 
 import gzip
 import tempfile

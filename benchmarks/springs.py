@@ -64,7 +64,10 @@ def spring(
 
 
 def hard_task(seed: int, nodes: int) -> tuple[physnet.SpringNetwork, torch.Tensor, torch.Tensor]:
-    """Coordination from 4.02 to 6 and strains up to 20%. Every second task has 15% of its springs at the floor."""
+    """Coordination from 4.02 to 6 and strains up to 20%.
+
+    Every second task has 15% of its springs at the floor.
+    """
     rng = np.random.default_rng(seed)
     graph = physnet.graphs.jammed(nodes, seed=seed, coordination=rng.uniform(4.02, 6))
     task = physnet.datasets.spring_task(graph, seed=seed, strain=0.2)
@@ -81,7 +84,9 @@ def hard_task(seed: int, nodes: int) -> tuple[physnet.SpringNetwork, torch.Tenso
 
 
 def robustness() -> None:
-    """A task passes if its free and clamped solves converge, and a dense eigenvalue check confirms the minimum."""
+    """A task passes if its free and clamped solves converge, and a dense eigenvalue check confirms
+    the minimum.
+    """
     converged, residual, softest = 0, 0.0, 0.0
     for seed in range(200):
         net, x, y = hard_task(seed, 256)

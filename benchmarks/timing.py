@@ -51,7 +51,10 @@ def training(
 
 
 def in_turns(works: dict[str, Work], rounds: int = 7) -> dict[str, list[float]]:
-    """Seconds a step, for each round. One more round comes first, to compile and to warm the caches."""
+    """Seconds a step, for each round.
+
+    One more round comes first, to compile and to warm the caches.
+    """
     times: dict[str, list[float]] = {name: [] for name in works}
     for _ in range(rounds + 1):
         for name, (run, steps) in works.items():
@@ -78,8 +81,15 @@ def row(what: str, result: str, detail: str = "") -> None:
 
 
 def in_new_process(code: str) -> list[float]:
-    """The numbers that `code` prints. `peak()` is the process's largest resident memory so far, in GB."""
-    prelude = "def peak(): return int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) * 1024 / 1e9\n"
+    """The numbers that `code` prints.
+
+    `peak()` is the process's largest resident memory so far, in GB.
+    """
+    prelude = (
+        "def peak(): return "
+        "int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+        " * 1024 / 1e9\n"
+    )
     done = subprocess.run(
         [sys.executable, "-c", prelude + code],
         check=True,

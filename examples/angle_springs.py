@@ -1,4 +1,7 @@
-"""Three-body springs. A square lattice is floppy without them; here they alone learn to pass a strain on."""
+"""Three-body springs.
+
+A square lattice is floppy without them; here they alone learn to pass a strain on.
+"""
 
 import itertools
 

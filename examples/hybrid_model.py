@@ -19,7 +19,8 @@ model = nn.Sequential(
     nn.Flatten(),
     physnet.LayeredNetwork([288, 64, 10], gain=500, dtype=torch.float32),
 )
-# A push at the targets gives the loss's gradient at the sources, and the convolution backpropagates from there.
+# A push at the targets gives the loss's gradient at the sources, and the convolution backpropagates
+# from there.
 optimizer = physnet.CoupledLearningOptimizer(
     model, lr=3e-3, eta=0.1, rule="centered", base=torch.optim.Adam
 )

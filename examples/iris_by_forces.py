@@ -1,4 +1,7 @@
-"""Springs classify irises. Four forces press down, and the node that moves furthest sideways names the species."""
+"""Springs classify irises.
+
+Four forces press down, and the node that moves furthest sideways names the species.
+"""
 
 import numpy as np
 import torch

@@ -54,7 +54,7 @@ def test_the_first_resume_hides_what_it_replaces_and_a_live_viewer_keeps_up(tmp_
 
 
 def drawn(text):
-    """What matplotlib makes of a text: its characters, and whether they are typeset as a formula."""
+    """The characters that matplotlib draws for a text, and whether it typesets a formula."""
     return text._preprocess_math(text.get_text())
 
 

@@ -31,7 +31,8 @@ def test_modes_of_a_chain_held_at_one_end():
 def test_modes_of_a_taut_string():
     graph = Graph([[0, 1], [1, 2]], positions=[[0, 0], [1, 0], [2, 0]])
     net = physnet.SpringNetwork(graph, [(0, 2)], [(0, 1)])
-    # Three rigid motions; then the middle node moves across and along, against the recoil of the ends.
+    # Three rigid motions; then the middle node moves across and along, against the recoil of the
+    # ends.
     close(analysis.soft_modes(net, [0.25])[0], [0, 0, 0, 3 * 0.25 / 1.25, 3], 1e-11)
     assert analysis.relaxation_time(net, [0.25]) == pytest.approx(1 / 0.6)
 

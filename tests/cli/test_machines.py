@@ -54,7 +54,9 @@ def test_training_time_and_oscillation_follow_their_laws(tmp_path):
 
 
 def test_only_an_error_that_rings_has_a_frequency():
-    """That is how the task for the exponent is chosen: by each course alone, whatever exponent it gives."""
+    """That is how the task for the exponent is chosen: by each curve alone, whatever exponent it
+    gives.
+    """
     time = np.linspace(0, 10, 2001)
     assert frequency(time, np.exp(-time) * (1.01 + np.cos(2 * np.pi * 4 * time))) == pytest.approx(
         4

@@ -50,7 +50,8 @@ def joined(graph, column=None):
 
 
 def graphml(body, keys=""):
-    return f'<graphml xmlns="http://graphml.graphdrawing.org/xmlns">{keys}<graph>{body}</graph></graphml>'
+    opening = '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">'
+    return f"{opening}{keys}<graph>{body}</graph></graphml>"
 
 
 def rows_of(graph):
@@ -154,16 +155,19 @@ def test_what_other_libraries_write_reads_back_equal(tmp_path_factory, way, seed
         ("1.1 1.2\n1.2 2.1\n", {"named": True}, None, "1.1-1.2 1.2-2.1"),
         (gzip.compress("0;1;1,5\r\n".encode("utf-16"), mtime=0), {}, "weight", "0-1:1.5"),
         (
-            "graph [ node [ id 4 ] node [ id 7 ] edge [ source 4 target 7 ] edge [ source 4 target 7 ] ]",
+            "graph [ node [ id 4 ] node [ id 7 ] edge [ source 4 target 7 ] "
+            "edge [ source 4 target 7 ] ]",
             {},
             None,
             "4-7 4-7",
         ),
         (
             graphml(
-                '<node id="a"/><node id="g"><graph><node id="b"/><edge id="0" source="b" target="g"/></graph></node>'
+                '<node id="a"/><node id="g">'
+                '<graph><node id="b"/><edge id="0" source="b" target="g"/></graph></node>'
                 '<edge id="0" source="a" target="b"><data key="w"> 3 </data></edge>',
-                '<key id="w" for="edge" attr.name="weight" attr.type="string"><default>2</default></key>',
+                '<key id="w" for="edge" attr.name="weight" attr.type="string">'
+                "<default>2</default></key>",
             ),
             {},
             "weight",
@@ -202,7 +206,8 @@ def test_files_that_read_without_a_word(read, contents, options, column, expecte
         ('{"nodes": [0, 1], "edges": [[0, 1]], "k": [2]}', "keys: 'k'", "0-1"),
         (
             graphml(
-                '<node id="a"/><node id="b"/><edge source="a" target="b"><data key="w">5</data></edge>'
+                '<node id="a"/><node id="b"/>'
+                '<edge source="a" target="b"><data key="w">5</data></edge>'
                 '<edge source="b" target="b"/>',
                 '<key id="w" for="edge" attr.name="weight" attr.type="double"/>',
             ),

@@ -33,7 +33,10 @@ def test_every_kind_fits_its_nodes_with_readings_missing(kind):
 
 
 def test_what_the_data_fix_is_recovered_and_the_rest_is_named():
-    """The last edge is a dead end. Without a known current, the common scale of the others is free too."""
+    """The last edge is a dead end.
+
+    Without a known current, the common scale of the others is free too.
+    """
     graph, true = Graph([(0, 1), (1, 2), (2, 3), (1, 4)]), [2.0, 0.5, 1.5, 3.0]
     for source, undetermined in (physnet.terminals.Current(0), [3]), (0, [0, 1, 2, 3]):
         net, real = (
@@ -135,7 +138,9 @@ def test_a_recording_that_is_cut_short_is_named(shared_data, tmp_path):
 
 
 def test_the_uncertainty_is_the_standard_error_of_a_linear_regression():
-    """A current `x` through one pipe to the ground gives the pressure `x / k`: a line through the origin."""
+    """A current `x` through one pipe to the ground gives the pressure `x / k`: a line through the
+    origin.
+    """
     x = 1 + randn(200, 1).abs()
     measured = x / 250 + 1e-4 * randn(200, 1, seed=1)
     net = FlowNetwork(
