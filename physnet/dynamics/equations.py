@@ -1,34 +1,73 @@
-"""The equations of two copies of a network, and of the parameters that they share."""
+"""Coupled learning in continuous time: overdamped motion under constraints, and its Jacobian.
+
+Each sample has a free and a clamped copy of the network. In either, the unknowns `u` follow the
+force `f`, which is minus the energy's gradient, or the net current into each node, plus any loads.
+The held terminals `c(u)`, whose Jacobian is `J`, must follow their goals `g`. So
+
+    du/dt = f + pinv(J) @ (dg/dt + firmness * (g - c(u)) - J @ f).
+
+This is the least change to `f` that moves the terminals with their goals (Gauss's principle). The
+term in `firmness` draws back any that rounding has let stray (Baumgarte's stabilisation).
+
+The free copy's goals are its inputs. The clamped copy also holds each target at
+`output + eta * (y - output)`, where `output` is the free copy's at that instant. That is affine:
+
+    g_clamped = follows @ c(u_free) + offsets.
+
+The parameters `w`, which the copies share, obey the local rule, except where a bound stops them:
+
+    dw/dt = rate / eta * (the mean over samples of dE/dw(u_free) - dE/dw(u_clamped)).
+
+The integrator's state has each sample's `u_free` and `(u_clamped - u_free) / eta`, and then `w`.
+With that scaling, its error control also protects the small difference that drives learning.
+"""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
+from physnet.dynamics.constraints import Constraints
 from physnet.dynamics.field import Field
-from physnet.kernels.jitstruct import JitStruct, method
 from physnet.kernels.lanes import Floats, aligned_zeros, padded
-from physnet.networks.terminal_functions import Motion
+from physnet.networks.terminal_functions import Motion, TerminalFunctions
 from physnet.networks.weights import Weight
-from physnet.solvers.batch.assembly import Assembly, run, trace_terms
 from physnet.solvers.linear.base import with_int32_indices
 
 
-class Copy(NamedTuple):
-    """One copy at an instant."""
+class _Copy(NamedTuple):
+    """One copy at an instant. `rows` and `inverse` are on the unknowns that terminals touch."""
 
+    u: Floats
     velocity: Floats
-    slopes: Floats  # Each edge's reading.
-    readings: Floats  # Each gauge's.
-    rows: Floats  # The terminals' Jacobian, on the unknowns that they touch,
-    inverse: Floats  # and the least move of those that changes each held reading by 1.
+    slopes: Floats  # dE/dw
+    terminals: Floats  # c(u)
+    rows: Floats  # J, with a row for every terminal.
+    inverse: Floats  # pinv(J), for those that are held.
+
+
+class _CopySlopes(NamedTuple):
+    """A copy to first order. The first two are derivatives by its unknowns and the parameters."""
+
+    velocity: sp.sparray
+    slopes: sp.sparray
+    rows: sp.sparray
+    inverse: sp.sparray
 
 
 class Equations:
-    """The state is each sample's free unknowns, then its clamped less its free ones over `eta`, then the parameters.
+    """The right-hand side for an integrator, and its Jacobian.
 
-    Held terminals move as they are told to, and are drawn back at the rate `firmness` if rounding lets them stray.
+    Args:
+        goals: For each sample, what each terminal is held at or loaded with in the free copy.
+
+    Attributes:
+        size: The number of unknowns in one copy.
+        spans: Where each parameter that learns lies in `w`.
+        start, floor, ceiling: The starting `w`, and its bounds.
+        firmness: A rate. Whoever integrates sets it.
     """
 
     def __init__(
@@ -40,178 +79,160 @@ class Equations:
         rate: float,
         eta: float,
     ) -> None:
-        terminals, self.goals, self.eta, self.gain = (
-            motion.terminals,
-            goals,
-            eta,
-            rate / eta / len(y),
-        )
-        self.size, dim = terminals.pinned.size, terminals.pinned.shape[1]
-        self.movable, self.firmness = 1.0 - terminals.pinned.ravel(), 0.0
+        terminals = motion.terminals
+        self.goals = goals
+        self.eta = eta
+        self.gain = rate / eta / len(y)
+        self.firmness = 0.0
+        self.size = terminals.pinned.size
+        self.movable = 1.0 - terminals.pinned.ravel()
+        self.held_free = terminals.free.numpy()
+        self.held_clamped = terminals.clamped.numpy()
+        self.follows, self.offsets = _clamp_goals(terminals, goals, y, eta)
+
+        # The kernels read the parameters from these arrays.
         self.arrays = {name: aligned_zeros(padded(weight.size)) for name, weight in weights.items()}
         for name, weight in weights.items():
             self.arrays[name][: weight.size] = weight.values.detach().numpy()
         learning = [weight for weight in weights.values() if weight.learns]
-        ends = np.cumsum([weight.size for weight in learning])
+        sizes = [weight.size for weight in learning]
         self.spans = {
-            weight.name: slice(end - weight.size, end) for weight, end in zip(learning, ends)
+            weight.name: slice(end - weight.size, end)
+            for weight, end in zip(learning, np.cumsum(sizes))
         }
-        self.start = np.concatenate(
-            [self.arrays[weight.name][: weight.size] for weight in learning]
-        )
+        self.start = np.concatenate([self.arrays[each.name][: each.size] for each in learning])
         self.learns = np.concatenate([~weight.frozen.numpy() for weight in learning])
-        limits = np.repeat([weight.limits for weight in learning], np.diff(ends, prepend=0), 0).T
-        self.floor, self.ceiling = (
-            np.minimum(limits[0], self.start),
-            np.maximum(limits[1], self.start),
-        )
-        firsts = {name: self.size + span.start for name, span in self.spans.items()}
-        self.field = Field(
-            motion.terms, dim, self.size, self.arrays, firsts, self.size + len(self.start)
-        )
-        self.terminals = Gauging(motion)
+        floor, ceiling = np.repeat([weight.limits for weight in learning], sizes, 0).T
+        self.floor = np.minimum(floor, self.start)
+        self.ceiling = np.maximum(ceiling, self.start)
 
-        self.free, self.clamped, zero, unit = (
-            v.numpy() for v in (terminals.free, terminals.clamped, terminals.zero, terminals.unit)
-        )
-        readout, probes = terminals.readout, slice(terminals.sources, None)
-        reads, spreads = np.zeros((2, readout.targets, len(zero)))
-        reads[readout.owner, range(len(zero))[probes]] = readout.sign / unit[probes]
-        spreads[readout.owner, range(len(zero))[probes]] = readout.share * unit[probes]
-        # The clamped copy's goals are `follows @ the free readings + pulls`.
-        self.follows = np.diag(self.clamped - self.free) - eta * spreads.T @ reads
-        self.pulls = goals + eta * (y + reads @ zero) @ spreads
+        firsts = {name: self.size + span.start for name, span in self.spans.items()}
+        self.field = Field(motion, self.arrays, firsts, self.size + len(self.start))
+        self.constraints = Constraints(terminals)
 
     def parameters(self, state: Floats) -> Floats:
+        """A view of `w`."""
         return state[-len(self.start) :]
 
-    def _copy(
-        self, u: Floats, held: Floats, goal: Floats, drive: Floats | float, kick: Floats | float
-    ) -> Copy:
-        sums = self.field(u)
-        readings, rows, inverse = self.terminals.read(u, held)
-        touched = self.terminals.touched
-        velocity = (kick - sums[: self.size]) * self.movable
-        near = velocity[touched] - (goal * (1 - held)) @ rows
-        velocity[touched] = near + inverse @ (
-            drive + self.firmness * (goal - readings) - rows @ near
-        )
-        return Copy(velocity, sums[self.size :], readings, rows, inverse)
+    def unknowns(self, state: Floats) -> Floats:
+        """A view of the rest, `(samples, 2, size)`."""
+        return state[: -len(self.start)].reshape(-1, 2, self.size)
 
-    def _copies(
-        self, state: Floats, kicks: Floats | None = None
-    ) -> list[tuple[Floats, Floats, Copy, Copy]]:
-        now = np.minimum(np.maximum(self.parameters(state), self.floor), self.ceiling)
+    def velocity(self, time: float, state: Floats, noise: Floats | None = None) -> Floats:
+        """The state's rate of change. `noise`, `(samples, 2, size)`, is a force on each copy."""
+        copies = self._copies(state, noise)
+        parts = []
+        for free, clamped in copies:
+            parts += [free.velocity, (clamped.velocity - free.velocity) / self.eta]
+        learning, _ = self._learning(state, copies)
+        return np.concatenate([*parts, learning])
+
+    def _copies(self, state: Floats, noise: Floats | None = None) -> list[tuple[_Copy, _Copy]]:
+        """Each sample's free and clamped copy."""
+        w = np.minimum(np.maximum(self.parameters(state), self.floor), self.ceiling)
         for name, span in self.spans.items():
-            self.arrays[name][: span.stop - span.start] = now[span]
-        found = []
-        for sample, (u, gap) in enumerate(state[: -len(self.start)].reshape(-1, 2, self.size)):
-            kick, twin = (0.0, 0.0) if kicks is None else kicks[sample], u + self.eta * gap
-            free = self._copy(u, self.free, self.goals[sample], 0.0, kick[0])
-            goal = self.follows @ free.readings + self.pulls[sample]
-            drive = self.follows @ (free.rows @ free.velocity[self.terminals.touched])
-            found.append((u, twin, free, self._copy(twin, self.clamped, goal, drive, kick[1])))
-        return found
+            self.arrays[name][: span.stop - span.start] = w[span]
+        copies = []
+        for sample, (u, gap) in enumerate(self.unknowns(state)):
+            on_free, on_clamped = (0.0, 0.0) if noise is None else noise[sample]
+            free = self._copy(u, self.held_free, self.goals[sample], 0.0, on_free)
+            goal = self.follows @ free.terminals + self.offsets[sample]
+            goal_rate = self.follows @ (free.rows @ free.velocity[self.constraints.touched])
+            clamped = self._copy(u + self.eta * gap, self.held_clamped, goal, goal_rate, on_clamped)
+            copies.append((free, clamped))
+        return copies
 
-    def _learning(self, state: Floats, copies: list[Any]) -> tuple[Floats, Any]:
-        """The parameters' velocity, and which of them a bound has stopped."""
-        now = self.parameters(state)
-        wish = self.gain * sum(free.slopes - twin.slopes for *_, free, twin in copies)
-        moving = self.learns & np.where(wish < 0, now > self.floor, now < self.ceiling)
-        return wish * moving, ~moving
+    def _copy(
+        self,
+        u: Floats,
+        held: Floats,
+        goal: Floats,
+        goal_rate: Floats | float,
+        noise: Floats | float,
+    ) -> _Copy:
+        """`du/dt`. For a terminal that is not `held`, the `goal` is its load."""
+        derivatives = self.field(u)
+        values, rows, inverse = self.constraints.at(u, held)
+        touched = self.constraints.touched
+        velocity = (noise - derivatives[: self.size]) * self.movable
+        loads = goal * (1 - held)
+        force = velocity[touched] - loads @ rows
+        wanted_rate = goal_rate + self.firmness * (goal - values)
+        velocity[touched] = force + inverse @ (wanted_rate - rows @ force)
+        return _Copy(u, velocity, derivatives[self.size :], values, rows, inverse)
 
-    def velocity(self, time: float, state: Floats, kicks: Floats | None = None) -> Floats:
-        """`kicks`, `(samples, 2, unknowns)`, are forces on each copy."""
-        copies = self._copies(state, kicks)
-        moves = [
-            part
-            for *_, free, clamped in copies
-            for part in (free.velocity, (clamped.velocity - free.velocity) / self.eta)
-        ]
-        return np.concatenate([*moves, self._learning(state, copies)[0]])
-
-    def _response(self, u: Floats, copy: Copy) -> tuple[Any, Any, Any, Any]:
-        """The slopes of a copy's velocity and readings, by unknowns and parameters; its rows; and their inverse."""
-        jacobian, spread = self.field.jacobian(u), self.terminals.spread
-        rows, inverse = sp.csr_array(copy.rows) @ spread, spread.T @ sp.csr_array(copy.inverse)
-        force = -sp.diags_array(self.movable) @ jacobian[: self.size]
-        return (
-            force - inverse @ (rows @ (force + self.firmness * sp.eye_array(*force.shape))),
-            jacobian[self.size :],
-            rows,
-            inverse,
-        )
+    def _learning(
+        self, state: Floats, copies: list[tuple[_Copy, _Copy]]
+    ) -> tuple[Floats, NDArray[np.bool_]]:
+        """`dw/dt`, and which parameters are neither frozen nor stopped by a bound."""
+        w = self.parameters(state)
+        rule = self.gain * sum(free.slopes - clamped.slopes for free, clamped in copies)
+        moving = self.learns & np.where(rule < 0, w > self.floor, w < self.ceiling)
+        return rule * moving, moving  # A product, so that a NaN is not hidden.
 
     def jacobian(self, time: float, state: Floats) -> sp.csc_array:
-        """It leaves out the curvature of the terminals, which only a spring's has. That costs time, not accuracy."""
-        copies, size, count = self._copies(state), self.size, len(self.start)
-        everything, blocks, learning = sp.eye_array(len(state), format="csr"), [], 0
-        for sample, (u, twin, free, clamped) in enumerate(copies):
-            own, gap = (
-                everything[(2 * sample + i) * size : (2 * sample + i + 1) * size] for i in (0, 1)
-            )
-            to_free, to_twin = (
-                sp.vstack([each, everything[-count:]]) for each in (own, own + self.eta * gap)
-            )
-            velocity, slopes, rows, _ = self._response(u, free)
-            twin_velocity, twin_slopes, _, inverse = self._response(twin, clamped)
-            velocity = velocity @ to_free
-            twin_velocity = twin_velocity @ to_twin + inverse @ (
-                sp.csr_array(self.follows) @ rows @ (velocity + self.firmness * own)
-            )
-            blocks += [velocity, (twin_velocity - velocity) / self.eta]
-            learning = learning + slopes @ to_free - twin_slopes @ to_twin
-        learning = sp.diags_array(self.gain * ~self._learning(state, copies)[1]) @ learning
+        """That of `velocity`, by the chain rule.
+
+        It leaves out the terminals' curvature, which only a spring's have. That costs an implicit
+        method some time, but no accuracy.
+        """
+        copies = self._copies(state)
+        size = self.size
+        # Rows of the identity pick the parts of the state.
+        identity = sp.eye_array(len(state), format="csr")
+        pick_w = identity[-len(self.start) :]
+        blocks = []
+        contrast = 0
+        for sample, (free_copy, clamped_copy) in enumerate(copies):
+            first = 2 * sample * size
+            pick_u = identity[first : first + size]
+            pick_gap = identity[first + size : first + 2 * size]
+            to_free = sp.vstack([pick_u, pick_w])
+            to_clamped = sp.vstack([pick_u + self.eta * pick_gap, pick_w])
+
+            free = self._linearised(free_copy)
+            clamped = self._linearised(clamped_copy)
+            free_velocity = free.velocity @ to_free
+            # The clamped copy also feels the free one, through `dg/dt + firmness * g`.
+            goal_by_u = sp.csr_array(self.follows) @ free.rows
+            through_goals = goal_by_u @ (free_velocity + self.firmness * pick_u)
+            clamped_velocity = clamped.velocity @ to_clamped + clamped.inverse @ through_goals
+            blocks += [free_velocity, (clamped_velocity - free_velocity) / self.eta]
+            contrast = contrast + free.slopes @ to_free - clamped.slopes @ to_clamped
+        _, moving = self._learning(state, copies)
+        learning = sp.diags_array(np.where(moving, self.gain, 0.0)) @ contrast
         return with_int32_indices(sp.vstack([*blocks, learning]).tocsc())
 
+    def _linearised(self, copy: _Copy) -> _CopySlopes:
+        """The derivatives of `_copy`, with its goals fixed."""
+        jacobian = self.field.jacobian(copy.u)
+        selection = self.constraints.selection
+        rows = sp.csr_array(copy.rows) @ selection
+        inverse = selection.T @ sp.csr_array(copy.inverse)
+        force = -sp.diags_array(self.movable) @ jacobian[: self.size]
+        correction = inverse @ (rows @ (force + self.firmness * sp.eye_array(*force.shape)))
+        return _CopySlopes(force - correction, jacobian[self.size :], rows, inverse)
+
     def fastest(self, u: Floats) -> float:
-        """A bound on the fastest rate of relaxation."""
-        return float(abs(self.field.jacobian(u)[: self.size, : self.size]).sum(1).max()) or 1.0
+        """Gershgorin's bound on the fastest rate of relaxation."""
+        stiffness = self.field.jacobian(u)[: self.size, : self.size]
+        return float(abs(stiffness).sum(1).max()) or 1.0
 
 
-class Gauging(JitStruct):
-    """The terminals' readings and Jacobian. `spread` takes what is on the unknowns that they touch to all."""
+def _clamp_goals(
+    terminals: TerminalFunctions, goals: Floats, y: Floats, eta: float
+) -> tuple[Floats, Floats]:
+    """`follows`, and each sample's `offsets`.
 
-    def __init__(self, motion: Motion) -> None:
-        terminals, (_, dim), size = (
-            motion.terminals,
-            motion.terminals.pinned.shape,
-            motion.terminals.pinned.size,
-        )
-        index = terminals.terms.unknowns(dim)
-        self.touched, columns = np.unique(index, return_inverse=True)
-        self.places = (
-            np.arange(len(index))[:, None] * len(self.touched) + columns.reshape(index.shape)
-        ).T.ravel()
-        self.movable = 1.0 - terminals.pinned.ravel()[self.touched]
-        self.spread = sp.eye_array(size, format="csr")[self.touched]
-        wanted = [(0,), *((0, i) for i in range(index.shape[1]))]
-        self.kernels = Assembly(
-            [trace_terms(terminals.terms.function, index, dim, 0)], [index], [[]], [wanted], ()
-        )
-        self.state, self.table = aligned_zeros(size), [self.kernels.outputs[0][:, : len(index)]]
-        self.constant = terminals.frame.linear or not terminals.frame.length
-        self._known: dict[int, tuple[Any, Any]] = {}
-        self.compile()
-
-    @method
-    def _read(self) -> None:
-        run(self.kernels, self.state)
-
-    def read(self, u: Floats, held: Floats) -> tuple[Floats, Floats, Floats]:
-        self.state[:] = u
-        self._read()
-        (table,) = self.table
-        if not (self.constant and id(held) in self._known):
-            rows = (
-                np.bincount(self.places, table[1:].ravel(), len(held) * len(self.touched)).reshape(
-                    len(held), -1
-                )
-                * self.movable
-            )
-            fixed = rows * held[:, None]
-            self._known[id(held)] = (
-                rows,
-                np.linalg.solve(fixed @ fixed.T + np.diag(1 - held + 1e-15), fixed).T,
-            )
-        return table[0].copy(), *self._known[id(held)]
+    The outputs are `reads @ (c - zero)`. Shifting them by `s` moves the goals by `s @ spreads`.
+    """
+    zero = terminals.zero.numpy()
+    unit = terminals.unit.numpy()
+    readout = terminals.readout
+    ports = np.arange(terminals.sources, len(zero))
+    reads, spreads = np.zeros((2, readout.targets, len(zero)))
+    reads[readout.owner, ports] = readout.sign / unit[ports]
+    spreads[readout.owner, ports] = readout.share * unit[ports]
+    is_port = (terminals.clamped - terminals.free).numpy()
+    follows = np.diag(is_port) - eta * spreads.T @ reads
+    return follows, goals + eta * (y + reads @ zero) @ spreads

@@ -1,7 +1,17 @@
-"""The forces on one copy of a network and the readings of its edges, with their sparse Jacobian."""
+"""The forces on one copy of a network and the readings of its edges, with their sparse Jacobian.
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+Energies and currents are treated alike through a weak form. Each term is traced as two results,
+of its unknowns `u`, of a test function `t` on the same nodes, and of its parameters `w`:
+
+| | The first result | The second |
+|---|---|---|
+| An energy | `E(u + t)` | `E(u + t)` |
+| A current from node `a` to `b` | `current(u) * (t[a] - t[b])` | `content(u)` |
+
+At `t = 0`, the first one's slope by `t` is the imbalance, and the second's by `w` is the reading.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,109 +20,110 @@ from torch import Tensor
 from physnet.errors import UnsupportedError
 from physnet.kernels.jitstruct import JitStruct, method
 from physnet.kernels.lanes import Floats, Ints, aligned_zeros
+from physnet.networks.terminal_functions import Motion
 from physnet.solvers.batch.assembly import Assembly, Scatter, run, scatter_add, trace_terms
 from physnet.solvers.batch.terms import Terms
 from physnet.tracing.audit import Audit
 from physnet.tracing.check import Checks
 from physnet.tracing.program import UntraceableError
+from physnet.tracing.recorder import Trace
 
 
 class Field(JitStruct):
-    """Some terms' derivatives by `size` unknowns, and then by the parameters that learn.
+    """A vector with each unknown's imbalance, and then the reading of each edge that learns.
 
     Args:
         weights: Each parameter's values, padded. The kernels read these arrays.
-        firsts: For each that learns, where its derivatives begin.
+        firsts: For each parameter that learns, where its readings begin in the vector.
+        total: The vector's length.
     """
 
     def __init__(
-        self,
-        terms: Sequence[Terms],
-        dim: int,
-        size: int,
-        weights: Mapping[str, Floats],
-        firsts: Mapping[str, int],
-        total: int,
+        self, motion: Motion, weights: Mapping[str, Floats], firsts: Mapping[str, int], total: int
     ) -> None:
-        traces, unknowns, own, first, second, rows = (list[Any]() for _ in range(6))
-        for term in terms:
+        size = motion.terminals.pinned.size
+        dim = motion.terminals.pinned.shape[1]
+        traces = []
+        unknowns = []
+        values_wanted = []
+        slopes_wanted = []
+        places = []  # For each term, `(groups, outputs)`: where each goes in the vector.
+        for term in motion.terms:
             index = term.unknowns(dim)
-            width, groups = index.shape[1], np.arange(len(index))[:, None]
-            learning = [i for i, name in enumerate(term.parameters) if name in firsts]
-            places = np.concatenate(
-                [index, *(firsts[term.parameters[i]] + groups for i in learning)], 1
-            )
-            by = [*range(width), *(2 * width + i for i in learning)]
-            # The second set of unknowns, which stays at zero, is where a force is read.
-            outputs = [(0, width + i) for i in range(width)] + [(1, i) for i in by[width:]]
+            count, width = index.shape
             traces.append(_trace(term, np.c_[index, index], dim))
+            # The test function is read from the state's spare last entry, which stays at zero.
             unknowns.append(np.c_[index, np.full_like(index, size)])
-            own.append([weights[name] for name in term.parameters])
-            first.append(outputs)
-            second.append([(*output, variable) for output in outputs for variable in by])
-            rows.append(places)
-        self.first, self.second = (
-            Assembly(traces, unknowns, own, wanted, ()) for wanted in (first, second)
-        )
-        self.route = Scatter(
-            rows, [np.arange(places.shape[1]) for places in rows], list(map(len, first)), -1
-        )
-        self.state, self.sums = aligned_zeros(size + 1), aligned_zeros(total)
-        pairs = [np.broadcast_arrays(places.T[:, None], places.T[None]) for places in rows]
-        self.places = tuple(
-            np.concatenate([pair[side].ravel() for pair in pairs]) for side in (0, 1)
-        )
-        self.counts = [len(places) for places in rows]
+
+            # A trace's variables are `u`, then `t`, and then the parameters.
+            learning = [i for i, name in enumerate(term.parameters) if name in firsts]
+            by_w = [2 * width + i for i in learning]
+            outputs = [(0, width + i) for i in range(width)] + [(1, i) for i in by_w]
+            variables = [*range(width), *by_w]
+            values_wanted.append(outputs)
+            slopes_wanted.append([(*output, by) for output in outputs for by in variables])
+            edges = [firsts[term.parameters[i]] + np.arange(count) for i in learning]
+            places.append(np.column_stack([index, *edges]))
+
+        parameters = [[weights[name] for name in term.parameters] for term in motion.terms]
+        self.values = Assembly(traces, unknowns, parameters, values_wanted, ())
+        self.slopes = Assembly(traces, unknowns, parameters, slopes_wanted, ())
+        widths = [each.shape[1] for each in places]
+        self.scatter = Scatter(places, [np.arange(width) for width in widths], widths, -1)
+        self.state = aligned_zeros(size + 1)
+        self.sums = aligned_zeros(total)
+
+        entries = [np.broadcast_arrays(each.T[:, None], each.T[None]) for each in places]
+        self._rows = np.concatenate([rows.ravel() for rows, _ in entries])
+        self._columns = np.concatenate([columns.ravel() for _, columns in entries])
+        self._counts = [len(each) for each in places]
         self._calls = 0
-        self._first_checks, self._second_checks = Checks(self.first), Checks(self.second)
+        self._value_checks = Checks(self.values)
+        self._slope_checks = Checks(self.slopes)
         self.compile()
 
     @method
     def _sum(self) -> None:
-        run(self.first, self.state)
+        run(self.values, self.state)
         self.sums[:] = 0.0
-        scatter_add(self.route, self.first.values, self.sums)
+        scatter_add(self.scatter, self.values.values, self.sums)
 
     @method
     def _differentiate(self) -> None:
-        run(self.second, self.state)
+        run(self.slopes, self.state)
 
     def __call__(self, u: Floats) -> Floats:
-        """Each unknown's imbalance, and then each edge's reading."""
         self.state[:-1] = u
         self._sum()
         self._calls += 1
-        if (
-            self._calls.bit_count() == 1
-        ):  # Even a look at the schedule would cost more than the kernel.
-            self._first_checks.run()
+        # Only at powers of two: even asking whether a check is due costs more than the kernel.
+        if self._calls.bit_count() == 1:
+            self._value_checks.run()
         return self.sums.copy()
 
     def jacobian(self, u: Floats) -> sp.csr_array:
+        """The vector's slopes by the unknowns, and then by the parameters that learn."""
         self.state[:-1] = u
         self._differentiate()
-        self._second_checks.run()
-        values = np.concatenate(
-            [block[:, :count].ravel() for block, count in zip(self.second.outputs, self.counts)]
-        )
-        return sp.csr_array((values, self.places), (len(self.sums),) * 2)
+        self._slope_checks.run()
+        blocks = zip(self.slopes.outputs, self._counts)
+        entries = np.concatenate([block[:, :count].ravel() for block, count in blocks])
+        total = len(self.sums)
+        return sp.csr_array((entries, (self._rows, self._columns)), (total, total))
 
 
-def _trace(term: Terms, unknowns: Ints, dim: int) -> Any:
-    """Its first result's slope by the second unknowns is the imbalance, and its second's by a parameter the reading."""
-
-    def both(local: Tensor, *parameters: Tensor) -> list[Tensor]:
+def _trace(term: Terms, unknowns: Ints, dim: int) -> Trace:
+    def weak_form(local: Tensor, *parameters: Tensor) -> list[Tensor]:
         u, test = local.chunk(2, 1)
         if term.content is None:
-            return [term.function(u + test, *parameters)] * 2
-        return [
-            term.function(u, *parameters) * (test[:, 0, 0] - test[:, 1, 0]),
-            term.content(u, *parameters),
-        ]
+            energy = term.function(u + test, *parameters)
+            return [energy, energy]
+        work = term.function(u, *parameters) * (test[:, 0, 0] - test[:, 1, 0])
+        return [work, term.content(u, *parameters)]
 
     try:
         audit = Audit(term.label, needed_by="simulate") if term.label else None
-        return trace_terms(both, unknowns, dim, len(term.parameters), audit=audit)
+        return trace_terms(weak_form, unknowns, dim, len(term.parameters), audit=audit)
     except UntraceableError as cause:
         raise UnsupportedError(
             f"{term.label} cannot be compiled, which simulate needs. The cause: {cause}."

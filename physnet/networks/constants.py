@@ -1,7 +1,7 @@
 """Tensors of a user's function that require a gradient, but that its network holds constant.
 
-Only the parameters of a `Term` or an `Element` learn. No other may seem to, so each is named: in a warning, or
-in an error if it belongs to a module that was given as the function itself, and its network is to be trained.
+Only the parameters of a `Term` or an `Element` learn. No other tensor may seem to. So each is named
+in a warning, or in an error if it belongs to a module that expects to be trained.
 """
 
 import collections
@@ -19,18 +19,20 @@ from physnet.errors import UnsupportedError
 _MOST_SEARCHED = 10_000  # Objects, in the search for a tensor's name.
 _REMEDY = (
     "To keep them constant, call requires_grad_(False) on them or on their module. "
-    "To learn a number, make it a parameter, as in Term(energy, name=value) or Element(current, name=value)."
+    "To learn a number, make it a parameter, as in Term(energy, name=value) or "
+    "Element(current, name=value)."
 )
 
 
 def require_no_own_parameters(function: Callable[..., Tensor]) -> None:
-    """Refuse to train a network whose energy or current is a module, or a module's method, that expects to learn."""
+    """Refuse an energy or a current that is a module, or its method, and expects to learn."""
     while isinstance(function, functools.partial):
         function = function.func
     module = getattr(function, "__self__", function)
     if not isinstance(module, nn.Module):
         return
-    if names := [name for name, values in module.named_parameters() if values.requires_grad]:
+    names = [name for name, values in module.named_parameters() if values.requires_grad]
+    if names:
         raise UnsupportedError(
             f"{type(module).__name__} has parameters of its own, which the network cannot train: "
             f"{', '.join(names)}. {_REMEDY}"
@@ -75,9 +77,9 @@ def _leaves(result: Tensor) -> dict[int, Tensor]:
 
 
 def _reachable(function: Callable[..., Tensor]) -> Iterator[tuple[str, Tensor]]:
-    """The tensors that `function` can reach, with the names that it has for them. The nearest come first."""
-    pending = collections.deque[tuple[str, Any]]([("", function)])
-    seen: dict[int, Any] = {}
+    """The tensors that `function` can reach, with its names for them. The nearest come first."""
+    pending = collections.deque[tuple[str, object]]([("", function)])
+    seen: dict[int, object] = {}
     while pending and len(seen) < _MOST_SEARCHED:
         name, value = pending.popleft()
         if isinstance(value, Tensor):
@@ -87,7 +89,7 @@ def _reachable(function: Callable[..., Tensor]) -> Iterator[tuple[str, Tensor]]:
             pending += _members(name, value)
 
 
-def _members(name: str, value: Any) -> list[tuple[str, Any]]:
+def _members(name: str, value: object) -> list[tuple[str, object]]:
     if isinstance(value, nn.Module):
         return [(f"{name}.{key}", each) for key, each in value.named_parameters()]
     if isinstance(value, functools.partial):
@@ -96,9 +98,8 @@ def _members(name: str, value: Any) -> list[tuple[str, Any]]:
         return [(name, value.__self__), (name, value.__func__)]
     if inspect.isfunction(value):
         scope = inspect.getclosurevars(value)
-        defaults = [
-            (key, each.default) for key, each in inspect.signature(value).parameters.items()
-        ]
+        arguments = inspect.signature(value).parameters
+        defaults = [(key, each.default) for key, each in arguments.items()]
         return [*scope.nonlocals.items(), *scope.globals.items(), *defaults]
     if isinstance(value, dict | list | tuple):
         entries = value.items() if isinstance(value, dict) else enumerate(value)

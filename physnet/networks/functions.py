@@ -12,7 +12,7 @@ from physnet.solvers.batch.autodiff import near_rest, require_independent
 from physnet.solvers.batch.terms import Terms
 
 
-def vet(
+def check_function(
     function: Callable[..., Tensor],
     term: Terms,
     dim: int,
@@ -30,25 +30,24 @@ def vet(
 
 
 def isolated(function: Callable[..., Tensor], who: str, each: str) -> Callable[..., Tensor]:
-    """`function` on copies of its arguments, which it may edit, and with autograd on, which it may use.
+    """`function` on copies of its arguments, which it may edit, and with autograd switched on.
 
-    The result is checked, and in float64. `who` begins an error's message, and `each` says what one entry is.
+    The result is checked, and in float64. For errors, `who` names the function, and `each` says
+    what one entry of its result is.
     """
     if isinstance(function, nn.Module) and any(map(Tensor.is_inference, _tensors(function))):
-        with torch.inference_mode(
-            False
-        ):  # Autograd refuses tensors that were made in inference mode.
+        # Autograd refuses tensors that were made in inference mode.
+        with torch.inference_mode(False):
             function = copy.deepcopy(function)
 
     def call(*nodes: Tensor, **parameters: Tensor) -> Tensor:
         own_nodes = [values.clone() for values in nodes]
         own_parameters = {name: values.clone() for name, values in parameters.items()}
+        groups = len(nodes[0])
         if torch.is_grad_enabled():
-            return _checked(function(*own_nodes, **own_parameters), len(nodes[0]), who, each)
+            return _checked(function(*own_nodes, **own_parameters), groups, who, each)
         with torch.enable_grad():
-            return _checked(
-                function(*own_nodes, **own_parameters), len(nodes[0]), who, each
-            ).detach()
+            return _checked(function(*own_nodes, **own_parameters), groups, who, each).detach()
 
     return call
 
@@ -63,6 +62,7 @@ def _checked(found: object, groups: int, who: str, each: str) -> Tensor:
         raise InputError(f"{who} returned {what}; it must return a tensor of {groups}: {each}.")
     if found.is_complex():
         raise InputError(
-            f"{who} returned complex numbers, but a network's states are real. Return a real tensor."
+            f"{who} returned complex numbers, but a network's states are real. "
+            "Return a real tensor."
         )
     return found if found.dtype == torch.float64 else found.double()

@@ -22,19 +22,22 @@ _write = vars(torch._C)["_set_fp32_precision_setter"]  # noqa: SLF001
 
 
 class FullPrecision:
-    """Overrides the settings from the first `acquire` to the last `release`."""
+    """Overrides the settings from the first `acquire` to the last `release`.
+
+    Any object may stand for a solve, as long as both calls get the same one.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._holders: set[object] = set()
+        self._solves: set[object] = set()
         self._overridden: dict[Setting, str] = {}
 
-    def acquire(self, holder: object, device: torch.device) -> None:
+    def acquire(self, solve: object, device: torch.device) -> None:
         backend = "cuda" if device.type == "cuda" else "mkldnn"
         products = (backend, "matmul")
         convolutions = (backend, "conv")
         with self._lock:
-            self._holders.add(holder)
+            self._solves.add(solve)
             if _read(*products) in _FULL and _read(*convolutions) in _FULL:
                 return
             for setting in (("generic", "all"), (backend, "all"), products, convolutions):
@@ -43,10 +46,10 @@ class FullPrecision:
                     self._overridden[setting] = value
                     _write(*setting, "ieee")
 
-    def release(self, holder: object) -> None:
+    def release(self, solve: object) -> None:
         with self._lock:
-            self._holders.discard(holder)
-            if self._holders:
+            self._solves.discard(solve)
+            if self._solves:
                 return
             for setting, value in self._overridden.items():
                 if _read(*setting) == "ieee":  # Else another thread has chosen anew.
@@ -56,7 +59,7 @@ class FullPrecision:
     def after_fork(self) -> None:
         """The threads that were solving do not exist in the child."""
         self._lock = threading.Lock()
-        self._holders.clear()
+        self._solves.clear()
         self.release(None)
 
 

@@ -1,15 +1,19 @@
-"""Targets that are the difference of two probes. A physics settles and clamps the probes, and knows no more."""
+"""Targets that are the difference of two ports.
+
+A physics settles and clamps ports alone. Here a differential's output is `plus - minus`, a shift
+of it moves each port by half, and a force on it acts on each in full, with opposite signs.
+"""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from physnet.loop.protocol import Readout
-from physnet.networks.state import Equilibrium, FreeState
+from physnet.networks.state import Equilibrium, FreeState, Response
 from physnet.networks.terminals import Terminal
 from physnet.terminals import Differential
 
@@ -21,49 +25,51 @@ def readout_of(targets: Sequence[Terminal]) -> Readout:
     return Readout(owner, sign, sign / np.bincount(owner)[owner], len(targets))
 
 
-def read_out(state: FreeState[Any], targets: Sequence[Terminal]) -> FreeState[Any]:
-    """`state`, whose outputs are the probes of `targets`, as a state whose outputs are the targets."""
-    return (
-        _Differenced(state, readout_of(targets)) if len(targets) < state.outputs.shape[1] else state
-    )
+def read_out(state: FreeState[Response], targets: Sequence[Terminal]) -> FreeState[Response]:
+    """`state`, whose outputs are the ports of `targets`, as one whose outputs are the targets."""
+    if len(targets) == state.outputs.shape[1]:
+        return state
+    return _Differenced(state, readout_of(targets))
 
 
-class _Differenced(FreeState[Any]):
-    def __init__(self, inner: FreeState[Any], readout: Readout) -> None:
-        self.inner, self.unknowns, probes = inner, inner.unknowns, inner.outputs
-        self.owner, self.sign, self.share = (
-            torch.from_numpy(values).to(probes.device)
-            for values in (readout.owner, readout.sign, readout.share)
-        )
-        self.outputs = probes.new_zeros(len(probes), readout.targets).index_add_(
-            1, self.owner, probes * self.sign
-        )
+class _Differenced(FreeState[Response]):
+    def __init__(self, inner: FreeState[Response], readout: Readout) -> None:
+        self.inner = inner
+        self.unknowns = inner.unknowns
+        ports = inner.outputs
+        self.owner = torch.from_numpy(readout.owner).to(ports.device)
+        self.sign = torch.from_numpy(readout.sign).to(ports.device)
+        self.share = torch.from_numpy(readout.share).to(ports.device)
+        self.outputs = ports.new_zeros(len(ports), readout.targets)
+        self.outputs.index_add_(1, self.owner, ports * self.sign)
 
-    def clamp(self, shift: Tensor) -> Any:
+    def clamp(self, shift: Tensor) -> Response:
         return self.inner.clamp(shift[:, self.owner] * self.share)
 
-    def clamp_like(self, other: Any, shift: Tensor) -> Any:
+    def clamp_like(self, other: Self, shift: Tensor) -> Response:
         return self.inner.clamp_like(other.inner, shift[:, self.owner] * self.share)
 
-    def push(self, force: Tensor) -> Any:
+    def push(self, force: Tensor) -> Response:
         return self.inner.push(force[:, self.owner] * self.sign)
 
-    def respond(self, force: Tensor) -> Any:
+    def respond(self, force: Tensor) -> Response:
         return self.inner.respond(force[:, self.owner] * self.sign)
 
-    def slope(self, name: str, at: Any, samples: slice) -> Tensor:
+    def slope(self, name: str, at: Response | None, samples: slice) -> Tensor:
         return self.inner.slope(name, at, samples)
 
-    def contrast(self, name: str, first: Any, second: Any, samples: slice) -> Tensor:
+    def contrast(
+        self, name: str, first: Response | None, second: Response | None, samples: slice
+    ) -> Tensor:
         return self.inner.contrast(name, first, second, samples)
 
-    def drop(self, name: str, at: Any, samples: slice) -> Tensor:
+    def drop(self, name: str, at: Response | None, samples: slice) -> Tensor:
         return self.inner.drop(name, at, samples)
 
-    def slope_change(self, name: str, response: Any) -> Tensor:
+    def slope_change(self, name: str, response: Response) -> Tensor:
         return self.inner.slope_change(name, response)
 
-    def reaction(self, response: Any) -> Tensor:
+    def reaction(self, response: Response) -> Tensor:
         return self.inner.reaction(response)
 
     def unknowns_at(self, shift: Tensor | None) -> Tensor:

@@ -1,7 +1,7 @@
 """Reading and checking sources, targets and held nodes."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from physnet import terminals as public
-from physnet._checks import Values, as_count, as_indices
+from physnet._checks import as_count, as_indices
 from physnet.errors import InputError, InputTypeError
 from physnet.graphs.graph import Graph
 from physnet.terminals import BoxStrain, Current, Differential, Displacement, Force
 
 Terminal = int | tuple[int, int] | Current | Differential | Force | Displacement | BoxStrain
 GivenTerminals = Iterable[object]  # As a user lists them. A node may be given by its name.
-GivenPairs = Values | Sequence[Sequence[int | str]]
 
 # What each physics takes, besides nodes and pairs.
 SCALAR_SOURCES = (Current,)
@@ -28,7 +27,7 @@ _KINDS = {name: getattr(public, name) for name in public.__all__}
 
 
 def as_terminals(
-    given: Any, name: str, graph: Graph, kinds: tuple[type, ...] = ()
+    given: object, name: str, graph: Graph, kinds: tuple[type, ...] = ()
 ) -> tuple[Terminal, ...]:
     """Nodes, pairs of nodes and terminals of `kinds`, with every node as a number."""
     if isinstance(given, Tensor | np.ndarray):
@@ -45,23 +44,27 @@ def _as_terminal(item: Any, name: str, graph: Graph, kinds: tuple[type, ...]) ->
         if type(item) not in kinds:
             others = "".join(f", {kind.__name__}" for kind in kinds)
             raise InputError(
-                f"{name} cannot hold {item} here; use nodes, pairs{others}, as this network takes them."
+                f"{name} cannot hold {item} here; use nodes, pairs{others}, "
+                "as this network takes them."
             )
-        fields = {
-            key: value for key, value in vars(item).items() if key != "axis" and value is not None
-        }
-        nodes = _nodes(list(fields.values()), name, graph)
-        axis = (
-            {"axis": as_count(item.axis, f"The axis of {item}", 0)} if hasattr(item, "axis") else {}
-        )
-        return dataclasses.replace(item, **dict(zip(fields, nodes.tolist())), **axis)
+        named = _node_fields(item)
+        fields = dict(zip(named, _nodes(list(named.values()), name, graph).tolist()))
+        if hasattr(item, "axis"):
+            fields["axis"] = as_count(item.axis, f"The axis of {item}", 0)
+        return dataclasses.replace(item, **fields)
     nodes = _nodes(item, name, graph)
     if nodes.shape not in ((), (2,)):
         raise InputError(f"{name} holds {item}, which is neither a node nor a pair of nodes.")
     return (int(nodes[0]), int(nodes[1])) if nodes.dim() else int(nodes)
 
 
-def _nodes(item: Any, name: str, graph: Graph) -> Tensor:
+def _node_fields(terminal: object) -> dict[str, int]:
+    """The fields of one of `physnet.terminals` that name a node."""
+    fields = vars(terminal).items()
+    return {key: value for key, value in fields if key != "axis" and value is not None}
+
+
+def _nodes(item: object, name: str, graph: Graph) -> Tensor:
     if isinstance(item, list | tuple):
         item = [_number(node, name, graph) for node in item]
     nodes = as_indices(_number(item, name, graph), name, graph.num_nodes)
@@ -70,7 +73,7 @@ def _nodes(item: Any, name: str, graph: Graph) -> Tensor:
     return nodes
 
 
-def as_nodes(given: Any, name: str, graph: Graph) -> tuple[int, ...]:
+def as_nodes(given: object, name: str, graph: Graph) -> tuple[int, ...]:
     terminals = as_terminals(given, name, graph)
     nodes = tuple(node for node in terminals if isinstance(node, int))
     if len(nodes) < len(terminals):
@@ -78,12 +81,12 @@ def as_nodes(given: Any, name: str, graph: Graph) -> tuple[int, ...]:
     return nodes
 
 
-def as_pairs(given: Any, name: str, graph: Graph) -> Tensor:
+def as_pairs(given: object, name: str, graph: Graph) -> Tensor:
     """Rows of two nodes, by number or by name."""
-    if isinstance(given, list | tuple) and any(
-        isinstance(n, str) for row in given if isinstance(row, Iterable) for n in row
-    ):
-        given = [[_number(node, name, graph) for node in row] for row in given]
+    if isinstance(given, list | tuple):
+        rows = (row for row in given if isinstance(row, Iterable))
+        if any(isinstance(node, str) for row in rows for node in row):
+            given = [[_number(node, name, graph) for node in row] for row in given]
     pairs = as_indices(given, name, graph.num_nodes)
     if pairs.numel() and (pairs.dim() != 2 or pairs.shape[1] != 2):
         raise InputError(f"{name} have shape {tuple(pairs.shape)}; give a pair of nodes for each.")
@@ -100,7 +103,7 @@ def held_rows(terminals: Iterable[Terminal], nodes: int) -> Tensor:
     return rows
 
 
-def recorded(terminal: Any) -> Any:
+def recorded(terminal: object) -> object:
     """`terminal` in the types that a file can hold."""
     if type(terminal) not in _KINDS.values():
         return terminal
@@ -109,25 +112,24 @@ def recorded(terminal: Any) -> Any:
 
 def ports(targets: Iterable[Terminal]) -> tuple[Terminal, ...]:
     """What a physics holds when it clamps `targets`: a differential is two nodes."""
-    return tuple(
-        part
-        for each in targets
-        for part in (ends(each) if isinstance(each, Differential) else [each])
-    )
+    found: list[Terminal] = []
+    for target in targets:
+        found += ends(target) if isinstance(target, Differential) else [target]
+    return tuple(found)
 
 
 def require_distinct(**roles: tuple[Terminal, ...]) -> None:
     """Refuse a terminal that appears twice, and a network with no source or no target."""
-    seen: dict[Any, str] = {}
+    seen: dict[object, str] = {}
     for role, terminals in roles.items():
         if role in ("sources", "targets") and not terminals:
             raise InputError(f"{role} is empty; give at least one.")
         for terminal in ports(terminals):
             key = frozenset(ends(terminal)) if isinstance(terminal, int | tuple) else terminal
             if key in seen and not isinstance(terminal, Current | Force):
-                where = (
-                    f"twice in {role}" if seen[key] == role else f"in both {seen[key]} and {role}"
-                )
+                where = f"in both {seen[key]} and {role}"
+                if seen[key] == role:
+                    where = f"twice in {role}"
                 text = describe(terminal)
                 raise InputError(
                     f"{text[0].upper()}{text[1:]} appears {where}; give it one role, once."
@@ -137,20 +139,24 @@ def require_distinct(**roles: tuple[Terminal, ...]) -> None:
 
 def ends(terminal: Terminal) -> tuple[int, ...]:
     """Its nodes. The second, if there is one, counts negatively."""
-    if isinstance(terminal, int | tuple):
-        return terminal if isinstance(terminal, tuple) else (terminal,)
-    return tuple(
-        value for key, value in vars(terminal).items() if key != "axis" and value is not None
-    )
+    if isinstance(terminal, int):
+        return (terminal,)
+    if isinstance(terminal, tuple):
+        return terminal
+    return tuple(_node_fields(terminal).values())
 
 
 def describe(terminal: Terminal) -> str:
-    if isinstance(terminal, int | tuple):
-        return f"pair {terminal}" if isinstance(terminal, tuple) else f"node {terminal}"
-    return f"{type(terminal).__name__}({', '.join(str(v) for v in vars(terminal).values() if v is not None)})"
+    """What a message calls it."""
+    if isinstance(terminal, int):
+        return f"node {terminal}"
+    if isinstance(terminal, tuple):
+        return f"pair {terminal}"
+    fields = [str(value) for value in vars(terminal).values() if value is not None]
+    return f"{type(terminal).__name__}({', '.join(fields)})"
 
 
-def _number(node: Any, name: str, graph: Graph) -> Any:
+def _number(node: object, name: str, graph: Graph) -> object:
     if not isinstance(node, str):
         return node
     if graph.names is None or node not in graph.names:

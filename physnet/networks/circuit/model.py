@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from physnet.networks.circuit.parts import Part
-from physnet.networks.functions import vet
+from physnet.networks.functions import check_function
 from physnet.networks.iterative.model import TermsModel
 from physnet.networks.readout import readout_of
 from physnet.networks.terminals import Terminal, ports
@@ -52,7 +52,7 @@ class CircuitModel(TermsModel):
         for part, term in zip(parts, self.terms):
             if term.label:
                 own = [weights[name].double() for name in term.parameters]
-                vet(part.element.current, term, 1, 1.0, own, device)
+                check_function(part.element.current, term, 1, 1.0, own, device)
                 self.unread.update(_unread(term, own))
 
         self.equations = Equations(

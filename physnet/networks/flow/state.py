@@ -9,16 +9,22 @@ from physnet.networks.linear.system import Precision
 from physnet.networks.state import Equilibrium
 
 PRECISION = Precision(
-    1e-3,
-    4e-15,
-    1e-13,
-    "the conductances span too wide a range for float64. Raise the floor, or lower the learning rate.",
+    refine_below=1e-3,
+    singular_below=4e-15,
+    refined=1e-13,
+    cause=(
+        "the conductances span too wide a range for float64. "
+        "Raise the floor, or lower the learning rate."
+    ),
 )
 
 
 @dataclasses.dataclass(frozen=True)
 class FlowEquilibrium(Equilibrium):
-    """Adds, for each edge `(i, j)`: `drop = p[i] - p[j]`, `current = k * drop` and `power = k * drop**2 / 2`."""
+    """Adds three values for each edge `(i, j)`.
+
+    They are `drop = p[i] - p[j]`, `current = k * drop` and `power = k * drop**2 / 2`.
+    """
 
     drop: Tensor
     current: Tensor
@@ -28,5 +34,13 @@ class FlowEquilibrium(Equilibrium):
 class FlowState(LinearState):
     def equilibrium(self) -> FlowEquilibrium:
         current = self.k * self.drops
-        edges = self.drops.T, current.T, (0.5 * current * self.drops).T
-        return FlowEquilibrium(self.unknowns_at(None), self.outputs, *self.totals(), *edges)
+        energy, residual = self.totals()
+        return FlowEquilibrium(
+            nodes=self.unknowns_at(None),
+            outputs=self.outputs,
+            energy=energy,
+            residual=residual,
+            drop=self.drops.T,
+            current=current.T,
+            power=(0.5 * current * self.drops).T,
+        )

@@ -1,4 +1,8 @@
-"""A linear network at rest, in torch."""
+"""A linear network at rest, in torch. `system.py` has its equations.
+
+The targets are the last unknowns, so the free state's Cholesky factor also solves the clamped one.
+A solution is polished by iterative refinement if the factor's weakest pivot has lost digits.
+"""
 
 import functools
 import math
@@ -12,6 +16,7 @@ from physnet.networks.linear.system import Factored
 from physnet.networks.state import FreeState
 
 MAX_REFINEMENTS = 30
+_SPLITTER = 2.0**24  # Adding this many times the largest current rounds away the last 24 bits.
 
 
 class LinearState(FreeState[Tensor]):
@@ -22,19 +27,21 @@ class LinearState(FreeState[Tensor]):
     """
 
     def __init__(self, factored: Factored, inputs: Tensor, slack: Tensor | None = None) -> None:
-        (self.system, self.k, self.factor, self.weakest), self.slack = factored, slack
-        system, inputs = self.system, inputs.T.to(torch.float64)
+        self.system, self.k, self.factor, self.weakest = factored
+        self.slack = slack
+        system = self.system
+        inputs = inputs.T.to(torch.float64)
         size = 32 * inputs.shape[1] * sum(system.drops.shape)
         require_memory(size, "A batch this large", "Pass fewer samples at once.", inputs.device)
-        inflow = system.source_inflow(
-            self.k.index_select(0, system.driven) * system.source_drop(inputs)
-        )
-        self.fed = fed = None if system.feed is None else system.feed(inputs)
+
+        self.fed = None if system.feed is None else system.feed(inputs)
+        force = self.fed
         if slack is not None:
-            fed = (0.0 if fed is None else fed) - system.outflow(self.k * slack)
-        self.coordinates = self._refined(
-            torch.cat([self.factor.solve(inflow if fed is None else inflow + fed), inputs]), fed
-        )
+            force = (0.0 if force is None else force) - system.outflow(self.k * slack)
+        driven_currents = self.k.index_select(0, system.driven) * system.source_drop(inputs)
+        inflow = system.source_inflow(driven_currents)
+        unknowns = self.factor.solve(inflow if force is None else inflow + force)
+        self.coordinates = self._refined(torch.cat([unknowns, inputs]), force)
         self.outputs = self.coordinates[system.size - system.tail : system.size].T
 
     @functools.cached_property
@@ -43,7 +50,7 @@ class LinearState(FreeState[Tensor]):
         return drops if self.slack is None else drops + self.slack
 
     def _refined(self, z: Tensor, force: Tensor | None = None, clamped: bool = False) -> Tensor:
-        """Polish a solution in place. Currents summed edge by edge keep digits that the matrix has lost."""
+        """Refine `z` in place. Currents, summed by edge, keep digits that the matrix lost."""
         system = self.system
         if not math.isfinite(z.sum().item()):
             raise SolveError(
@@ -69,13 +76,17 @@ class LinearState(FreeState[Tensor]):
         )
 
     def _imbalance(self, currents: Tensor, force: Tensor | None) -> Tensor:
-        """Rounding in a node's sum would act as a leak, which weak links amplify. Leading bits alone sum exactly."""
-        shift = 2.0**24 * currents.abs().amax(0)
+        """The net inflow at each unknown, by an error-free splitting of the currents.
+
+        Rounding in a node's sum would act as a leak, which weak links amplify. So the currents'
+        leading bits, which add up exactly, are summed apart from the rest.
+        """
+        shift = _SPLITTER * currents.abs().amax(0)
         leading = (currents + shift) - shift
         balance = -self.system.outflow(leading)
-        return (balance if force is None else balance + force) - self.system.outflow(
-            currents - leading
-        )
+        if force is not None:
+            balance = balance + force
+        return balance - self.system.outflow(currents - leading)
 
     def clamp(self, shift: Tensor) -> Tensor:
         return self.system.change(self._refined(self.factor.solve_held(shift.T), clamped=True))
@@ -84,9 +95,8 @@ class LinearState(FreeState[Tensor]):
         return self.system.change(self._pushed(force))
 
     def _pushed(self, force: Tensor) -> Tensor:
-        inflow = torch.cat(
-            [force.new_zeros(self.system.size - self.system.tail, len(force)), force.T]
-        )
+        on_hidden = force.new_zeros(self.system.size - self.system.tail, len(force))
+        inflow = torch.cat([on_hidden, force.T])
         return self._refined(self.factor.solve(inflow), inflow)
 
     def _drops(self, at: Tensor | None, samples: slice) -> Tensor:
@@ -111,7 +121,7 @@ class LinearState(FreeState[Tensor]):
         return first if second is None else first - second
 
     def respond(self, force: Tensor) -> Tensor:
-        """Below the change of each drop, it has that of each coordinate."""
+        """The change of each drop, and below those the change of each unknown."""
         moves = self._pushed(force)
         return torch.cat([self.system.change(moves), moves])
 
@@ -120,11 +130,9 @@ class LinearState(FreeState[Tensor]):
 
     def reaction(self, response: Tensor) -> Tensor:
         supplied = self.system.source_outflow(self.k * response[: len(self.k)])
-        return (
-            supplied
-            if self.system.fed is None
-            else supplied - self.system.fed(response[len(self.k) :])
-        ).T
+        if self.system.fed is not None:
+            supplied = supplied - self.system.fed(response[len(self.k) :])
+        return supplied.T
 
     def unknowns_at(self, shift: Tensor | None) -> Tensor:
         z = self.coordinates.clone()

@@ -1,4 +1,4 @@
-"""Central-force springs: a network that minimises its elastic energy, in full or in linear response."""
+"""Central-force springs, which minimise their elastic energy in full or in linear response."""
 
 from physnet.networks.spring.network import SpringEquilibrium, SpringNetwork
 
