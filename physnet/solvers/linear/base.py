@@ -1,4 +1,4 @@
-"""The interface of every linear solver: analyse a pattern once, factor it often, solve more often."""
+"""The interface of every linear solver: analyse a pattern once, and factor it many times."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -33,15 +33,14 @@ class Pattern:
     def collect(cls, size: int, rows: Ints, cols: Ints, tail: int = 0) -> tuple["Pattern", Ints]:
         """The pattern of some entries, which may repeat, and the slot that each falls into."""
         keys = np.maximum(rows, cols).astype(np.int64) * size + np.minimum(rows, cols)
-        unique, slots = np.unique(
-            np.concatenate([keys, np.arange(size, dtype=np.int64) * (size + 1)]),
-            return_inverse=True,
-        )
+        diagonal = np.arange(size, dtype=np.int64) * (size + 1)
+        unique, slots = np.unique(np.concatenate([keys, diagonal]), return_inverse=True)
         return cls(size, *np.divmod(unique, max(size, 1)), tail), slots[: len(keys)]
 
     def mirrored(self) -> tuple[Ints, Ints, Ints]:
         """Rows, columns and slots of both triangles."""
-        slots, off = np.arange(len(self.rows)), self.rows != self.cols
+        slots = np.arange(len(self.rows))
+        off = self.rows != self.cols
         return (
             np.r_[self.rows, self.cols[off]],
             np.r_[self.cols, self.rows[off]],
@@ -50,9 +49,13 @@ class Pattern:
 
 
 class Factor(ABC):
-    """A positive definite matrix, ready to solve with. It never changes, so states may share it."""
+    """A positive definite matrix, ready to solve with. It never changes, so states may share it.
 
-    # The smallest pivot as a share of its diagonal entry, if there are pivots: a solve loses that many digits.
+    Attributes:
+        weakest: The smallest pivot as a share of its diagonal entry, if there are pivots. It tells
+            how many digits a solve loses.
+    """
+
     weakest: float | None = None
 
     @abstractmethod
@@ -78,10 +81,9 @@ class Factors:
         return [self._each[sample] is not None for sample in chosen]
 
     def solve(self, rhs: Tensor) -> Tensor:
-        """For `rhs` of shape `(batch, size, columns)`. A sample that has no factor gets nonsense."""
-        return torch.stack(
-            [own if factor is None else factor.solve(own) for factor, own in zip(self._each, rhs)]
-        )
+        """Solve for `rhs`, `(batch, size, columns)`. A sample that has no factor gets nonsense."""
+        pairs = zip(self._each, rhs)
+        return torch.stack([own if factor is None else factor.solve(own) for factor, own in pairs])
 
 
 class Solver(ABC):
@@ -91,11 +93,12 @@ class Solver(ABC):
     factor_bytes = 1  # What one direct factorisation takes.
 
     def __init__(self, pattern: Pattern, device: torch.device) -> None:
-        self.pattern, self.device = pattern, device
+        self.pattern = pattern
+        self.device = device
 
     @abstractmethod
     def factor(self, values: Tensor) -> Factor | None:
-        """Factor the matrix with `values` in its slots. `None` says that it is not positive definite."""
+        """Factor the matrix with `values` in its slots. `None` if it is not positive definite."""
 
     def factors(self, count: int) -> Factors:
         return Factors(self, count)
@@ -131,6 +134,9 @@ def with_int32_indices(matrix: sp.sparray) -> sp.sparray:
 
 def product(size: int, rows: Tensor, cols: Tensor, values: Tensor) -> Operator:
     """A sparse matrix product in pure torch."""
-    return lambda x: x.new_zeros(size, x.shape[1]).index_add_(
-        0, rows, x.index_select(0, cols) * values[:, None]
-    )
+
+    def multiply(x: Tensor) -> Tensor:
+        terms = x.index_select(0, cols) * values[:, None]
+        return x.new_zeros(size, x.shape[1]).index_add_(0, rows, terms)
+
+    return multiply

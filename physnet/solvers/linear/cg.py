@@ -1,4 +1,10 @@
-"""Preconditioned conjugate gradients in pure torch, on the tensors' own device."""
+"""Preconditioned conjugate gradients in pure torch, on the tensors' own device.
+
+To solve `A x = b` with a preconditioner `M`, start from `x = 0`, `r = b` and `p = M r`, and repeat
+
+    alpha = (r . M r) / (p . A p),    x <- x + alpha p,    r <- r - alpha A p,
+    p <- M r + (the new r . M r) / (the old one) * p.
+"""
 
 from abc import abstractmethod
 
@@ -9,16 +15,15 @@ from physnet.errors import SolveError
 from physnet.solvers.linear.base import Factor, Operator, Pattern, Solver, product
 
 TOLERANCE = 1e-14
-UNWATCHED = (
-    32  # Iterations between looks at the residual on a GPU, where each look makes the host wait.
-)
+UNWATCHED = 32  # Iterations between looks at the residual on a GPU, which make the host wait.
 
 
 class IterativeFactor(Factor):
     """Conjugate gradients on the whole matrix, or on its leading block."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self.size, self.lead = pattern.size, pattern.size - pattern.tail
+        self.size = pattern.size
+        self.lead = pattern.size - pattern.tail
         self._blocks: dict[int, tuple[Operator, Operator]] = {}
 
     @abstractmethod
@@ -36,10 +41,11 @@ class IterativeFactor(Factor):
     def solve_held(self, held: Tensor, rhs: Tensor | None = None) -> Tensor:
         x = torch.cat([held.new_zeros(self.lead, held.shape[1]), held])
         if self.lead:
-            pull = -self._block(self.size)[0](x)
-            x[: self.lead] = conjugate_gradients(
-                *self._block(self.lead), (pull if rhs is None else pull + rhs)[: self.lead]
-            )
+            whole, _ = self._block(self.size)
+            force = -whole(x)
+            if rhs is not None:
+                force = force + rhs
+            x[: self.lead] = conjugate_gradients(*self._block(self.lead), force[: self.lead])
         return x
 
 
@@ -59,11 +65,12 @@ def conjugate_gradients(matrix: Operator, precondition: Operator, rhs: Tensor) -
             if not finite:
                 break
         image = matrix(direction)
-        stride = (size / (direction * image).sum(0)).where(active, 0.0)
-        x.addcmul_(direction, stride)
-        residual = residual.addcmul(image, stride, value=-1)
+        alpha = (size / (direction * image).sum(0)).where(active, 0.0)
+        x.addcmul_(direction, alpha)
+        residual = residual.addcmul(image, alpha, value=-1)
         smoothed = precondition(residual)
-        previous, size = size, (residual * smoothed).sum(0)
+        previous = size
+        size = (residual * smoothed).sum(0)
         direction = smoothed.addcmul(direction, (size / previous).where(active, 0.0))
     worst = (size / start).nan_to_num(nan=0.0).sqrt()
     raise SolveError(
@@ -92,38 +99,47 @@ class CGFactor(IterativeFactor):
         rows, cols, values = self.entries
         if size < self.size:
             inside = ((rows < size) & (cols < size)).nonzero()[:, 0]
-            rows, cols, values = rows[inside], cols[inside], values[inside]
+            rows = rows[inside]
+            cols = cols[inside]
+            values = values[inside]
         return product(size, rows, cols, values), _multilevel_jacobi(size, rows, cols, values)
 
 
 def _multilevel_jacobi(size: int, rows: Tensor, cols: Tensor, values: Tensor) -> Operator:
-    """Jacobi, plus Jacobi on ever larger clusters of strongly joined nodes.
+    """An additive multilevel preconditioner by aggregation: `M = inv(D) + P @ M_coarse @ P.T`.
 
-    A tight cluster on weak links moves as one. Plain Jacobi cannot see that mode, and stalls on it.
+    `D` is the diagonal, and `P` gives each node its cluster's value. A tight cluster on weak links
+    moves as one. Plain Jacobi cannot see that mode, and stalls on it.
     """
-    diagonal = values.new_zeros(size).index_add_(0, rows, values * (rows == cols))
+    # Masks stand in for boolean indexing, here and below, which would make the host wait.
+    diagonal = values.new_zeros(size).index_add_(0, rows, values.where(rows == cols, 0.0))
     inverse = diagonal.reciprocal().where(diagonal > 0, 0.0)[:, None]
-
-    # Each node points at its strongest neighbour; every resulting tree is rooted at a mutual pair.
-    # Masks stand in for boolean indexing, which would make the host wait.
-    nodes, link = torch.arange(size, device=rows.device), (rows != cols) & (values < 0)
-    strongest = values.new_zeros(size).scatter_reduce_(0, rows, values * link, "amin")
-    candidates = cols.where(link & (values == strongest[rows]), size)
-    parent = torch.full_like(nodes, size).scatter_reduce_(0, rows, candidates, "amin")
-    parent = parent.where(parent < size, nodes)
-    parent = torch.where(parent[parent] == nodes, parent.minimum(nodes), parent)
-    for _ in range(size.bit_length()):
-        parent = parent[parent]
-    roots, cluster = parent.unique(return_inverse=True)
+    roots, cluster = _cluster_roots(size, rows, cols, values).unique(return_inverse=True)
     count = len(roots)
     if count == size:
-        return lambda r: inverse * r
+        return lambda residual: inverse * residual
 
     keys, slots = (cluster[rows] * count + cluster[cols]).unique(return_inverse=True)
-    coarse = _multilevel_jacobi(
-        count, keys // count, keys % count, values.new_zeros(len(keys)).index_add_(0, slots, values)
-    )
-    return lambda r: (
-        inverse * r
-        + coarse(r.new_zeros(count, r.shape[1]).index_add_(0, cluster, r)).index_select(0, cluster)
-    )
+    coarse_values = values.new_zeros(len(keys)).index_add_(0, slots, values)
+    coarse = _multilevel_jacobi(count, keys // count, keys % count, coarse_values)
+
+    def precondition(residual: Tensor) -> Tensor:
+        restricted = residual.new_zeros(count, residual.shape[1]).index_add_(0, cluster, residual)
+        return inverse * residual + coarse(restricted).index_select(0, cluster)
+
+    return precondition
+
+
+def _cluster_roots(size: int, rows: Tensor, cols: Tensor, values: Tensor) -> Tensor:
+    """The root of each node's tree, when every node points at its strongest neighbour."""
+    nodes = torch.arange(size, device=rows.device)
+    is_link = (rows != cols) & (values < 0)
+    strongest = values.new_zeros(size).scatter_reduce_(0, rows, values.where(is_link, 0.0), "amin")
+    candidates = cols.where(is_link & (values == strongest[rows]), size)
+    parent = torch.full_like(nodes, size).scatter_reduce_(0, rows, candidates, "amin")
+    parent = parent.where(parent < size, nodes)
+    # Every tree ends in two nodes that point at each other. The lower one becomes its root.
+    parent = torch.where(parent[parent] == nodes, parent.minimum(nodes), parent)
+    for _ in range(size.bit_length()):  # Pointer jumping.
+        parent = parent[parent]
+    return parent

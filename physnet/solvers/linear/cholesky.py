@@ -1,4 +1,11 @@
-"""Compiled supernodal Cholesky. Every kernel takes one matrix or eight, and one right-hand side or eight."""
+"""Compiled left-looking supernodal Cholesky factorisation, `A = L @ L.T`. Column by column,
+
+    L[j:, j] = (A[j:, j] - L[j:, :j] @ L[j, :j]) / L[j, j].
+
+Columns that have the same rows form a supernode, so most of that product is on dense blocks.
+`symbolic.py` lays the factor out. Its diagonal is stored inverted. Every kernel takes one matrix or
+eight, and one right-hand side or eight.
+"""
 
 import numpy as np
 from numba.core.codegen import get_host_cpu_features
@@ -33,25 +40,28 @@ def factorize(plan: Plan, values: Floats, work: Floats) -> None:
     `work` has a row for each column and one more. It ends with `Factor.weakest` in that last row,
     which is not positive if the matrix is not positive definite.
     """
-    panels, updates, size = plan.panels, plan.updates, len(plan.order)
+    panels = plan.panels
+    updates = plan.updates
+    size = len(plan.order)
     # While a supernode is factored, row r of its column j is at values[start[j + 1] - position[r]].
-    position, tile = np.empty(size + TILE, np.uint32), np.empty(TILE * PANEL)
+    position = np.empty(size + TILE, np.uint32)
+    tile = np.empty(TILE * PANEL)
     for j in range(size):
         store(work, j, magnitude(load(values, plan.start[j])) + 1e-300)
     store(work, size, 1.0)
 
     for panel in range(np.uint32(len(panels) - 1)):
-        left, right = panels[panel, 0], panels[panel + 1, 0]
+        left = panels[panel, 0]
+        right = panels[panel + 1, 0]
         if left == 0 or not _paired(plan.start, plan.first_row, left - 1):
             _locate_rows(plan, left, position)
         for u in range(np.uint64(panels[panel, 1]), np.uint64(panels[panel + 1, 1])):
-            source, width = np.uint32(updates[u, 0]), updates[u, 1]
-            begin, end = updates[u, 2], updates[u, 3]
-            if (
-                values.ndim == 1
-                and width > 1
-                and plan.start[source + 1] - plan.start[source] - begin > 3
-            ):
+            source = np.uint32(updates[u, 0])
+            width = updates[u, 1]
+            begin = updates[u, 2]
+            end = updates[u, 3]
+            height = plan.start[source + 1] - plan.start[source] - begin
+            if values.ndim == 1 and width > 1 and height > 3:
                 _subtract_tiles(plan, values, position, tile, source, width, begin, end)
             else:
                 _subtract_entries(plan, values, position, source, width, begin, end)
@@ -69,10 +79,16 @@ def _locate_rows(plan: Plan, column: int, position: Index) -> None:
 def _subtract_entries(
     plan: Plan, values: Floats, position: Index, source: int, width: int, begin: int, end: int
 ) -> None:
-    """Subtract `width` finished columns, from `source` on, from the columns that their rows `begin:end` name."""
-    start, rows, below = plan.start, plan.rows, plan.first_row[source]
+    """Subtract `width` finished columns, from `source` on, from later ones.
+
+    Those are the columns that their rows `begin:end` name.
+    """
+    start = plan.start
+    rows = plan.rows
+    below = plan.first_row[source]
     # The source is a trapezoid: its column k starts `length - 1 - k` after column k - 1.
-    origin, length = start[source], start[source + 1] - start[source]
+    origin = start[source]
+    length = start[source + 1] - start[source]
     for c in range(begin, end):
         stop = start[rows[np.uint64(below + c)] + 1]
         blocked = length - (length - c) % 4 if values.ndim == 2 and width > 1 else c
@@ -81,17 +97,17 @@ def _subtract_entries(
             column = origin
             for k in range(width):
                 f = load(values, column + c)
-                a0, a1 = a0 + f * load(values, column + i), a1 + f * load(values, column + i + 1)
-                a2, a3 = (
-                    a2 + f * load(values, column + i + 2),
-                    a3 + f * load(values, column + i + 3),
-                )
+                a0 = a0 + f * load(values, column + i)
+                a1 = a1 + f * load(values, column + i + 1)
+                a2 = a2 + f * load(values, column + i + 2)
+                a3 = a3 + f * load(values, column + i + 3)
                 column += length - 1 - k
             for p, product in enumerate((a0, a1, a2, a3)):
                 at = stop - position[rows[np.uint64(below + i + p)]]
                 store(values, at, load(values, at) - product)
         for i in range(blocked, length):
-            at, column = stop - position[rows[np.uint64(below + i)]], origin
+            at = stop - position[rows[np.uint64(below + i)]]
+            column = origin
             entry = load(values, at)
             for k in range(width):
                 entry -= load(values, column + i) * load(values, column + c)
@@ -111,10 +127,12 @@ def _subtract_tiles(
     end: int,
 ) -> None:
     """`_subtract_entries` for one matrix, a dense tile at a time."""
-    start, rows = plan.start, plan.rows
+    start = plan.start
+    rows = plan.rows
     below = plan.first_row[source]
     where = np.uint64(len(plan.order))
-    origin, length = start[source], start[source + 1] - start[source]
+    origin = start[source]
+    length = start[source + 1] - start[source]
     for i in range(begin, length, TILE):
         count = min(TILE, length - i)
         for p in range(np.uint64(count)):  # The tile's own positions follow those of the rows.
@@ -132,9 +150,8 @@ def _subtract_tiles(
                 if unbroken and i >= c + t:
                     for half in (0, WIDTH):
                         at = stop - top + half
-                        store_strip(
-                            values, at, load_strip(values, at) - load_strip(tile, t * TILE + half)
-                        )
+                        product = load_strip(tile, t * TILE + half)
+                        store_strip(values, at, load_strip(values, at) - product)
                 else:
                     for q in range(max(c + t - i, 0), count):
                         at = stop - position[where + np.uint64(q)]
@@ -144,9 +161,11 @@ def _subtract_tiles(
 @inlined
 def _finish_panel(plan: Plan, values: Floats, work: Floats, left: int, right: int) -> None:
     """Factor the columns `left:right`, from which all earlier ones have been subtracted."""
-    start, size = plan.start, len(plan.order)
+    start = plan.start
+    size = len(plan.order)
     for j in range(np.uint64(left), np.uint64(right)):
-        head, stop = start[j], start[np.uint32(j) + 1]
+        head = start[j]
+        stop = start[np.uint32(j) + 1]
         for k in range(np.uint64(left), j):
             beside = start[np.uint32(k) + 1] - stop
             multiplier = load(values, head + beside)
@@ -167,11 +186,20 @@ def _multiply_tile(
     """Rows `i` onwards of a supernode times its rows `c` onwards, held in registers throughout."""
     a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = load_strip(_ZEROS, 0)
     for k in range(width):
-        upper, lower = load_strip(values, column + i), load_strip(values, column + i + WIDTH)
-        f0, f1 = load(values, column + c), load(values, column + c + 1)
-        f2, f3 = load(values, column + c + 2), load(values, column + c + 3)
-        a0, a1, a2, a3 = a0 + upper * f0, a1 + upper * f1, a2 + upper * f2, a3 + upper * f3
-        b0, b1, b2, b3 = b0 + lower * f0, b1 + lower * f1, b2 + lower * f2, b3 + lower * f3
+        upper = load_strip(values, column + i)
+        lower = load_strip(values, column + i + WIDTH)
+        f0 = load(values, column + c)
+        f1 = load(values, column + c + 1)
+        f2 = load(values, column + c + 2)
+        f3 = load(values, column + c + 3)
+        a0 = a0 + upper * f0
+        a1 = a1 + upper * f1
+        a2 = a2 + upper * f2
+        a3 = a3 + upper * f3
+        b0 = b0 + lower * f0
+        b1 = b1 + lower * f1
+        b2 = b2 + lower * f2
+        b3 = b3 + lower * f3
         column += length - 1 - k
     for slot, strip in enumerate((a0, b0, a1, b1, a2, b2, a3, b3)):
         store_strip(tile, slot * WIDTH, strip)
@@ -185,8 +213,10 @@ def _multiply_strip(
     a0 = a1 = a2 = a3 = load_strip(_ZEROS, 0)
     for k in range(width):
         rows = load_strip(values, column + i)
-        a0, a1 = a0 + rows * load(values, column + c), a1 + rows * load(values, column + c + 1)
-        a2, a3 = a2 + rows * load(values, column + c + 2), a3 + rows * load(values, column + c + 3)
+        a0 = a0 + rows * load(values, column + c)
+        a1 = a1 + rows * load(values, column + c + 1)
+        a2 = a2 + rows * load(values, column + c + 2)
+        a3 = a3 + rows * load(values, column + c + 3)
         column += length - 1 - k
     for slot, strip in enumerate((a0, a1, a2, a3)):
         store_strip(tile, slot * TILE, strip)
@@ -195,32 +225,36 @@ def _multiply_strip(
 @inlined
 def _paired(start: Ints, first_row: Ints, j: int) -> bool:
     """Whether columns `j` and `j + 1` are in one supernode."""
-    left, right = np.uint64(j), np.uint64(j + 1)
+    left = np.uint64(j)
+    right = np.uint64(j + 1)
     return first_row[right] == first_row[left] + 1 and start[right] - start[left] > 1
 
 
 @kernel
 def forward(plan: Plan, values: Floats, x: Floats, count: int) -> None:
-    """Forward substitution through the first `count` columns, in place. It also disturbs later rows of `x`."""
-    start, first_row, rows = plan.start, plan.first_row, plan.rows
+    """Forward substitution through the first `count` columns, in place.
+
+    It also changes the later rows of `x`.
+    """
+    start = plan.start
+    first_row = plan.first_row
+    rows = plan.rows
     j = 0
     while j < count:
-        head, stop = start[np.uint64(j)], start[np.uint64(j + 1)]
-        offset, first = first_row[np.uint64(j)] - head, load(x, j) * load(values, head)
+        head = start[np.uint64(j)]
+        stop = start[np.uint64(j + 1)]
+        offset = first_row[np.uint64(j)] - head
+        first = load(x, j) * load(values, head)
         store(x, j, first)
-        if j + 1 < count and _paired(
-            start, first_row, j
-        ):  # Two columns in one pass over their rows.
+        if j + 1 < count and _paired(start, first_row, j):
+            # Two columns in one pass over their rows.
             second = (load(x, j + 1) - load(values, head + 1) * first) * load(values, stop)
             gap = stop - head - 1
             store(x, j + 1, second)
             for at in range(head + 2, stop):
                 row = rows[np.uint64(at + offset)]
-                store(
-                    x,
-                    row,
-                    load(x, row) - load(values, at) * first - load(values, at + gap) * second,
-                )
+                entry = load(x, row) - load(values, at) * first
+                store(x, row, entry - load(values, at + gap) * second)
             j += 2
         else:
             for at in range(head + 1, stop):
@@ -231,24 +265,31 @@ def forward(plan: Plan, values: Floats, x: Floats, count: int) -> None:
 
 @kernel
 def backward(plan: Plan, values: Floats, x: Floats, count: int) -> None:
-    """Back substitution through the first `count` columns, in place, taking later rows of `x` as solved."""
-    start, first_row, rows = plan.start, plan.first_row, plan.rows
+    """Back substitution through the first `count` columns, in place.
+
+    The later rows of `x` are taken as solved.
+    """
+    start = plan.start
+    first_row = plan.first_row
+    rows = plan.rows
     j = count - 1
     while j >= 0:
-        head, stop = start[np.uint64(j)], start[np.uint64(j + 1)]
-        offset, second = first_row[np.uint64(j)] - head, load(x, j)
+        head = start[np.uint64(j)]
+        stop = start[np.uint64(j + 1)]
+        offset = first_row[np.uint64(j)] - head
+        second = load(x, j)
         # From the bottom up, so that the sums need not wait for the row that was solved last.
         if j > 0 and _paired(start, first_row, j - 1):
-            first, gap = load(x, j - 1), stop - head
+            first = load(x, j - 1)
+            gap = stop - head
             for at in range(stop - 1, head, -1):
                 solved = load(x, rows[np.uint64(at + offset)])
                 first -= load(values, at - gap) * solved
                 second -= load(values, at) * solved
             second *= load(values, head)
             store(x, j, second)
-            store(
-                x, j - 1, (first - load(values, head - gap) * second) * load(values, head - gap - 1)
-            )
+            first -= load(values, head - gap) * second
+            store(x, j - 1, first * load(values, head - gap - 1))
             j -= 2
         else:
             for at in range(stop - 1, head, -1):
@@ -259,16 +300,23 @@ def backward(plan: Plan, values: Floats, x: Floats, count: int) -> None:
 
 @kernel
 def add_rank_one(plan: Plan, values: Floats, x: Floats) -> None:
-    """Turn the factor of `A` into that of `A + outer(x, x)`, which must fit the pattern. It consumes `x`."""
-    start, first_row, rows = plan.start, plan.first_row, plan.rows
+    """Turn the factor of `A` into that of `A + outer(x, x)`, by Givens rotations.
+
+    The sum must fit the pattern. `x` is overwritten.
+    """
+    start = plan.start
+    first_row = plan.first_row
+    rows = plan.rows
     for j in range(len(plan.order)):
         if any_positive(magnitude(load(x, j))):
-            head, offset = start[j], first_row[j] - start[j]
+            head = start[j]
+            offset = first_row[j] - start[j]
             tangent = load(x, j) * load(values, head)
             cosine = 1.0 / root(1.0 + tangent * tangent)
             store(values, head, load(values, head) * cosine)
             for at in range(head + 1, start[j + 1]):
-                row, entry = rows[np.uint64(at + offset)], load(values, at)
+                row = rows[np.uint64(at + offset)]
+                entry = load(values, at)
                 store(values, at, cosine * (entry + tangent * load(x, row)))
                 store(x, row, cosine * (load(x, row) - tangent * entry))
 
@@ -287,9 +335,14 @@ def factor_entries(plan: Plan, places: Ints, entries: Floats, values: Floats) ->
 def solve_columns(
     plan: Plan, values: Floats, rhs: Floats, held: Floats, work: Floats, x: Floats
 ) -> None:
-    """Solve for each column into `x`, as many at a time as `work` has lanes. An empty `rhs` stands for zero."""
-    size, batch = len(plan.order), held.shape[1]
-    lead, width = size - len(held), work.size // len(work)
+    """Solve for each column into `x`, as many at a time as `work` has lanes.
+
+    The last unknowns are fixed at `held`. An empty `rhs` stands for zero.
+    """
+    size = len(plan.order)
+    batch = held.shape[1]
+    lead = size - len(held)
+    width = work.size // len(work)
     flat = work.reshape(work.size)
     for first in range(0, batch, width):
         count = min(width, batch - first)

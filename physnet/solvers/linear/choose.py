@@ -15,7 +15,7 @@ from physnet.solvers.linear.symbolic import analyse
 DIRECT = ("auto", "sparse", "dense")
 ALL = (*DIRECT, "cg", "multigrid")
 
-# Past this many multiplications an unknown, a factorisation costs more than a step's multigrid solves.
+# Past this many multiplications an unknown, factoring costs more than a step's multigrid solves.
 WORK_PER_UNKNOWN = 2e5
 LARGEST_DENSE_ON_GPU = 4096
 
@@ -23,7 +23,7 @@ LARGEST_DENSE_ON_GPU = 4096
 def make_solver(
     name: str, pattern: Pattern, device: torch.device, *, direct: bool = False
 ) -> Solver:
-    """With `direct`, `"auto"` keeps to solvers that can tell whether a matrix is positive definite."""
+    """With `direct`, `"auto"` keeps to solvers that tell whether a matrix is positive definite."""
     if device.type != "cpu":
         if name in ("sparse", "multigrid"):
             raise UnsupportedError(

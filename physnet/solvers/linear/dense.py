@@ -44,9 +44,8 @@ class DenseFactors(Factors):
 
     def __init__(self, solver: DenseSolver, count: int) -> None:
         super().__init__(solver, count)
-        self.lower = torch.eye(
-            solver.pattern.size, dtype=torch.float64, device=solver.device
-        ).repeat(count, 1, 1)
+        identity = torch.eye(solver.pattern.size, dtype=torch.float64, device=solver.device)
+        self.lower = identity.repeat(count, 1, 1)
 
     def update(self, values: Tensor, chosen: Ints) -> list[bool]:
         rows = self.solver.tensor(chosen)
@@ -54,9 +53,7 @@ class DenseFactors(Factors):
         return (failed == 0).tolist()
 
     def solve(self, rhs: Tensor) -> Tensor:
-        return solve_triangular(
-            self.lower.mT, solve_triangular(self.lower, rhs, upper=False), upper=True
-        )
+        return _substitute(self.lower, rhs)
 
 
 class DenseFactor(Factor):
@@ -65,14 +62,18 @@ class DenseFactor(Factor):
         self.weakest = (lower.diagonal().square() / diagonal).min().item() if len(lower) else 1.0
 
     def solve(self, rhs: Tensor) -> Tensor:
-        return solve_triangular(
-            self.lower.T, solve_triangular(self.lower, rhs, upper=False), upper=True
-        )
+        return _substitute(self.lower, rhs)
 
     def solve_held(self, held: Tensor, rhs: Tensor | None = None) -> Tensor:
         # The leading block of the factor is the factor of the leading block.
         lead = len(self.lower) - len(held)
-        block, partial = self.lower[:lead, :lead], -self.lower[lead:, :lead].T @ held
+        block = self.lower[:lead, :lead]
+        partial = -self.lower[lead:, :lead].T @ held
         if rhs is not None:
             partial += solve_triangular(block, rhs[:lead], upper=False)
         return torch.cat([solve_triangular(block.T, partial, upper=True), held])
+
+
+def _substitute(lower: Tensor, rhs: Tensor) -> Tensor:
+    """Solve `lower @ lower.T @ x = rhs`, by forward and then back substitution."""
+    return solve_triangular(lower.mT, solve_triangular(lower, rhs, upper=False), upper=True)

@@ -1,7 +1,13 @@
-"""Compiled sparse LU without pivoting, for one matrix or eight. The pattern is symmetric, and the values need not be.
+"""Compiled sparse LU without pivoting, by Crout's method, for one matrix or eight.
 
-That is stable for a matrix that is diagonally dominant by columns, as a circuit's is. The matrix is an array
-`(2, entries)`: its lower triangle, then its upper one mirrored, both laid out as a Cholesky factor would be.
+The pattern is symmetric, and the values need not be. Column `j` of `L`, and row `j` of `U`, are
+
+    U[j, i] = A[j, i] - sum(L[j, k] * U[k, i] for k < j),
+    L[i, j] = (A[i, j] - sum(L[i, k] * U[k, j] for k < j)) / U[j, j].
+
+That is stable for a matrix that is diagonally dominant by columns, as a circuit's is. The matrix is
+an array `(2, entries)`: its lower triangle, and then its upper one transposed. Both are laid out as
+a Cholesky factor would be.
 """
 
 import numpy as np
@@ -13,15 +19,18 @@ from physnet.solvers.linear.symbolic import Plan
 
 
 class Columns(JitStruct):
-    """Column `j` has the entries `start[j]:start[j + 1]`, in the rows `row`, with the diagonal first.
+    """The factor's pattern, by columns and by rows.
 
-    Left of the diagonal, row `j` has the entries `left[begin[j]:begin[j + 1]]`, whose columns stop at `stop`.
+    Column `j` has the entries `start[j]:start[j + 1]`, in the rows `row`, with the diagonal first.
+    Left of the diagonal, row `j` has the entries `left[begin[j]:begin[j + 1]]`, whose columns end
+    at `stop`.
     """
 
     def __init__(self, plan: Plan) -> None:
         column = np.repeat(np.arange(len(plan.order)), np.diff(plan.start))
         depth = np.arange(len(column)) - plan.start[column]
-        self.start, self.row = as_index(plan.start), plan.rows[plan.first_row[column] + depth]
+        self.start = as_index(plan.start)
+        self.row = plan.rows[plan.first_row[column] + depth]
         below = np.flatnonzero(depth)
         self.left = as_index(below[np.argsort(self.row[below], kind="stable")])
         self.begin = as_index(np.searchsorted(self.row[self.left], np.arange(len(plan.start))))
@@ -33,22 +42,30 @@ class Columns(JitStruct):
 def factorize(
     columns: Columns, lower: Floats, upper: Floats, position: Floats, count: int
 ) -> Floats:
-    """Factor the first `count` columns in place, and return the least pivot. `lower` keeps the pivots' inverses."""
-    start, row, least = columns.start, columns.row, zero_like(lower) + 1e300
+    """Factor the first `count` columns in place, and return the least pivot.
+
+    The diagonal of `lower` keeps the pivots' inverses.
+    """
+    start = columns.start
+    row = columns.row
+    least = zero_like(lower) + 1e300
     for j in range(np.uint32(count)):
-        head, stop = start[j], start[j + 1]
+        head = start[j]
+        stop = start[j + 1]
         for at in range(head, stop):
             position[row[at]] = at
         pivot = load(lower, head)
         for t in range(columns.begin[j], columns.begin[j + 1]):
             p = columns.left[t]
-            across, down = load(lower, p), load(upper, p)
+            across = load(lower, p)
+            down = load(upper, p)
             pivot -= across * down
             for q in range(p + np.uint32(1), columns.stop[t]):
                 at = position[row[q]]
                 store(lower, at, load(lower, at) - load(lower, q) * down)
                 store(upper, at, load(upper, at) - load(upper, q) * across)
-        least, inverse = smaller(pivot, least) + 0.0 * least, 1.0 / pivot
+        least = smaller(pivot, least) + 0.0 * least  # The product keeps a NaN.
+        inverse = 1.0 / pivot
         store(lower, head, inverse)
         for at in range(head + np.uint32(1), stop):
             store(lower, at, load(lower, at) * inverse)
@@ -58,7 +75,8 @@ def factorize(
 @inlined
 def solve(columns: Columns, lower: Floats, upper: Floats, x: Floats, count: int) -> None:
     """Solve the leading block of `count` unknowns in place. The rest of `x` becomes zero."""
-    start, row = columns.start, columns.row
+    start = columns.start
+    row = columns.row
     for j in range(np.uint32(count)):
         known = load(x, j)
         for at in range(start[j] + np.uint32(1), start[j + 1]):
@@ -66,7 +84,8 @@ def solve(columns: Columns, lower: Floats, upper: Floats, x: Floats, count: int)
     for j in range(count, len(x)):
         store(x, j, 0.0)
     for j in range(count - 1, -1, -1):
-        total, head = load(x, j), start[np.uint64(j)]
+        total = load(x, j)
+        head = start[np.uint64(j)]
         for at in range(start[np.uint64(j + 1)] - 1, head, -1):
             total -= load(upper, at) * load(x, row[np.uint64(at)])
         store(x, j, total * load(lower, head))
@@ -74,7 +93,8 @@ def solve(columns: Columns, lower: Floats, upper: Floats, x: Floats, count: int)
 
 @inlined
 def solve_transposed(columns: Columns, lower: Floats, upper: Floats, x: Floats) -> None:
-    start, row = columns.start, columns.row
+    start = columns.start
+    row = columns.row
     for j in range(len(start) - 1):
         known = load(x, j) * load(lower, start[j])
         store(x, j, known)

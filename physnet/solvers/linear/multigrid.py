@@ -19,11 +19,9 @@ class MultigridSolver(HostSolver):
         whole = with_int32_indices(sp.csr_array((slots + 1, (rows, cols)), (pattern.size,) * 2))
         lead = pattern.size - pattern.tail
         # Numbering neighbours together keeps the smoother in cache.
-        near = (
-            reverse_cuthill_mckee(whole[:lead, :lead], symmetric_mode=True)
-            if lead
-            else np.arange(0)
-        )
+        near = np.arange(0)
+        if lead:
+            near = reverse_cuthill_mckee(whole[:lead, :lead], symmetric_mode=True)
         self.order = np.r_[near, lead : pattern.size]
         self.slots = with_int32_indices(whole[self.order][:, self.order].sorted_indices())
 
@@ -34,23 +32,23 @@ class MultigridSolver(HostSolver):
 class MultigridFactor(IterativeFactor):
     def __init__(self, solver: MultigridSolver, values: Tensor) -> None:
         super().__init__(solver.pattern)
-        slots, self.order = solver.slots, torch.from_numpy(solver.order)
-        self.matrix = sp.csr_array(
-            (values.numpy()[slots.data - 1], slots.indices, slots.indptr), slots.shape
-        )
+        self.order = torch.from_numpy(solver.order)
+        slots = solver.slots  # They count from 1, since a sparse matrix drops zeros.
+        entries = values.numpy()[slots.data - 1]
+        self.matrix = sp.csr_array((entries, slots.indices, slots.indptr), slots.shape)
 
     def block(self, size: int) -> tuple[Operator, Operator]:
         import pyamg
 
         matrix = self.matrix[:size, :size]
-        # Forward then backward Gauss-Seidel keeps the cycle symmetric, at half the default's cost.
-        before, after = (("gauss_seidel", {"sweep": sweep}) for sweep in ("forward", "backward"))
-        # Pair terminals put positive entries off the diagonal, on which classical interpolation divides by zero.
+        # Pair terminals put positive entries off the diagonal, on which classical interpolation
+        # divides by zero. Gauss-Seidel forward and then backward keeps the cycle symmetric, at
+        # half the default's cost.
         levels = pyamg.ruge_stuben_solver(
             matrix,
             interpolation="direct",
-            presmoother=before,
-            postsmoother=after,
+            presmoother=("gauss_seidel", {"sweep": "forward"}),
+            postsmoother=("gauss_seidel", {"sweep": "backward"}),
             coarse_solver="splu",
         )
         cycle = levels.aspreconditioner()

@@ -1,8 +1,8 @@
-"""An order of elimination that keeps a factor sparse."""
+"""An order of elimination that keeps a factor sparse: nested dissection, or minimum degree."""
 
 import signal
 import threading
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,22 +28,24 @@ def fill_reducing_order(pattern: Pattern) -> Ints:
     return _nested_dissection(pymetis, graph)
 
 
-def _nested_dissection(pymetis: Any, graph: sp.csr_array) -> Ints:
+def _nested_dissection(pymetis: ModuleType, graph: sp.csr_array) -> Ints:
     index = pymetis.zero_copy_dtype()
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
     with _METIS:
         try:
             return np.asarray(pymetis.nested_dissection(adjacency)[0])
-        except (
-            RuntimeError
-        ):  # METIS catches SIGTERM, and gives up. The signal was meant for the process.
+        except RuntimeError:
+            # METIS catches SIGTERM, and gives up. The signal was meant for the process.
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
             signal.raise_signal(signal.SIGTERM)
         return np.asarray(pymetis.nested_dissection(adjacency)[0])
 
 
 def _minimum_degree(graph: sp.csr_array) -> Ints:
-    """SuperLU's. SciPy offers it only as part of a factorisation, so this asks for one that drops everything."""
+    """SuperLU's multiple minimum degree.
+
+    SciPy offers it only as part of a factorisation, so this asks for one that drops everything.
+    """
     from scipy.sparse.linalg import spilu
 
     dominant = with_int32_indices((graph + 1e9 * sp.eye_array(graph.shape[0])).tocsc())

@@ -17,20 +17,23 @@ class SparseSolver(HostSolver):
 
     def __init__(self, pattern: Pattern, device: torch.device, plan: Plan, places: Ints) -> None:
         super().__init__(pattern, device)
-        self.plan, self.places, self.length = plan, places, plan.length
+        self.plan = plan
+        self.places = places  # Where each of the pattern's entries lies in the factor.
+        self.length = plan.length
         self.factor_bytes = 8 * plan.length
 
     def factor(self, values: Tensor) -> Factor | None:
         lower = np.zeros(self.length)
-        weakest = factor_entries(
-            self.plan, self.places, np.ascontiguousarray(values.numpy().ravel()), lower
-        )
+        entries = np.ascontiguousarray(values.numpy().ravel())
+        weakest = factor_entries(self.plan, self.places, entries, lower)
         return SparseFactor(self.plan, lower, weakest) if weakest > 0 else None
 
 
 class SparseFactor(Factor):
     def __init__(self, plan: Plan, lower: Floats, weakest: float | None) -> None:
-        self.plan, self.lower, self.weakest = plan, lower, weakest
+        self.plan = plan
+        self.lower = lower
+        self.weakest = weakest
 
     def solve(self, rhs: Tensor) -> Tensor:
         return self._solve(np.empty((0, rhs.shape[1])), rhs)

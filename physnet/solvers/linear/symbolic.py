@@ -1,4 +1,9 @@
-"""Everything about a sparse Cholesky factor that depends on the pattern alone."""
+"""Symbolic analysis: everything about a sparse Cholesky factor that depends on the pattern alone.
+
+The steps are the usual ones, as in Davis's Direct Methods for Sparse Linear Systems: an ordering
+that reduces fill, the elimination tree and its postorder, the columns' counts, and relaxed
+supernodes. The last step lists the updates that a left-looking factorisation will make.
+"""
 
 import dataclasses
 import math
@@ -16,6 +21,9 @@ from physnet.solvers.linear.ordering import fill_reducing_order
 PANEL = 4  # Columns that the dense tile updates at once.
 WIDEST = 64  # Wider supernodes would leave the cache.
 PADDING = 32  # The tile reads, and ignores, a little past the end of a column.
+# Joined supernodes may store this many zeros, plus this share of their entries.
+FREE_ZEROS = 16
+ZERO_SHARE = 0.1
 
 
 @dataclasses.dataclass(eq=False)
@@ -30,9 +38,7 @@ class Plan(JitStruct):
     first_row: Ints  # Its rows begin at rows[first_row[j]].
     rows: Index
     panels: Ints  # Per panel: first column, first update. One more row closes the last.
-    updates: (
-        Ints  # Per update: first source column, width, and the range of its rows that are targets.
-    )
+    updates: Ints  # Per update: first source column, width, and the range of its target rows.
 
     def __post_init__(self) -> None:
         self.compile()
@@ -43,17 +49,24 @@ class Plan(JitStruct):
 
 
 def analyse(pattern: Pattern, budget: float = math.inf) -> tuple[Plan, Ints] | None:
-    """The plan, and each entry's place in the factor; `None` if factoring takes over `budget` multiplications."""
-    size, lead = pattern.size, pattern.size - pattern.tail
+    """The plan, and each entry's place in the factor.
+
+    It returns `None` if factoring would take more than `budget` multiplications.
+    """
+    size = pattern.size
+    lead = size - pattern.tail
     order = np.r_[fill_reducing_order(pattern), lead:size].astype(np.int64)
-    parent, counts, visits = _numbers(size), np.ones(size, np.int64), _numbers(size)
+    parent = _numbers(size)
+    counts = np.ones(size, np.int64)
+    visits = _numbers(size)
     _elimination_tree(*_lower(pattern, order)[:2], parent)
     _postorder(parent, lead, visits)
     order = order[visits]
     indptr, indices, row, col = _lower(pattern, order)
     _elimination_tree(indptr, indices, parent)
-    # A factor of n entries takes at least n**2 / (2 * size) multiplications, so counting can stop early.
-    _count_columns(indptr, indices, parent, min(math.sqrt(2 * budget * max(size, 1)), 1e10), counts)
+    # A factor of n entries takes n**2 / (2 * size) multiplications or more, so counting can stop.
+    most_entries = min(math.sqrt(2 * budget * max(size, 1)), 1e10)
+    _count_columns(indptr, indices, parent, most_entries, counts)
     if 0.5 * np.square(counts, dtype=float).sum() > budget:
         return None
     what = f"The sparse factor of {size:,} unknowns"
@@ -62,7 +75,8 @@ def analyse(pattern: Pattern, budget: float = math.inf) -> tuple[Plan, Ints] | N
     )
 
     _amalgamate(parent, counts)
-    columns, opens = _numbers(size), np.ones(size, bool)
+    columns = _numbers(size)
+    opens = np.ones(size, bool)
     opens[1:] = (parent[:-1] != columns[1:]) | (counts[:-1] != counts[1:] + 1)
     firsts, owner, row_start = _supernodes(opens, counts)
     rows = np.empty(row_start[-1], np.uint32)
@@ -70,15 +84,17 @@ def analyse(pattern: Pattern, budget: float = math.inf) -> tuple[Plan, Ints] | N
 
     # Cut wide supernodes into pieces, each with its own copy of the rows that remain.
     depth = columns - firsts[owner]
-    uncut, depth = row_start[owner] + depth, depth % WIDEST
+    uncut = row_start[owner] + depth
+    depth = depth % WIDEST
     firsts, owner, row_start = _supernodes(depth == 0, counts)
-    holder = np.repeat(_numbers(len(firsts) - 1), np.diff(row_start))
-    rows = rows[(uncut[firsts[:-1]] - row_start[:-1])[holder] + np.arange(len(holder))]
-    start, first_row = np.r_[0, np.cumsum(counts)], row_start[owner] + depth
+    row_owner = np.repeat(_numbers(len(firsts) - 1), np.diff(row_start))
+    rows = rows[(uncut[firsts[:-1]] - row_start[:-1])[row_owner] + np.arange(len(row_owner))]
+    start = np.r_[0, np.cumsum(counts)]
+    first_row = row_start[owner] + depth
 
     # Sorting by supernode, then row, lets one search find every entry.
-    found = np.searchsorted(holder * size + rows, owner[col] * size + row)
-    panels, updates = _schedule(rows, holder, firsts, owner, row_start, depth)
+    found = np.searchsorted(row_owner * size + rows, owner[col] * size + row)
+    panels, updates = _schedule(rows, row_owner, firsts, owner, row_start, depth)
     plan = Plan(order.astype(np.uint32), start, first_row, rows, panels, updates)
     return plan, start[col] + found - first_row[col]
 
@@ -89,7 +105,7 @@ def _numbers(count: int) -> Ints:
 
 
 def _supernodes(opens: NDArray[np.bool_], counts: Ints) -> tuple[Ints, Ints, Ints]:
-    """Each supernode's first column, each column's supernode, and where each supernode's rows start."""
+    """Each supernode's first column, each column's supernode, and where each one's rows start."""
     return (
         np.r_[np.flatnonzero(opens), len(opens)],
         np.cumsum(opens, dtype=np.int64) - 1,
@@ -100,23 +116,28 @@ def _supernodes(opens: NDArray[np.bool_], counts: Ints) -> tuple[Ints, Ints, Int
 def _lower(pattern: Pattern, order: Ints) -> tuple[Ints, Ints, Ints, Ints]:
     """The reordered lower triangle by rows, then each entry's new row and column."""
     rank = np.argsort(order)
-    a, b = rank[pattern.rows], rank[pattern.cols]
-    row, col = np.maximum(a, b), np.minimum(a, b)
+    a = rank[pattern.rows]
+    b = rank[pattern.cols]
+    row = np.maximum(a, b)
+    col = np.minimum(a, b)
     indptr = np.r_[0, np.cumsum(np.bincount(row, minlength=pattern.size))]
     return indptr, col[np.argsort(row, kind="stable")], row, col
 
 
 def _schedule(
-    rows: Index, holder: Ints, firsts: Ints, owner: Ints, row_start: Ints, depth: Ints
+    rows: Index, row_owner: Ints, firsts: Ints, owner: Ints, row_start: Ints, depth: Ints
 ) -> tuple[Ints, Ints]:
     """For each panel, the earlier columns to subtract before it is factored."""
     target = owner[rows]
-    runs = np.flatnonzero(np.diff(holder * len(firsts) + target, prepend=-1, append=-1))
-    begin, end = runs[:-1], runs[1:]
-    outside = holder[begin] != target[begin]
-    begin, end = begin[outside], end[outside]
-    source = holder[begin]
-    # A supernode's first panel takes every update from outside; later panels take one from their own left.
+    runs = np.flatnonzero(np.diff(row_owner * len(firsts) + target, prepend=-1, append=-1))
+    begin = runs[:-1]
+    end = runs[1:]
+    outside = row_owner[begin] != target[begin]
+    begin = begin[outside]
+    end = end[outside]
+    source = row_owner[begin]
+    # A supernode's first panel takes every update from outside. Each later one takes a single
+    # update, from the panels on its left.
     offset = row_start[source]
     external = np.stack([firsts[source], np.diff(firsts)[source], begin - offset, end - offset], 1)
     later = np.flatnonzero((depth % PANEL == 0) & (depth > 0))
@@ -125,20 +146,21 @@ def _schedule(
     panel = np.r_[firsts[target[begin]], later]
     ranked = np.argsort(panel, kind="stable")
     columns = np.r_[np.flatnonzero(depth % PANEL == 0), len(depth)]
-    return np.stack([columns, np.searchsorted(panel[ranked], columns)], 1), np.r_[
-        external, internal
-    ][ranked]
+    panels = np.stack([columns, np.searchsorted(panel[ranked], columns)], 1)
+    return panels, np.r_[external, internal][ranked]
 
 
 @kernel
 def _elimination_tree(indptr: Ints, indices: Ints, parent: Ints) -> None:
+    """Liu's algorithm. A column's parent is the first row below its diagonal in the factor."""
     ancestor = np.empty_like(parent)
     for i in range(len(parent)):
         parent[i] = ancestor[i] = -1
         for p in range(indptr[i], indptr[i + 1]):
             j = indices[p]
             while j != -1 and j < i:
-                above, ancestor[j] = ancestor[j], i
+                above = ancestor[j]
+                ancestor[j] = i  # Path compression.
                 if above == -1:
                     parent[j] = i
                 j = above
@@ -147,7 +169,8 @@ def _elimination_tree(indptr: Ints, indices: Ints, parent: Ints) -> None:
 @kernel
 def _postorder(parent: Ints, lead: int, order: Ints) -> None:
     """Order the first `lead` columns so that each subtree is contiguous, as supernodes must be."""
-    weight, free = np.full(lead, 1), np.full(lead, 0)
+    weight = np.full(lead, 1)
+    free = np.full(lead, 0)
     for j in range(lead):
         if 0 <= parent[j] < lead:
             weight[parent[j]] += weight[j]
@@ -159,13 +182,15 @@ def _postorder(parent: Ints, lead: int, order: Ints) -> None:
         else:
             end = top
             top -= weight[j]
-        order[end - 1], free[j] = j, end - 1
+        order[end - 1] = j
+        free[j] = end - 1
 
 
 @kernel
 def _count_columns(indptr: Ints, indices: Ints, parent: Ints, most: float, counts: Ints) -> None:
-    """Add the entries below the diagonal in each column of the factor, giving up beyond `most` in all."""
-    seen, total = np.full(len(parent), -1), 0
+    """Count each column's entries below the diagonal. Give up beyond `most` in all."""
+    seen = np.full(len(parent), -1)
+    total = 0
     for i in range(len(parent)):
         seen[i] = i
         for p in range(indptr[i], indptr[i + 1]):
@@ -182,21 +207,26 @@ def _count_columns(indptr: Ints, indices: Ints, parent: Ints, most: float, count
 
 @kernel
 def _amalgamate(parent: Ints, counts: Ints) -> None:
-    """Pad supernodes with a few zeros where that joins them to the next, since wide ones factor faster."""
-    j, zeros, entries = len(parent) - 1, 0, 0
+    """Pad supernodes with a few zeros where that joins two, since wide ones factor faster."""
+    j = len(parent) - 1
+    zeros = 0
+    entries = 0
     while j >= 0:
-        first, own = j, counts[j]
+        first = j
+        own = counts[j]
         while first and parent[first - 1] == first and counts[first - 1] == counts[first] + 1:
             first -= 1
             own += counts[first]
         gap = counts[j + 1] + 1 - counts[j] if parent[j] == j + 1 else -1
         padding = gap * (j + 1 - first)
-        if gap >= 0 and zeros + padding <= 16 + 0.1 * (entries + own):
+        if gap >= 0 and zeros + padding <= FREE_ZEROS + ZERO_SHARE * (entries + own):
             for column in range(first, j + 1):
                 counts[column] += gap
-            zeros, entries = zeros + padding, entries + own
+            zeros = zeros + padding
+            entries = entries + own
         else:
-            zeros, entries = 0, own
+            zeros = 0
+            entries = own
         j = first - 1
 
 
@@ -210,7 +240,8 @@ def _list_rows(
     row_start: Ints,
     rows: Index,
 ) -> None:
-    filled, seen = row_start.copy(), np.full(len(firsts), -1)
+    filled = row_start.copy()
+    seen = np.full(len(firsts), -1)
     for i in range(len(parent)):
         rows[filled[owner[i]]] = i
         filled[owner[i]] += 1
