@@ -153,7 +153,7 @@ def laplacian(graph, k):
     return incidence.T @ (np.asarray(k)[:, None] * incidence)
 
 
-def gauge(graph, terminals):
+def terminal_rows(graph, terminals):
     rows = np.zeros((len(terminals), graph.num_nodes))
     for row, terminal in zip(rows, terminals):
         row[list(np.atleast_1d(terminal))] = [1, -1][: np.size(terminal)]
@@ -162,7 +162,7 @@ def gauge(graph, terminals):
 
 def bordered_solve(graph, k, held, values):
     """Pressures by Lagrange multipliers and dense least squares."""
-    rows = gauge(graph, held)
+    rows = terminal_rows(graph, held)
     system = np.block([[laplacian(graph, k), rows.T], [rows, np.zeros((len(held),) * 2)]])
     return np.linalg.lstsq(system, np.r_[np.zeros(graph.num_nodes), values], rcond=1e-13)[0][
         : graph.num_nodes

@@ -58,5 +58,6 @@ class Constraints(JitStruct):
             rows = entries.reshape(count, -1) * self.movable
             held_rows = rows * held[:, None]
             gram = held_rows @ held_rows.T + np.diag(1 - held + _REGULARISATION)
-            self._matrices[id(held)] = (rows, np.linalg.solve(gram, held_rows).T)
+            inverse = np.linalg.solve(gram, held_rows).T.astype(float, copy=False)
+            self._matrices[id(held)] = (rows, inverse)
         return found[0].copy(), *self._matrices[id(held)]

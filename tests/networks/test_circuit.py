@@ -29,7 +29,7 @@ def test_mixed_circuits_agree_with_ngspice(tmp_path):
 
 @each_solver
 def test_a_transistor_and_a_diode_by_hand(solver):
-    """A saturated transistor passes strength / 2 * (gate - threshold)**2, whatever its drain's voltage."""
+    """In saturation, the current is strength / 2 * (gate - threshold)**2 at any drain voltage."""
     parts = [Resistor([(0, 1)], conductance=1e-3), Transistor([(1, 2)], gate=1.62)]
     state = CircuitNetwork(PATH, [0], [1], parts, ground=[2], solver=solver).solve([5.0])
     close(state.nodes, [5, 5 - 0.425, 0])

@@ -14,7 +14,7 @@ SHAPE, CONVOLUTIONS = (2, 5, 4), [(4, (3, 2), (2, 1), (1, 0)), (2, 2, 1, 1)]
 
 
 class Written:
-    """The same circuit, resistor by resistor, twins and all. A node is `(layer, sign, *place)`."""
+    """The same circuit, resistor by resistor, mirrored too. A node is `(layer, sign, *place)`."""
 
     def __init__(self, net):
         self.net, self.edges, self.signs = net, [], (1, -1)[: 1 + net.mirrored]

@@ -150,7 +150,7 @@ def test_bad_batches_change_nothing(kind, spoil, message):
 @pytest.mark.parametrize(("kind", "options"), PURE_TORCH)
 @pytest.mark.parametrize("rule", ["centered", "equilibrium_propagation", "gradient"])
 def test_pure_torch_paths_never_stray_off_their_device(kind, options, rule, monkeypatch):
-    """With meta as the default device, a tensor made without naming the network's device poisons the result."""
+    """With meta as the default device, a tensor that names no device spoils the result."""
     net, x, y = make(kind, 2, **options)
     expected = update(copy.deepcopy(net), x, y, rule=rule)
     optimizer = physnet.CoupledLearningOptimizer(net, 0.1, rule=rule, drift=1e-4)

@@ -19,7 +19,6 @@ from tests.helpers import (
     bordered_solve,
     close,
     flat,
-    gauge,
     jammed,
     laplacian,
     make,
@@ -27,6 +26,7 @@ from tests.helpers import (
     ngspice,
     randn,
     run,
+    terminal_rows,
     update,
 )
 
@@ -64,7 +64,7 @@ def test_pressures_equal_a_dense_solve(solver, sources, targets, ground):
     expected = bordered_solve(graph, uneven(graph), sources + ground, np.r_[x, [0] * len(ground)])
     floating = all(isinstance(source, tuple) for source in sources)
     close(state.nodes - floating * state.nodes.mean(), expected, 1e-11)
-    close(state.outputs, gauge(graph, targets) @ expected, 1e-11)
+    close(state.outputs, terminal_rows(graph, targets) @ expected, 1e-11)
 
 
 @needs("ngspice")
@@ -88,8 +88,8 @@ def test_pressures_equal_ngspice(solver, sources, targets, ground, tmp_path):
 
 def faults_of(graph, k, sources, targets):
     """Every true reason to refuse a task, by linear algebra, in the words of its error."""
-    held = gauge(graph, sources)
-    read = gauge(graph, targets)
+    held = terminal_rows(graph, sources)
+    read = terminal_rows(graph, targets)
     stiffness = laplacian(graph, k > 0)
     faults = []
     if np.linalg.matrix_rank(np.r_[held, read]) < len(sources) + len(targets):
@@ -97,7 +97,7 @@ def faults_of(graph, k, sources, targets):
     if np.abs(read @ null_space(np.r_[stiffness, held])).max(initial=0) > 1e-9:
         faults.append("floats")
     # Pipes and pair sources join nodes into pieces. Each column here is constant on each piece.
-    pairs = gauge(graph, [source for source in sources if isinstance(source, tuple)])
+    pairs = terminal_rows(graph, [source for source in sources if isinstance(source, tuple)])
     pieces = null_space(np.r_[stiffness, pairs])
     joined = pieces @ pieces.T > 1e-9
     if not (np.abs(read) @ joined @ np.abs(held).sum(0)).all():
@@ -129,7 +129,7 @@ def solved_or_refused(seed):
     net = FlowNetwork(graph, terminals[:2], terminals[2:], conductance=k)
     outputs = net(x)
     free = bordered_solve(graph, k, terminals[:2], x)
-    close(outputs, gauge(graph, terminals[2:]) @ free, 1e-9)
+    close(outputs, terminal_rows(graph, terminals[2:]) @ free, 1e-9)
     clamped = bordered_solve(graph, k, terminals, np.r_[x, 0.5 * outputs.detach()])
     conducting = torch.from_numpy(k > 0)
     drops = [(p[graph.edges[:, 0]] - p[graph.edges[:, 1]])[k > 0] for p in (free, clamped)]

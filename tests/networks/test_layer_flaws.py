@@ -17,10 +17,10 @@ each_wiring = pytest.mark.parametrize(
 )
 
 
-def free_and_clamped(written, twin, image, wanted, nudge=ETA):
+def free_and_clamped(written, nudged_copy, image, wanted, nudge=ETA):
     free, _ = written.voltages(image)
     outputs = free[written.layer == 4][:3]
-    clamped, _ = twin.voltages(image, outputs + nudge * (wanted.numpy() - outputs))
+    clamped, _ = nudged_copy.voltages(image, outputs + nudge * (wanted.numpy() - outputs))
     return free, clamped
 
 
@@ -70,7 +70,7 @@ def test_each_resistor_has_noise_of_its_own(shared, mirrored, resolution):
     sizes = [net.get_parameter(name).numel() for name in net.named_weights()]
     unit_of = dict(zip(net.named_weights(), map(np.full, sizes, units)))
     each = np.concatenate([unit_of[name] for name, _ in net.named_parameters()])
-    # A sum of `totals / each` readings, each with a deviation of `noise / 2`, in a mean over the batch.
+    # A sum of `totals / each` readings of deviation `noise / 2`, in a mean over the batch.
     deviation = np.sqrt(totals * each) * noise / 2 / np.sqrt(len(x)) / ETA
 
     ideal = update(net, x, y, ETA)
@@ -87,7 +87,7 @@ def test_each_resistor_has_noise_of_its_own(shared, mirrored, resolution):
 
 @each_wiring
 @pytest.mark.parametrize("rule", ["coupled", "centered"])
-def test_a_mismatched_twin_equals_its_wiring_written_out(shared, mirrored, rule):
+def test_a_mismatched_copy_equals_its_wiring_written_out(shared, mirrored, rule):
     net = build(shared=shared, mirrored=mirrored)
     mismatch = {
         name: 0.03 * randn(*values.shape, seed=2).abs() for name, values in net.named_parameters()
@@ -96,13 +96,13 @@ def test_a_mismatched_twin_equals_its_wiring_written_out(shared, mirrored, rule)
     for name, values in other.named_parameters():
         values.data += mismatch[name]
     written = Written(net)
-    twin = Written(other)
+    nudged_copy = Written(other)
     image = randn(*SHAPE)
     wanted = 30 * randn(3, seed=1)
-    first, second = free_and_clamped(written, twin, image, wanted)
+    first, second = free_and_clamped(written, nudged_copy, image, wanted)
     span = ETA
     if rule == "centered":
-        _, first = free_and_clamped(written, twin, image, wanted, -ETA)
+        _, first = free_and_clamped(written, nudged_copy, image, wanted, -ETA)
         span = 2 * ETA
     found = update(net, image, wanted, ETA, rule=rule, hardware=Hardware(mismatch=mismatch))
     close(found, (written.slopes(second) - written.slopes(first)) / span, 1e-9)

@@ -31,7 +31,7 @@ def test_li_and_maos_lattice_sinks_as_published():
 
 
 def lammps(net, sides, commands, folder):
-    """Each node's displacement from the affine one, and the pressure along y, in a box stretched to `sides`."""
+    """Each node's non-affine displacement, and the pressure along y, in a box of these `sides`."""
     graph, (width, height) = (
         net.graph,
         (net.graph.box * torch.tensor(sides, dtype=torch.float64)).tolist(),
@@ -258,7 +258,7 @@ def test_what_has_no_answer_is_named(graph, sources, targets, options, x, messag
 
 @pytest.mark.parametrize("rest_length", [0.8, 1.05])
 def test_prestress_enters_the_moduli_as_the_energy_has_it(rest_length):
-    """A triangular lattice deforms affinely, so the moduli are the curvatures of a sum over three bonds."""
+    """A triangular lattice deforms affinely, so its moduli come from a sum over three bonds."""
     net = physnet.SpringNetwork(
         physnet.graphs.lattice(4, kind="triangular", periodic=True),
         [(0, 1)],
@@ -281,7 +281,7 @@ def test_prestress_enters_the_moduli_as_the_energy_has_it(rest_length):
 
 
 def test_the_tensor_in_three_dimensions_is_in_voigts_order():
-    """Where every node is alike, the deformation is affine, and each spring adds `k * (n n)(n n) * length**2`."""
+    """Where all nodes are alike, strain is affine: a spring adds `k * (n n)(n n) * length**2`."""
     places = np.indices((3, 3, 3)).reshape(3, -1).T
     springs = {
         (1, 0, 0): 1.0,

@@ -1,4 +1,4 @@
-"""A physics from outside the package gets training, saving, pictures and export through the protocol alone."""
+"""A physics from outside the package trains, saves, draws and exports by the protocol alone."""
 
 import torch
 

@@ -59,7 +59,7 @@ def test_a_diode_reads_the_slope_of_the_integral_of_its_current(name, solver):
     ("name", "factor"), [("gate", 1.0), ("threshold", -1.0), ("strength", 2.5 / 0.4)]
 )
 def test_a_transistor_reads_as_a_resistor_over_its_strength(name, factor, solver):
-    """The channel conducts `strength * (gate - threshold)`. `factor` is the slope of that, over the strength."""
+    """The channel conducts `strength * (gate - threshold)`. Its slope is `factor * strength`."""
 
     def ohmic_region(v):
         return 0.4 * ((2.5 - v) * (0.4 - v) - (0.4 - v) ** 2 / 2)

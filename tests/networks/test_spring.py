@@ -23,7 +23,7 @@ def lengths(net, nodes, pairs):
 
 
 def verify_minimum(net, x):
-    """Force balance and second-order conditions, by automatic differentiation of the plain energy."""
+    """Force balance and second-order conditions, by autograd on the plain energy."""
     nodes = net.solve(x).nodes
 
     def energy(nodes):
@@ -89,7 +89,7 @@ def test_follows_the_baseline(solver, dim, learn):
 
 @needs("lmp")
 def test_a_pinned_prestressed_network_agrees_with_lammps(tmp_path):
-    """LAMMPS has no exact constraint, so it holds the source with a stiff bond whose length it corrects."""
+    """LAMMPS has no exact constraint, so a stiff bond of corrected length holds the source."""
     graph = physnet.graphs.lattice(5, kind="triangular")
     k, rest = 1 + 0.2 * randn(graph.num_edges), 1 + 0.03 * randn(graph.num_edges, seed=1)
     net = SpringNetwork(

@@ -25,7 +25,7 @@ DIVIDER = Graph([[0, 1], [1, 2]])
 
 
 def scaled_task(kind, k, length):
-    """A network whose stiffnesses are times `k` and whose lengths are times `length`, and rates to match."""
+    """A network with stiffnesses times `k` and lengths times `length`, and rates to match."""
     net, x, y = make(kind, 2)
     if kind in ("spring", "linear"):
         net, x, y = make("spring", 2)
@@ -147,7 +147,7 @@ def test_a_bound_that_is_about_to_move_a_value_warns_once(solver, bounds):
 @pytest.mark.parametrize("size", [1e-12, 1e-6, 1e-3, 1.0])
 @pytest.mark.parametrize("solver", ["auto", "dense"])
 def test_tiny_inputs_to_an_energy_of_unit_scale(size, solver):
-    """Its large parts cancel, and would hide the inputs from a tolerance that was purely relative."""
+    """Its large parts cancel, and would hide the inputs from a purely relative tolerance."""
     term = Term(lambda p, q, k: k * ((p - q).exp() + (q - p).exp()), k=randn(2).exp())
     out = EnergyNetwork(DIVIDER, [0], [1], term, pinned=[2], solver=solver)([size])
     currents = term.parameters["k"] * torch.cat([size - out, out]).sinh()

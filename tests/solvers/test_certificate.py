@@ -1,4 +1,4 @@
-"""The compiled loop skips factorisations where a certificate proves the state stable. It must never miss a buckling."""
+"""The compiled loop skips factoring where a state is certified stable. It must miss no buckling."""
 
 import math
 
@@ -25,7 +25,7 @@ def losses(build, x, y, bias):
 
 @pytest.mark.parametrize("batch", [1, 5])
 def test_a_slowly_squeezed_column_buckles_on_time(batch):
-    """Node 1 lies between two struts, and a weak brace holds it sideways. The straight state is always balanced."""
+    """Node 1 lies between two struts, with a weak brace. The straight state is always balanced."""
     places = [[-1, 0], [0, 0], [1, 0], [0, 1], [0, -1], [5, 0], [6, 0]]
     graph = Graph([[0, 1], [1, 2], [1, 3], [1, 4], [5, 6]], positions=places)
 
@@ -59,7 +59,7 @@ def tethered(p, q, depth):
     "term", [Term(well, [[2]], depth=0.0105), Term(tethered, [[2, 3]], depth=0.0105)]
 )
 def test_a_change_that_resists_translation_is_never_certified(term):
-    """Two nodes move as one, in a well that turns into a hump by a small share of their link's stiffness."""
+    """Two nodes move as one, in a shallow well that becomes a hump. Their link is far stiffer."""
     graph = Graph([[0, 1], [2, 3]])
 
     def build(solver):
@@ -102,11 +102,12 @@ def test_whatever_is_certified_is_stable(dim):
     ("batch", "rule"), [(1, "coupled"), (5, "centered"), (1, "equilibrium_propagation")]
 )
 def test_long_slow_runs_equal_the_optimizers_own_loop(kind, batch, rule):
-    (net, x, y), twin = make(kind, batch), make(kind)[0]
+    net, x, y = make(kind, batch)
+    plain = make(kind)[0]
     physnet.train(net, x, y, steps=STEPS, lr=0.02, rule=rule)
-    optimizer = physnet.CoupledLearningOptimizer(twin, 0.02, rule=rule)
+    optimizer = physnet.CoupledLearningOptimizer(plain, 0.02, rule=rule)
     for _ in range(STEPS):
         optimizer.zero_grad()
         optimizer.backward(x, y)
         optimizer.step()
-    close(flat(net), flat(twin), 1e-9)
+    close(flat(net), flat(plain), 1e-9)

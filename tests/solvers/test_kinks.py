@@ -51,7 +51,7 @@ def pipes(law, graph, sources, targets, ground, solver="sparse", **parameters):
 @pytest.mark.parametrize("law", LAWS)
 @pytest.mark.parametrize("power", [1.2, 1.5, 1.54, 1.85])
 def test_power_laws_with_idle_pipes_match_their_closed_form(law, power, solver):
-    """Each arm carries half of the flow, and a pipe's drop is its flow to the power `1 / (power - 1)`."""
+    """Each arm carries half of the flow, and a pipe's drop is `flow**(1 / (power - 1))`."""
     net = pipes(law, BRIDGE, [Current(0)], [0, 1, 5], [3], solver, size=1.0, power=power)
     flows = torch.tensor([[3.0], [0.0], [-1.0], [2.0]], dtype=torch.float64)
     drops = flows.sign() * (flows / 2).abs() ** (1 / (power - 1))
@@ -62,7 +62,7 @@ def test_power_laws_with_idle_pipes_match_their_closed_form(law, power, solver):
 @pytest.mark.parametrize("power", [1.3, 1.5, 1.54])
 @pytest.mark.parametrize("head", [1.0, 3e5])
 def test_a_grid_of_power_laws_matches_a_solve_for_its_flows(law, power, head):
-    """In terms of the flows, the law is smooth: the drop is `abs(flow / size)**(1 / (power - 1))`."""
+    """In the flows, the law is smooth: the drop is `abs(flow / size)**(1 / (power - 1))`."""
     grid = physnet.graphs.lattice(5)
     edges = np.r_[grid.edges.numpy(), [[7, 25], [25, 26], [13, 27]]]
     sizes = randn(len(edges)).mul(0.5).exp().numpy()

@@ -1,4 +1,4 @@
-"""Nothing of one sample reaches another, whether in the same batch, the next call, or an ensemble."""
+"""Nothing of one sample reaches another: in the same batch, the next call, or an ensemble."""
 
 import copy
 

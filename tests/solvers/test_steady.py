@@ -59,7 +59,7 @@ def test_reversed_diodes_share_the_voltage_until_rounding_hides_it(solver):
 
 @each_solver
 def test_of_two_reversed_diodes_the_tighter_takes_the_voltage(solver):
-    """The other passes half of its own saturation current. A resistor beside them sets no scale for them."""
+    """The other passes half of its saturation current. A nearby resistor sets no scale for them."""
     parts = [
         Diode([(1, 0), (2, 1)], saturation_current=[1e-14, 2e-14]),
         Resistor([(0, 2)], conductance=10.0),

@@ -26,8 +26,8 @@ class CircuitEquilibrium(Equilibrium):
     """Adds each edge's `drop`, `current` and dissipated `power`, for each kind of element in turn.
 
     A circuit minimises nothing, so `energy` is half of the power, as it is for resistors.
-    `floating` is 1 at a node whose voltage nothing fixes, because its elements are off or saturated.
-    Its entry in `nodes` means nothing.
+    `floating` is 1 at a node whose voltage nothing fixes, because its elements are off or
+    saturated. Its entry in `nodes` means nothing.
     """
 
     drop: Tensor

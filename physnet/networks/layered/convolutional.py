@@ -3,13 +3,13 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.types import Device
 
-from physnet._checks import as_count, as_tensor
+from physnet._checks import Values, as_count, as_tensor
 from physnet.errors import InputError
 from physnet.networks.layered.joints import (
     Full,
@@ -25,27 +25,40 @@ from physnet.networks.layered.stack import Gain, Scales, Stack
 from physnet.networks.layered.state import LayeredState, Layers
 from physnet.networks.warm import WarmStarts
 
-Convolution = tuple[int, Pair, Pair, Pair]
+Convolution = tuple[int, Pair, Pair, Pair]  # Channels, kernel, stride and padding.
 
 
 class ConvolutionalNetwork(Stack, kind="convolutional"):
     """Resistors and diodes as in `LayeredNetwork`, joined through small windows and then fully.
 
-    It takes images as `(..., channels, rows, columns)`, or flattened. Padding is ground. The first half of each hidden
-    layer's channels stays at `v >= 0`, the rest at `v <= 0`. `solve` lists each layer by row, column and channel.
+    It takes images as `(..., channels, rows, columns)`, or flattened, and returns the outputs'
+    voltages, `(..., sizes[-1])`. Padding is ground. The first half of each hidden layer's channels
+    stays at `v >= 0`, and the rest at `v <= 0`. `solve` lists a layer by row, column and channel.
 
     Args:
         shape: An image's `(channels, rows, columns)`.
-        convolutions: `(channels, kernel, stride=1, padding=0)` for each. The last three may be pairs.
-        sizes: The widths of the fully joined layers that follow. The last is the number of outputs.
-        shared: Whether every place has the same kernels. The updates of a kernel's copies are then summed, which is
-            not strictly local. With `False`, each resistor learns alone.
+        convolutions: `(channels, kernel, stride=1, padding=0)` for each. The last three may be
+            pairs.
+        sizes: The widths of the fully joined layers that follow. The last is that of the outputs.
+        shared: Whether every place has the same kernels. The updates of a kernel's copies are then
+            summed, which is not strictly local. With `False`, each resistor learns alone.
         gain: As in `LayeredNetwork`, like `scales`, `mirrored`, `tolerance` and `seed`.
 
     Attributes:
-        conductance: Kernels as `(channels, channels below, rows, columns)`, after the place's row and column if they
-            are not shared; then matrices. Twins, as of the inputs, double the channels below.
+        conductance: Kernels, and then matrices. A kernel is `(channels, channels below, rows,
+            columns)`, after the place's row and column if it is not shared. Mirrored nodes, such
+            as the inputs', double the channels below.
         bias: For each channel, or for each node where nothing is shared.
+
+    Raises:
+        InputError: If a kernel does not fit its image, or would skip some pixels.
+
+    Example:
+        >>> net = physnet.ConvolutionalNetwork((1, 6, 6), [(4, 2, 2)], [3])
+        >>> [tuple(g.shape) for g in net.conductance]
+        [(4, 2, 2, 2), (72, 3)]
+        >>> net(torch.ones(5, 1, 6, 6)).shape
+        torch.Size([5, 3])
     """
 
     SAVED = ("shape", "convolutions", "sizes", "shared", "gain", "scales", "mirrored", "tolerance")
@@ -53,7 +66,7 @@ class ConvolutionalNetwork(Stack, kind="convolutional"):
     def __init__(
         self,
         shape: Sequence[int],
-        convolutions: Sequence[Sequence[Any]],
+        convolutions: Sequence[Sequence[int | Sequence[int]]],
         sizes: Sequence[int],
         *,
         shared: bool = True,
@@ -63,7 +76,7 @@ class ConvolutionalNetwork(Stack, kind="convolutional"):
         tolerance: float | None = None,
         seed: int | None = 0,
         dtype: torch.dtype = torch.float64,
-        device: Any = None,
+        device: Device = None,
     ) -> None:
         if np.ndim(shape) != 1 or len(shape) != 3:
             raise InputError(
@@ -87,27 +100,30 @@ class ConvolutionalNetwork(Stack, kind="convolutional"):
         self._build(gain, scales, tolerance, seed, dtype, device)
 
     def joints(self) -> list[Joint]:
-        image, joints = self.shape, list[Joint]()
+        windowed = Shared if self.shared else Unshared
+        joints: list[Joint] = []
+        image = self.shape
         for index, convolution in enumerate(self.convolutions):
             _require_cover(index, image, convolution)
-            joints.append(joint := (Shared if self.shared else Unshared)(image, *convolution))
+            joint = windowed(image, *convolution)
+            joints.append(joint)
             image = joint.result
-        return joints + [
-            Full(*pair) for pair in itertools.pairwise([math.prod(image), *self.sizes])
-        ]
+        widths = [math.prod(image), *self.sizes]
+        return joints + [Full(below, above) for below, above in itertools.pairwise(widths)]
 
-    def checked_inputs(self, x: Any) -> Tensor:
+    def checked_inputs(self, x: Values) -> Tensor:
         x = x if isinstance(x, Tensor) else as_tensor(x, "x").to(self.first_weight.device)
         if x.shape[-3:] == self.shape:
             x = x.flatten(-3)
         elif x.dim() >= 3 and x.shape[-1] != self.num_sources:
             channels, rows, columns = self.shape
-            hint = " Put the channels first, with x.movedim(-1, -3)." * (
-                x.shape[-3:] == (rows, columns, channels)
-            )
+            hint = ""
+            if x.shape[-3:] == (rows, columns, channels):
+                hint = " Put the channels first, with x.movedim(-1, -3)."
             raise InputError(
-                f"x has shape {tuple(x.shape)}, but an image has {channels} channel(s) of {rows} by {columns}: "
-                f"give (..., {channels}, {rows}, {columns}), or (..., {self.num_sources}).{hint}"
+                f"x has shape {tuple(x.shape)}, but an image has {channels} channel(s) of {rows} "
+                f"by {columns}: give (..., {channels}, {rows}, {columns}), or "
+                f"(..., {self.num_sources}).{hint}"
             )
         return super().checked_inputs(x)
 
@@ -126,9 +142,9 @@ class ConvolutionalNetwork(Stack, kind="convolutional"):
 
     def weight_image(self) -> tuple[Tensor, str]:
         kernels = self.weight_values()["conductance.0"]
-        plus, minus = (
-            kernels if self.shared else kernels[len(kernels) // 2, kernels.shape[1] // 2]
-        ).chunk(2, 1)
+        if not self.shared:  # Show those at the image's centre.
+            kernels = kernels[len(kernels) // 2, kernels.shape[1] // 2]
+        plus, minus = kernels.chunk(2, 1)
         return (plus - minus).flatten(0, 1)[:64], "net conductance of each first kernel"
 
     def extra_repr(self) -> str:
@@ -144,45 +160,47 @@ class _ImageState(LayeredState):
         return as_image(super().reaction(response), self.image).flatten(1)
 
 
-def _as_convolution(index: int, given: Any) -> Convolution:
-    def pair(value: Any, name: str, low: int) -> Pair:
-        both = value if isinstance(value, Sequence) and len(value) == 2 else (value, value)
-        first, second = (
-            as_count(each, f"The {name} of convolutions[{index}]", low) for each in both
-        )
-        return first, second
+def _as_convolution(index: int, given: object) -> Convolution:
+    where = f"convolutions[{index}]"
+
+    def pair(value: object, name: str, low: int) -> Pair:
+        rows, columns = value if isinstance(value, Sequence) and len(value) == 2 else (value, value)
+        what = f"The {name} of {where}"
+        return as_count(rows, what, low), as_count(columns, what, low)
 
     if not isinstance(given, Sequence) or not 2 <= len(given) <= 4:
-        raise InputError(
-            f"convolutions[{index}] is {given!r}; give (channels, kernel, stride=1, padding=0)."
-        )
-    channels, kernel, stride, padding = list(given) + [1, 0][len(given) - 2 :]
-    channels = as_count(channels, f"The channels of convolutions[{index}]")
+        raise InputError(f"{where} is {given!r}; give (channels, kernel, stride=1, padding=0).")
+    stride = given[2] if len(given) > 2 else 1
+    padding = given[3] if len(given) > 3 else 0
     return (
-        channels,
-        pair(kernel, "kernel", 1),
+        as_count(given[0], f"The channels of {where}"),
+        pair(given[1], "kernel", 1),
         pair(stride, "stride", 1),
         pair(padding, "padding", 0),
     )
 
 
 def _require_cover(index: int, image: Image, convolution: Convolution) -> None:
-    """Torch would skip pixels in silence."""
+    """Refuse windows that miss some pixels, which torch would skip in silence."""
+    name = f"convolutions[{index}]"
     for side, size, kernel, stride, padding in zip(("row", "column"), image[1:], *convolution[1:]):
-        name = f"convolutions[{index}]"
-        last = (size + 2 * padding - kernel) // stride * stride + kernel - padding
         if kernel > size + 2 * padding:
             raise InputError(
-                f"The kernel of {name} has {kernel} {side}s, but its image has {size}, and a padding of {padding}. "
-                "Shrink the kernel, or the strides before it, or pad more."
+                f"The kernel of {name} has {kernel} {side}s, but its image has {size}, and a "
+                f"padding of {padding}. Shrink the kernel, or the strides before it, or pad more."
             )
         if padding >= kernel:
             raise InputError(
-                f"Some kernels of {name} would see only padding. Pad by less than the kernel's {kernel}."
+                f"Some kernels of {name} would see only padding. "
+                f"Pad by less than the kernel's {kernel}."
             )
-        missed = min(last, kernel - padding if stride > kernel else size)
-        if missed < size:
+        last_window = (size + 2 * padding - kernel) // stride * stride - padding
+        first_missed = last_window + kernel
+        if stride > kernel:  # There is a gap after the first window.
+            first_missed = min(first_missed, kernel - padding)
+        if first_missed < size:
             raise InputError(
-                f"No kernel of {name} reaches {side} {missed} of its {image[1]} by {image[2]} image. Choose a stride "
-                "that is at most the kernel, and that divides size + 2 * padding - kernel; or pad more."
+                f"No kernel of {name} reaches {side} {first_missed} of its {image[1]} by "
+                f"{image[2]} image. Choose a stride that is at most the kernel, and that divides "
+                "size + 2 * padding - kernel; or pad more."
             )

@@ -1,7 +1,7 @@
 """How one layer is wired to the next.
 
-Voltages are `(batch, nodes)`. The nodes of an image are numbered by row, then column, then channel, which is the
-order in which convolutions are fastest.
+Voltages are `(batch, nodes)`. The nodes of an image are numbered by row, then column, then channel,
+which is the order in which convolutions are fastest.
 """
 
 import math
@@ -39,7 +39,7 @@ class Joint(ABC):
 
     @abstractmethod
     def outer(self, u: Tensor, v: Tensor) -> Tensor:
-        """`u_i * v_j` for each entry of `g`, summed over the batch and over the entry's copies."""
+        """`u_i * v_j` for each entry of `g`, summed over the batch and over its copies."""
 
     @abstractmethod
     def total_above(self, g: Tensor) -> Tensor:
@@ -47,7 +47,15 @@ class Joint(ABC):
 
     @abstractmethod
     def ends(self) -> Tensor:
-        """`(resistors, 3)`: the node below or `GROUND`, the node above, and the place in the flattened `g`."""
+        """A row for each resistor, `(resistors, 3)`.
+
+        It has the node below or `GROUND`, the node above, and the place in the flattened `g`.
+        """
+
+    @property
+    def positive_channels(self) -> int:
+        """The diodes keep this many channels at `v >= 0`, and the later ones at `v <= 0`."""
+        return (self.channels + 1) // 2
 
     def total_below(self, g: Tensor) -> Tensor:
         return self.down(g, g.new_ones(1, self.above))[0]
@@ -103,26 +111,24 @@ class Windowed(Joint):
     def __init__(
         self, image: Image, channels: int, kernel: Pair, stride: Pair, padding: Pair
     ) -> None:
-        self.image, self.channels, self.kernel, self.stride, self.padding = (
-            image,
-            channels,
-            kernel,
-            stride,
-            padding,
-        )
-        rows, columns = (
-            (n + 2 * p - k) // s + 1 for n, k, s, p in zip(image[1:], kernel, stride, padding)
-        )
-        self.result, self.places = (channels, rows, columns), rows * columns
+        self.image = image
+        self.channels = channels
+        self.kernel = kernel
+        self.stride = stride
+        self.padding = padding
+        # How far a window can slide along each side.
+        self.travel = [n + 2 * p - k for n, k, p in zip(image[1:], kernel, padding)]
+        rows, columns = (travel // s + 1 for travel, s in zip(self.travel, stride))
+        self.result = (channels, rows, columns)
+        self.places = rows * columns
         self.below = math.prod(image)
         self.above = channels * self.places
         self.fan_in = image[0] * math.prod(kernel)
 
     def windows(self, u: Tensor) -> Tensor:
         """`(places, batch, fan_in)`."""
-        return functional.unfold(
-            as_image(u, self.image), self.kernel, 1, self.padding, self.stride
-        ).permute(2, 0, 1)
+        images = as_image(u, self.image)
+        return functional.unfold(images, self.kernel, 1, self.padding, self.stride).permute(2, 0, 1)
 
     def total_above(self, g: Tensor) -> Tensor:
         return g.sum((-3, -2, -1)).flatten().repeat(self.above // self.biases)
@@ -131,10 +137,10 @@ class Windowed(Joint):
         return values.view(-1, self.biases).sum(0).view(*self.shape[:-3], 1, 1, 1)
 
     def ends(self) -> Tensor:
+        # Numbering from 1 lets the padding's zeros become `GROUND`.
         numbers = torch.arange(1, self.below + 1, dtype=torch.float64, device="cpu")
-        below = (
-            (self.windows(numbers[None]).long() + GROUND).expand(-1, self.channels, -1).flatten()
-        )
+        seen = self.windows(numbers[None]).long() + GROUND
+        below = seen.expand(-1, self.channels, -1).flatten()
         place = torch.arange(len(below), device="cpu")
         return torch.stack([below, place // self.fan_in, place % math.prod(self.shape)], 1)
 
@@ -148,28 +154,24 @@ class Shared(Windowed):
         self, image: Image, channels: int, kernel: Pair, stride: Pair, padding: Pair
     ) -> None:
         super().__init__(image, channels, kernel, stride, padding)
-        self.shape, self.biases = (channels, image[0], *kernel), channels
+        self.shape = (channels, image[0], *kernel)
+        self.biases = channels
 
     def up(self, g: Tensor, u: Tensor) -> Tensor:
         g = g.contiguous(memory_format=torch.channels_last)
-        return as_nodes(
-            functional.conv2d(as_image(u, self.image), g, None, self.stride, self.padding)
-        )
+        images = as_image(u, self.image)
+        return as_nodes(functional.conv2d(images, g, None, self.stride, self.padding))
 
     def down(self, g: Tensor, v: Tensor) -> Tensor:
         g = g.contiguous(memory_format=torch.channels_last)
-        spare = [
-            (n + 2 * p - k) % s
-            for n, k, s, p in zip(self.image[1:], self.kernel, self.stride, self.padding)
-        ]
-        return as_nodes(
-            functional.conv_transpose2d(
-                as_image(v, self.result), g, None, self.stride, self.padding, spare
-            )
-        )
+        images = as_image(v, self.result)
+        unreached = [travel % s for travel, s in zip(self.travel, self.stride)]
+        below = functional.conv_transpose2d(images, g, None, self.stride, self.padding, unreached)
+        return as_nodes(below)
 
     def outer(self, u: Tensor, v: Tensor) -> Tensor:
-        below, above = as_image(u, self.image), as_image(v, self.result)
+        below = as_image(u, self.image)
+        above = as_image(v, self.result)
         return conv2d_weight(below, self.shape, above, self.stride, self.padding).contiguous()
 
 
@@ -182,23 +184,21 @@ class Unshared(Windowed):
         self, image: Image, channels: int, kernel: Pair, stride: Pair, padding: Pair
     ) -> None:
         super().__init__(image, channels, kernel, stride, padding)
-        self.shape, self.biases = (*self.result[1:], channels, image[0], *kernel), self.above
+        self.shape = (*self.result[1:], channels, image[0], *kernel)
+        self.biases = self.above
 
     def up(self, g: Tensor, u: Tensor) -> Tensor:
         return (self.windows(u) @ self._by_place(g).mT).transpose(0, 1).flatten(1)
 
     def down(self, g: Tensor, v: Tensor) -> Tensor:
-        currents = (v.unflatten(1, (self.places, -1)).transpose(0, 1) @ self._by_place(g)).permute(
-            1, 2, 0
-        )
-        return as_nodes(
-            functional.fold(currents, self.image[1:], self.kernel, 1, self.padding, self.stride)
-        )
+        above = v.unflatten(1, (self.places, -1)).transpose(0, 1)
+        currents = (above @ self._by_place(g)).permute(1, 2, 0)
+        below = functional.fold(currents, self.image[1:], self.kernel, 1, self.padding, self.stride)
+        return as_nodes(below)
 
     def outer(self, u: Tensor, v: Tensor) -> Tensor:
-        return (v.unflatten(1, (self.places, -1)).permute(1, 2, 0) @ self.windows(u)).view(
-            self.shape
-        )
+        above = v.unflatten(1, (self.places, -1)).permute(1, 2, 0)
+        return (above @ self.windows(u)).view(self.shape)
 
     def _by_place(self, g: Tensor) -> Tensor:
         return g.reshape(self.places, self.channels, self.fan_in)

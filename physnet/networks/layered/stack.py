@@ -8,9 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor
+from torch.types import Device
 
 from physnet._checks import as_device, as_number, as_seed, require_memory
 from physnet.errors import InputError
+from physnet.kernels.lanes import Floats
 from physnet.networks.base import Network
 from physnet.networks.layered import scaling, wires
 from physnet.networks.layered.joints import Joint
@@ -34,7 +36,7 @@ class Stack(Network[Equilibrium]):
 
     @abstractmethod
     def joints(self) -> list[Joint]:
-        """One for each layer after the inputs. Where nodes have twins, it is that of one rail."""
+        """One for each layer after the inputs. Where nodes are mirrored, it is that of one rail."""
 
     def _build(
         self,
@@ -42,57 +44,47 @@ class Stack(Network[Equilibrium]):
         scales: Scales,
         tolerance: float | None,
         seed: int | None,
-        dtype: Any,
-        device: Any,
+        dtype: torch.dtype,
+        device: Device,
     ) -> None:
-        joints, device, rng = self.joints(), as_device(device), np.random.default_rng(as_seed(seed))
-        self.gain = (
-            scaling.automatic_gain(joints, self.mirrored)
-            if _is_auto(gain)
-            else as_number(gain, "gain", above=True)
-        )
-        self.tolerance = (
-            None if tolerance is None else as_number(tolerance, "tolerance", above=True)
-        )
-        self.scales = None
-        if _is_auto(scales):
-            self.scales = scaling.automatic_scales(joints)
-        elif scales is not None:
-            if np.ndim(scales) != 1 or len(scales) != len(joints):
-                raise InputError(
-                    f"scales is {scales!r}; give 'auto', or {len(joints)} numbers: one a layer."
-                )
-            self.scales = tuple(as_number(scale, "Each of scales", above=True) for scale in scales)
-        count = sum(
-            math.prod(joint.shape) * self._rails(layer) for layer, joint in enumerate(joints)
-        )
+        joints = self.joints()
+        device = as_device(device)
+        rng = np.random.default_rng(as_seed(seed))
+        if _is_auto(gain):
+            self.gain = scaling.automatic_gain(joints, self.mirrored)
+        else:
+            self.gain = as_number(gain, "gain", above=True)
+        if tolerance is not None:
+            tolerance = as_number(tolerance, "tolerance", above=True)
+        self.tolerance = tolerance
+        self.scales = _as_scales(scales, joints)
+
+        count = sum(math.prod(joint.shape) * self._rails(i) for i, joint in enumerate(joints))
         require_memory(24 * count, f"A network of {count:,} conductances", "Narrow it.")
         for layer, joint in enumerate(joints):
-            start = _starting_conductances(joint, self._rails(layer), rng)
-            self.add_weight(
-                f"conductance.{layer}", torch.from_numpy(start).to(device, dtype), (0.0, math.inf)
-            )
-            self.add_weight(
-                f"bias.{layer}",
-                torch.zeros(joint.biases, dtype=dtype, device=device),
-                (-math.inf, math.inf),
-            )
+            conductance = torch.from_numpy(_starting_conductances(joint, self._rails(layer), rng))
+            bias = torch.zeros(joint.biases, dtype=dtype, device=device)
+            self.add_weight(f"conductance.{layer}", conductance.to(device, dtype), (0.0, math.inf))
+            self.add_weight(f"bias.{layer}", bias, (-math.inf, math.inf))
 
     def _rails(self, layer: int) -> int:
-        """2 if the nodes of `layer` have twins, as the inputs always do."""
+        """2 if the nodes of `layer` are mirrored, as the inputs always are."""
         return 2 if self.mirrored or layer == 0 else 1
 
     def _stages(self) -> list[Stage]:
-        joints, weights = self.joints(), list(self.weight_values().values())
-        ones, rails = [1.0] * len(joints), map(self._rails, range(len(joints)))
-        units = (
-            scaling.bias_units(joints, self.mirrored, self.gain, self.scales)
-            if self.scales
-            else ones
-        )
-        return list(
-            map(Stage, joints, weights[::2], weights[1::2], self.scales or ones, units, rails)
-        )
+        joints = self.joints()
+        weights = self.weight_values()
+        scales: Sequence[float] = [1.0] * len(joints)
+        bias_units = scales
+        if self.scales:
+            scales = self.scales
+            bias_units = scaling.bias_units(joints, self.mirrored, self.gain, scales)
+        stages = []
+        for i, joint in enumerate(joints):
+            g = weights[f"conductance.{i}"]
+            bias = weights[f"bias.{i}"]
+            stages.append(Stage(joint, g, bias, scales[i], bias_units[i], self._rails(i)))
+        return stages
 
     def settle(self, inputs: Tensor, warm: WarmStarts | None = None) -> LayeredState:
         return LayeredState(self._stages(), inputs, self.gain, self.tolerance, self._rails(1))
@@ -104,17 +96,29 @@ class Stack(Network[Equilibrium]):
         return wires.spice_cards(self._stages(), self._rails(1), self.gain * x.double())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(
-            {"scales": None, "mirrored": False, **state}
-        )  # Version 0.1 had neither.
+        # Version 0.1 had neither option.
+        super().__setstate__({"scales": None, "mirrored": False, **state})
 
 
-def _is_auto(option: Any) -> bool:
+def _is_auto(option: object) -> bool:
     return isinstance(option, str) and option == "auto"
 
 
-def _starting_conductances(joint: Joint, rails: int, rng: np.random.Generator) -> Any:
-    shape = [size * (rails if axis == joint.axis else 1) for axis, size in enumerate(joint.shape)]
+def _as_scales(scales: Scales, joints: Sequence[Joint]) -> tuple[float, ...] | None:
+    if scales is None:
+        return None
+    if _is_auto(scales):
+        return scaling.automatic_scales(joints)
+    if np.ndim(scales) != 1 or len(scales) != len(joints):
+        raise InputError(
+            f"scales is {scales!r}; give 'auto', or {len(joints)} numbers: one a layer."
+        )
+    return tuple(as_number(scale, "Each of scales", above=True) for scale in scales)
+
+
+def _starting_conductances(joint: Joint, rails: int, rng: np.random.Generator) -> Floats:
+    shape = list(joint.shape)
+    shape[joint.axis] *= rails
     start = rng.uniform(-1, 1, shape).clip(min=0)
     by_node = start.T if start.ndim == 2 else start.reshape(joint.biases, -1)
     by_node[~by_node.any(1), 0] = 1  # In a narrow layer, a node could float.

@@ -21,19 +21,21 @@ class Stage(NamedTuple):
     bias: Tensor
     scale: float  # The unit of `g`. The layer's currents are kept in it too.
     bias_unit: float
-    rails: int  # 2 if each node below has a twin at minus its voltage. The twins' conductances then follow in `g`.
+    # 2 if each node below has a mirrored one, at minus its voltage. The second half of `g` then
+    # has the conductances from those.
+    rails: int
 
     def combined(self, sign: int) -> Tensor:
-        """The conductance from a node below, plus or minus that from its twin."""
-        return (
-            self.g if self.rails == 1 else torch.add(*self.g.chunk(2, self.joint.axis), alpha=sign)
-        )
+        """The conductance from a node below, plus or minus that from its mirrored node."""
+        if self.rails == 1:
+            return self.g
+        direct, mirrored = self.g.chunk(2, self.joint.axis)
+        return torch.add(direct, mirrored, alpha=sign)
 
     def fed(self) -> Tensor:
         """The current that the biases feed into each node."""
-        return (self.bias * (self.bias_unit / self.scale)).repeat(
-            self.joint.above // self.joint.biases
-        )
+        currents = self.bias * (self.bias_unit / self.scale)
+        return currents.repeat(self.joint.above // self.joint.biases)
 
     def sharing(self, kind: str) -> Sharing:
         unit = self.bias_unit if kind == "bias" else self.scale
@@ -56,7 +58,7 @@ class Stage(NamedTuple):
     def by_resistor(self, own: Tensor, cross: Tensor) -> Tensor:
         """A product of drops, from its terms within one end and across both.
 
-        For a twin, the second changes sign.
+        For a mirrored node, the second changes sign.
         """
         result = self.g.new_empty(self.g.shape)
         for part, sign in zip(result.chunk(self.rails, self.joint.axis), (-1, 1)):

@@ -1,4 +1,7 @@
-"""A stack of layers written out resistor by resistor, for analysis and export. Nodes are in the order of `solve`."""
+"""A stack of layers written out resistor by resistor, for analysis and export.
+
+Nodes are numbered as `solve` lists them.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -10,10 +13,11 @@ from torch import Tensor
 from physnet._checks import require_physical
 from physnet.elements import resistor_cards
 from physnet.networks import spice
-from physnet.networks.layered.joints import GROUND
+from physnet.networks.layered.joints import GROUND, Joint
 from physnet.networks.layered.stage import Stage
 from physnet.networks.layered.state import LayeredState
 from physnet.networks.linearised import Linearised, conductance_matrix, outflows, require_room
+from physnet.networks.terminals import Terminal
 from physnet.terminals import Current
 
 
@@ -24,85 +28,82 @@ class Wires(NamedTuple):
 
 
 def _wires(stages: Sequence[Stage], rails: int) -> Iterator[Wires]:
-    before = torch.arange(2 * stages[0].joint.below, device="cpu").view(2, -1)
+    previous = torch.arange(2 * stages[0].joint.below, device="cpu").view(2, -1)
     for stage in stages:
-        nodes = (
-            before[-1, -1]
-            + 1
-            + torch.arange(rails * stage.joint.above, device="cpu").view(rails, -1)
-        )
+        first = previous[-1, -1] + 1
+        nodes = first + torch.arange(rails * stage.joint.above, device="cpu").view(rails, -1)
         below, above, place = stage.joint.ends().T
-        halves = (
-            torch.arange(stage.g.numel(), device="cpu")
-            .view(stage.g.shape)
-            .chunk(stage.rails, stage.joint.axis)
-        )
-        pairs, places = [], []
+        numbers = torch.arange(stage.g.numel(), device="cpu").view(stage.g.shape)
+        halves = numbers.chunk(stage.rails, stage.joint.axis)
+        pairs = []
+        places = []
         for rail, half in itertools.product(range(rails), range(stage.rails)):
-            pairs.append(
-                torch.stack(
-                    [before[rail ^ half, below].where(below != GROUND, GROUND), nodes[rail, above]],
-                    1,
-                )
-            )
+            # The first half of `g` joins each rail to itself, and the second to the other rail.
+            start = previous[rail ^ half, below].where(below != GROUND, GROUND)
+            pairs.append(torch.stack([start, nodes[rail, above]], 1))
             places.append(halves[half].flatten()[place])
-        yield Wires(torch.cat(pairs), torch.cat(places).to(stage.g.device), before := nodes)
+        yield Wires(torch.cat(pairs), torch.cat(places).to(stage.g.device), nodes)
+        previous = nodes
 
 
 def linearised(state: LayeredState, names: Sequence[str]) -> Linearised:
     """A diode that conducts holds its node."""
     v = torch.nn.functional.pad(state.equilibrium().nodes.double(), (0, 1))  # Ground comes last.
-    size, hessian, forces = v.shape[1], v.new_zeros(()), {}
-    resistors = state.rails * sum(
-        stage.rails * stage.joint.above * stage.joint.fan_in for stage in state.stages
-    )
-    require_room(len(v), size, resistors * bool(names), v.device)
-    for layer, (stage, (pairs, places, nodes)) in enumerate(
-        zip(state.stages, _wires(state.stages, state.rails))
-    ):
-        pairs, g = pairs % size, stage.scale * stage.g.double().flatten()[None, places]
+    batch, size = v.shape
+    stages = state.stages
+    resistors = sum(stage.rails * stage.joint.above * stage.joint.fan_in for stage in stages)
+    require_room(batch, size, state.rails * resistors if names else 0, v.device)
+
+    hessian = v.new_zeros(())
+    forces = {}
+    for layer, (stage, wires) in enumerate(zip(stages, _wires(stages, state.rails))):
+        pairs = wires.pairs % size
+        g = stage.scale * stage.g.double().flatten()[None, wires.places]
         hessian = hessian + conductance_matrix(pairs, g, -g, size)
-        if (name := f"conductance.{layer}") in names:
-            each = outflows(pairs, stage.scale * (v[:, pairs[:, 0]] - v[:, pairs[:, 1]]), size)
-            forces[name] = each.new_zeros(len(v), size, stage.g.numel()).index_add_(2, places, each)
-        fed = v.new_zeros(size, len(stage.bias))
-        for own, sign in zip(nodes, (-1, 1)):
-            fed[own, (own - own[0]) % len(stage.bias)] = sign * stage.bias_unit
-        forces[f"bias.{layer}"] = fed.expand(len(v), -1, -1)
-    blocked = [
-        (free != now).repeat(1, state.rails) for free, now in zip(state.unclipped, state.voltage)
-    ]
-    held = torch.cat([torch.ones_like(state.held).repeat(1, 2), *blocked], 1).double().diag_embed()
+        name = f"conductance.{layer}"
+        if name in names:
+            drops = v[:, pairs[:, 0]] - v[:, pairs[:, 1]]
+            by_resistor = outflows(pairs, stage.scale * drops, size)
+            by_entry = by_resistor.new_zeros(batch, size, stage.g.numel())
+            forces[name] = by_entry.index_add_(2, wires.places, by_resistor)
+        by_bias = v.new_zeros(size, len(stage.bias))
+        for rail, sign in zip(wires.nodes, (-1, 1)):
+            by_bias[rail, (rail - rail[0]) % len(stage.bias)] = sign * stage.bias_unit
+        forces[f"bias.{layer}"] = by_bias.expand(batch, -1, -1)
+
+    inputs = torch.ones_like(state.held).repeat(1, 2)
+    clipped = [(u != now).repeat(1, state.rails) for u, now in zip(state.unclipped, state.voltage)]
+    held = torch.cat([inputs, *clipped], 1).double().diag_embed()
     return Linearised(hessian[:, :-1, :-1], held, {name: forces[name][:, :-1] for name in names})
 
 
 def spice_cards(stages: Sequence[Stage], rails: int, held: Tensor) -> tuple[list[str], list[str]]:
-    """An ideal diode is one that turns on within a microvolt."""
+    """The netlist with the inputs at `held`. An ideal diode turns on within a microvolt."""
     wires = list(_wires(stages, rails))
-    values = torch.cat([held, -held]).tolist()
-    resistors = list[str]()
+    values = torch.cat([held, -held]).tolist()  # The inputs' voltages, then the biases' currents.
+    resistors: list[str] = []
     diodes = []
     for layer, (stage, (pairs, places, nodes)) in enumerate(zip(stages, wires)):
         require_physical(stage.g, f"conductance.{layer}")
-        g = stage.scale * stage.g.double().flatten()[places]
-        resistors += resistor_cards(
-            pairs[g.cpu() != 0].tolist(), g[g != 0].tolist(), len(resistors)
-        )
-        for own, sign in zip(nodes.tolist(), (1, -1)):
-            values += (
-                (sign * stage.bias_unit * stage.bias.double())
-                .repeat(len(own) // len(stage.bias))
-                .tolist()
-            )
-            for place, node in enumerate(own if layer + 1 < len(stages) else ()):
-                rises = (place % stage.joint.channels < (stage.joint.channels + 1) // 2) == (
-                    sign > 0
-                )
-                diodes.append(f"D{node} 0 n{node} ideal" if rises else f"D{node} n{node} 0 ideal")
+        g = (stage.scale * stage.g.double().flatten()[places]).cpu()
+        resistors += resistor_cards(pairs[g != 0].tolist(), g[g != 0].tolist(), len(resistors))
+        for rail, sign in zip(nodes.tolist(), (1, -1)):
+            currents = sign * stage.bias_unit * stage.bias.double()
+            values += currents.repeat(len(rail) // len(currents)).tolist()
+            if layer + 1 < len(stages):
+                diodes += _diode_cards(stage.joint, rail, mirrored=sign < 0)
     inputs = 2 * len(held)
-    sources = spice.source_cards(
-        [*range(inputs), *map(Current, range(inputs, len(values)))], values, ()
-    )
+    terminals: list[Terminal] = [*range(inputs), *map(Current, range(inputs, len(values)))]
+    sources = spice.source_cards(terminals, values, ())
     resistors = [card.replace(f" n{GROUND} ", " 0 ") for card in resistors]
     cards = [*sources, *resistors, *diodes, ".model ideal D(IS=1e-14 N=1e-6)", spice.OPTIONS]
     return cards, spice.readings(wires[-1].nodes[0].tolist())
+
+
+def _diode_cards(joint: Joint, nodes: Sequence[int], *, mirrored: bool) -> list[str]:
+    cards = []
+    for place, node in enumerate(nodes):
+        in_first_half = place % joint.channels < joint.positive_channels
+        stays_positive = in_first_half != mirrored
+        cards.append(f"D{node} 0 n{node} ideal" if stays_positive else f"D{node} n{node} 0 ideal")
+    return cards

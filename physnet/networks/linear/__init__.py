@@ -1,1 +1,1 @@
-"""What pipes and linear springs share: drops that are linear in the unknowns, so one factor serves a batch."""
+"""What pipes and linear springs share: drops are linear, so one factor serves a batch."""

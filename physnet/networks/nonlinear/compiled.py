@@ -162,7 +162,7 @@ class CompiledNonlinearState(CompiledTermsState):
 
     @method
     def _minimise_free(self) -> None:
-        """Keep the old factor while it is certified, until its extra steps would pay for a new one."""
+        """Keep the old factor while it is certified, until its extra steps pay for a new one."""
         steps = self.newton.begin(self._recall())
         self.wasted_steps[0] += max(0, steps - FEWEST_STEPS)
         if self.wasted_steps[0] < FACTOR_COST and self.certificate.certifies():
