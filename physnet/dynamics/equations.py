@@ -22,6 +22,7 @@ The integrator's state has each sample's `u_free` and `(u_clamped - u_free) / et
 With that scaling, its error control also protects the small difference that drives learning.
 """
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ from numpy.typing import NDArray
 
 from physnet.dynamics.constraints import Constraints
 from physnet.dynamics.field import Field
+from physnet.errors import SolveError
 from physnet.kernels.lanes import Floats, aligned_zeros, padded
 from physnet.networks.terminal_functions import Motion, TerminalFunctions
 from physnet.networks.weights import Weight
@@ -214,9 +216,18 @@ class Equations:
         return _CopySlopes(force - correction, jacobian[self.size :], rows, inverse)
 
     def fastest(self, u: Floats) -> float:
-        """Gershgorin's bound on the fastest rate of relaxation."""
+        """Gershgorin's bound on the fastest rate of relaxation.
+
+        A power law is infinitely stiff at its kink, so there the rate is taken a little way off.
+        """
         stiffness = self.field.jacobian(u)[: self.size, : self.size]
-        return float(abs(stiffness).sum(1).max()) or 1.0
+        rate = float(abs(stiffness).sum(1).max()) * self.field.smooth_share
+        if not math.isfinite(rate):
+            raise SolveError(
+                "The network's stiffness is not finite, so its motion cannot be integrated. "
+                "Make its energies or currents smooth, or lower the rate."
+            )
+        return rate or 1.0
 
 
 def _clamp_goals(

@@ -9,6 +9,7 @@ of its unknowns `u`, of a test function `t` on the same nodes, and of its parame
 | A current from node `a` to `b` | `current(u) * (t[a] - t[b])` | `content(u)` |
 
 At `t = 0`, the first one's slope by `t` is the imbalance, and the second's by `w` is the reading.
+Where a user's formula has a kink, the derivatives are taken beside it, as in `batch/kinks.py`.
 """
 
 from collections.abc import Mapping
@@ -21,7 +22,8 @@ from physnet.errors import UnsupportedError
 from physnet.kernels.jitstruct import JitStruct, method
 from physnet.kernels.lanes import Floats, Ints, aligned_zeros
 from physnet.networks.terminal_functions import Motion
-from physnet.solvers.batch.assembly import Assembly, Scatter, run, scatter_add, trace_terms
+from physnet.solvers.batch.assembly import Assembly, Scatter, scatter_add, trace_terms
+from physnet.solvers.batch.kinks import Kinks, may_have_kinks
 from physnet.solvers.batch.terms import Terms
 from physnet.tracing.audit import Audit
 from physnet.tracing.check import Checks
@@ -72,6 +74,10 @@ class Field(JitStruct):
         self.scatter = Scatter(places, [np.arange(width) for width in widths], widths, -1)
         self.state = aligned_zeros(size + 1)
         self.sums = aligned_zeros(total)
+        length = motion.terminals.frame.length
+        kinked = may_have_kinks(motion.terms, traces)
+        self.value_kinks = Kinks(self.values, unknowns, self.state, length, kinked)
+        self.slope_kinks = Kinks(self.slopes, unknowns, self.state, length, kinked)
 
         entries = [np.broadcast_arrays(each.T[:, None], each.T[None]) for each in places]
         self._rows = np.concatenate([rows.ravel() for rows, _ in entries])
@@ -84,13 +90,13 @@ class Field(JitStruct):
 
     @method
     def _sum(self) -> None:
-        run(self.values, self.state)
+        self.value_kinks.run_filled()
         self.sums[:] = 0.0
         scatter_add(self.scatter, self.values.values, self.sums)
 
     @method
     def _differentiate(self) -> None:
-        run(self.slopes, self.state)
+        self.slope_kinks.run_median()
 
     def __call__(self, u: Floats) -> Floats:
         self.state[:-1] = u
@@ -110,6 +116,11 @@ class Field(JitStruct):
         entries = np.concatenate([block[:, :count].ravel() for block, count in blocks])
         total = len(self.sums)
         return sp.csr_array((entries, (self._rows, self._columns)), (total, total))
+
+    @property
+    def smooth_share(self) -> float:
+        """The share of the last Jacobian's largest entry that no power law's kink accounts for."""
+        return float(self.slope_kinks.smooth_share[0])
 
 
 def _trace(term: Terms, unknowns: Ints, dim: int) -> Trace:
