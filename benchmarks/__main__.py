@@ -9,6 +9,7 @@ from benchmarks import (
     flow,
     footprint,
     layered,
+    loop,
     machines,
     materials,
     readers,
@@ -18,6 +19,7 @@ from benchmarks import (
 
 SUITES = {
     "flow": flow,
+    "loop": loop,
     "derived": derived,
     "springs": springs,
     "circuits": circuits,

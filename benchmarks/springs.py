@@ -7,26 +7,45 @@ import torch
 
 import physnet
 from benchmarks.baseline import SpringBaseline
-from benchmarks.timing import duration, in_turns, optimizer_step, repeated, report, row, training
+from benchmarks.timing import (
+    Work,
+    duration,
+    in_turns,
+    optimizer_step,
+    repeated,
+    report,
+    row,
+    training,
+)
+
+RATES = {"rest_length": 0.1, "stiffness": 200.0}
+
+
+def baseline(
+    graph: physnet.Graph, task: physnet.datasets.Task, learn: str, lr: float, steps: int
+) -> Work:
+    """The SciPy script, from the start of training each time."""
+    edges = [np.array([graph.find_edges([pair]).item() for pair in pairs]) for pairs in task[:2]]
+
+    def run() -> None:
+        plain = SpringBaseline(
+            graph.positions.numpy(), graph.edges.numpy(), graph.box.numpy(), *edges
+        )
+        for _ in range(steps):
+            plain.step(task.x.numpy(), task.y.numpy(), lr, 1e-3, learn)
+
+    return run, steps
 
 
 def speed(learn: str, lr: float) -> None:
     """All take the first 96 steps of training, when each step has most to do, from a cold start."""
     graph, steps = physnet.graphs.jammed(512), 96
     task = physnet.datasets.spring_task(graph)
-    edges = [np.array([graph.find_edges([pair]).item() for pair in pairs]) for pairs in task[:2]]
     draws = torch.Generator().manual_seed(0)
     xs, ys = (values + 0.005 * torch.randn(32, len(values), generator=draws) for values in task[2:])
 
     def springs() -> physnet.SpringNetwork:
         return physnet.SpringNetwork(graph, task.sources, task.targets, learn=learn)
-
-    def baseline() -> None:
-        plain = SpringBaseline(
-            graph.positions.numpy(), graph.edges.numpy(), graph.box.numpy(), *edges
-        )
-        for _ in range(steps):
-            plain.step(task.x.numpy(), task.y.numpy(), lr, 1e-3, learn)
 
     def loop() -> None:
         looped.load_state_dict(springs().state_dict())
@@ -38,7 +57,7 @@ def speed(learn: str, lr: float) -> None:
     )
     looped = springs()
     works = {
-        "baseline": (baseline, steps),
+        "baseline": baseline(graph, task, learn, lr, steps),
         "train": training(springs(), task.x, task.y, steps, lr),
         "loop": (loop, steps),
         "written": training(written, task.x, task.y, steps, lr),
@@ -118,7 +137,7 @@ def large() -> None:
 
 
 def main() -> None:
-    speed("rest_length", 0.1)
-    speed("stiffness", 200.0)
+    for learn, lr in RATES.items():
+        speed(learn, lr)
     robustness()
     large()

@@ -96,6 +96,7 @@ class Buffers(JitStruct):
         spans: The range of each block's real rows.
         inputs: A row for each source.
         outputs, direction: A row for each port.
+        reactions: A row for each source.
         ways, nudge_sizes: Nudge `s` is `nudge_sizes[s] * direction`, applied in the way `ways[s]`.
         alike: For each nudge, the first one that has its way and direction.
         wanted: The readings.
@@ -124,6 +125,7 @@ class Buffers(JitStruct):
         self.spans = np.array(spans, np.int64)
 
         self.inputs = aligned_zeros(sources, *lanes)
+        self.reactions = aligned_zeros(sources, *lanes)
         self.outputs = aligned_zeros(ports, *lanes)
         self.direction = aligned_zeros(ports, *lanes)
         self.nudge_sizes = shared.nudge_sizes
@@ -212,6 +214,13 @@ class CompiledState(JitStruct, ABC):
     @abstractmethod
     def settle(self) -> None:
         """Find the free state for the `inputs`, and write its `outputs`."""
+
+    @abstractmethod
+    def react(self) -> None:
+        """Write `reactions` for a force of `direction`, as `FreeState.reaction` gives them.
+
+        It is called only straight after `settle`.
+        """
 
     @abstractmethod
     def nudge(self, number: int) -> None:

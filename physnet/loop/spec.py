@@ -1,5 +1,6 @@
 """What the loop is told to run, and the arrays that it runs on."""
 
+import functools
 import math
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
@@ -7,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from physnet.kernels.lanes import WIDTH, aligned_zeros, blocks, padded
-from physnet.loop.protocol import CompiledSpec, Nudge, Reading, SharedBuffers
-from physnet.tracing.recorder import Trace
+from physnet.kernels.lanes import WIDTH, Floats, aligned_zeros, blocks, padded
+from physnet.loop.protocol import RESPOND, SLOPE_CHANGE, CompiledSpec, Nudge, Reading, SharedBuffers
+from physnet.tracing.recorder import Trace, trace
 
 # A rule's variables, apart from its readings.
 STEP = "step"
@@ -50,6 +51,22 @@ class TracedRule(NamedTuple):
     key: Hashable  # Rules with equal keys differ only in their numbers.
 
 
+NO_RULE = TracedRule((), (), (), linear=True, key=None)  # For free states alone.
+
+
+@functools.lru_cache(maxsize=256)
+def exact_gradient(parameters: tuple[tuple[str, int], ...]) -> TracedRule:
+    """The adjoint method, in the form of a rule. `parameters` has each one's name and size."""
+    if not parameters:
+        return NO_RULE
+    rates = []
+    for name, edges in parameters:
+        traced = trace(lambda inputs: [-inputs.variable()], edges)
+        rates.append(TracedRate(traced, (Reading(SLOPE_CHANGE, name, 0),), ()))
+    key = "exact", parameters
+    return TracedRule((Nudge(RESPOND),), (NudgeSize(1.0),), tuple(rates), linear=True, key=key)
+
+
 class LoopSpec(NamedTuple):
     """A network and its rule, as they are now.
 
@@ -61,7 +78,7 @@ class LoopSpec(NamedTuple):
 
     physics: CompiledSpec
     rule: TracedRule
-    weights: dict[str, Tensor]
+    weights: dict[str, Floats]
     mismatch: Mapping[str, Tensor]
     clamp_offset: Tensor | None
 
@@ -100,6 +117,8 @@ class LoopArrays:
         sizes: `(3, nudges, WIDTH)`: the fields of each `NudgeSize`.
         clock: The number of steps so far, in every lane.
         loss: Each network's. Where a solve failed, it is NaN.
+        outputs, reactions: For one network, each sample's free outputs, and what its sources supply
+            in the response to its error. They are filled only on request.
     """
 
     def __init__(
@@ -122,6 +141,8 @@ class LoopArrays:
 
         self.x = np.zeros((networks, shape.samples, shape.sources))
         self.y = np.zeros((networks, shape.samples, shape.targets))
+        self.outputs = np.zeros((batch, shape.targets))
+        self.reactions = np.zeros((batch, shape.sources))
         starts = networks * shape.samples
         fits = starts * spec.physics.warm_size <= MOST_WARM_NUMBERS
         self.warm = np.full((starts, spec.physics.warm_size if fits else 0), math.nan)

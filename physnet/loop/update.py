@@ -44,6 +44,10 @@ class BatchUpdate(JitStruct):
         totals: For each lane, the sum of its readings if the rule is linear, or else of its rates.
         sums: Those, added over the lanes if they are samples of one network.
         squared_errors: Likewise for the squared error. It is NaN where a solve failed.
+        prepared: Set it if the physics has seen the present weights, and has not failed since.
+        settled: Set it if the physics holds the free states of all these samples too.
+        y_is_error: Set it if `y` holds each sample's error, and not its desired outputs.
+        reacts: Set it to have `reactions` filled.
     """
 
     def __init__(
@@ -63,6 +67,8 @@ class BatchUpdate(JitStruct):
         self.y = arrays.y
         self.batch_indices = arrays.batch_indices
         self.draws = arrays.draws
+        self.free_outputs = arrays.outputs
+        self.reactions = arrays.reactions
         self.grad = arrays.grad
         self.loss = arrays.loss
         self.mismatch = arrays.mismatch
@@ -76,6 +82,11 @@ class BatchUpdate(JitStruct):
         self.error = aligned_zeros(targets, *arrays.lanes)  # `desired - output`.
         self.error_norm = aligned_zeros(WIDTH)
         self.squared_errors = aligned_zeros(WIDTH)
+
+        self.prepared = np.zeros(1, bool)
+        self.settled = np.zeros(1, bool)
+        self.y_is_error = np.zeros(1, bool)
+        self.reacts = np.zeros(1, bool)
 
         variables = [each for rate in rule.rates for each in rate.variables]
         readings = [each for each in variables if isinstance(each, Reading)]
@@ -144,6 +155,48 @@ class BatchUpdate(JitStruct):
         self.rate_kernels = np.array(rate_kernels, np.int64)
         self.schedule_kernels = np.array(schedule_kernels, np.int64)
 
+    @property
+    def is_one_group(self) -> bool:
+        """Whether all of its samples are solved at once."""
+        return self.last - self.first <= self.together
+
+    @method
+    def find_outputs(self) -> bool:
+        """Fill this thread's rows of `outputs`. True if every free state was found."""
+        self._prepare()
+        for first in range(self.first, self.last, self.together):
+            self._find_outputs(first)
+        return self._has_no_failure()
+
+    def find_outputs_checked(self) -> bool:
+        """`find_outputs`, with the checks against torch that are due after each state."""
+        self._prepare()
+        for first in range(self.first, self.last, self.together):
+            self._find_outputs(first)
+            self.physics_checks.run()
+        return self._has_no_failure()
+
+    @method
+    def _find_outputs(self, first: int) -> None:
+        self._settle(0, first)
+        self._unload_rows(first, False)
+
+    @method
+    def _has_no_failure(self) -> bool:
+        found = True
+        for lane in range(self.together):
+            found &= self.buffers.failed[lane] == 0
+        return found
+
+    @method
+    def _unload_rows(self, first: int, reactions: bool) -> None:
+        """Copy each lane's outputs, or its reactions, to its sample's row."""
+        source = flat(self.buffers.reactions if reactions else self.outputs)
+        rows = self.reactions if reactions else self.free_outputs
+        for lane in range(min(self.together, self.last - first)):
+            for column in range(rows.shape[1]):
+                rows[first + lane, column] = source[column * self.together + lane]
+
     @method
     def run(self, step: int) -> None:
         """Fill `grad` and `loss`, if this has the whole batch. `step` counts the prepared ones."""
@@ -199,8 +252,13 @@ class BatchUpdate(JitStruct):
             self.loss[network] = 0.5 * share * self.squared_errors[network]
 
     @method
+    def _prepare(self) -> None:
+        if not self.prepared[0]:
+            self.state.prepare()
+
+    @method
     def _clear_totals(self) -> None:
-        self.state.prepare()
+        self._prepare()
         clear(self.totals)
         put(self.squared_errors, self.error, 0.0)
 
@@ -226,7 +284,8 @@ class BatchUpdate(JitStruct):
     @method
     def _settle(self, step: int, first: int) -> None:
         self._load_samples(step, first)
-        self.state.settle()
+        if not self.settled[0]:
+            self.state.settle()
         self._find_error()
         like = self.error
         norm = take(self.error_norm, like)
@@ -235,7 +294,7 @@ class BatchUpdate(JitStruct):
 
     @method
     def _load_samples(self, step: int, first: int) -> None:
-        """Give each lane its inputs, and in `error` its desired outputs."""
+        """Give each lane its inputs, and in `error` its row of `y`."""
         buffers = self.buffers
         networks, samples, sources = self.x.shape
         width = len(buffers.rows)
@@ -260,7 +319,8 @@ class BatchUpdate(JitStruct):
             add(self.outputs, self.owner[p], self.sign[p] * load(self.buffers.outputs, p))
         squares = zero_like(error)
         for t in range(len(error)):
-            store(error, t, load(error, t) - load(self.outputs, t))
+            if not self.y_is_error[0]:
+                store(error, t, load(error, t) - load(self.outputs, t))
             squares += load(error, t) * load(error, t)
         put(self.error_norm, error, root(squares))
         if error.ndim == 1:  # The rule's kernel then spends its lanes on edges.
@@ -270,6 +330,8 @@ class BatchUpdate(JitStruct):
 
     @method
     def _nudge(self, step: int, first: int) -> None:
+        if self.reacts[0]:
+            self._react(first)
         for number in range(len(self.buffers.ways)):
             self._set_direction(number)
             self.state.nudge(number)
@@ -280,6 +342,13 @@ class BatchUpdate(JitStruct):
         live = take(self.buffers.live, self.totals)
         for i in range(len(self.totals)):
             add(self.totals, i, choose(live, load(self.rates, i), 0.0))
+
+    @method
+    def _react(self, first: int) -> None:
+        for p in range(len(self.owner)):
+            store(self.buffers.direction, p, load(self.error, self.owner[p]) * self.sign[p])
+        self.state.react()
+        self._unload_rows(first, True)
 
     @method
     def _set_direction(self, number: int) -> None:

@@ -1,14 +1,17 @@
 """The loop's arrays, with the kernels that update them and the threads that share a batch."""
 
+import contextlib
 import functools
 import math
+import operator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from physnet.kernels.lanes import blocks, by_lane
+from physnet.kernels.lanes import Floats, blocks, by_lane
 from physnet.kernels.threads import side_by_side
 from physnet.loop.protocol import CompiledSpec
-from physnet.loop.spec import DataShape, LoopArrays, LoopSpec, NudgeSize, TracedRule
+from physnet.loop.spec import DataShape, LoopArrays, LoopSpec, NudgeSize
 from physnet.loop.update import BatchUpdate
 from physnet.tracing.check import Checks
 from physnet.tracing.program import UntraceableError
@@ -23,6 +26,7 @@ class Workspace(LoopArrays):
 
     Attributes:
         updates: One for each part of the batch.
+        ticket: The caller of `settle` may leave one. It is removed when those states are disturbed.
         checks: Those of users' formulas. `run` makes the ones that are due, while `checking` is
             set.
     """
@@ -38,13 +42,16 @@ class Workspace(LoopArrays):
     ) -> None:
         super().__init__(spec, shape, batch, ensemble=ensemble, steps=steps)
         self.key = spec.key
+        self.physics_key = spec.physics.key
+        self.ticket: object = None
         parts = self._split(MOST_PARTS if spec.physics.threads and not ensemble else 1)
         self.updates = [BatchUpdate(self, spec.physics, part, steps > 1) for part in parts]
         self.checks = Checks(self.updates)
         self.checking = bool(self.checks)
         self._loaded_physics: CompiledSpec | None = None
-        self._loaded_rule: TracedRule | None = None
+        self._loaded_settings: tuple[object, ...] = (None,)
         self._outdated = False
+        self._prepared_for: list[bytes] = []  # The weights of the last `settle`, if it succeeded.
 
     def _split(self, most: int) -> list[range]:
         """The batch in up to `most` parts, each of whole groups of lanes."""
@@ -58,27 +65,40 @@ class Workspace(LoopArrays):
         """Whether the kernels can be trusted. If not, the plain path must take over."""
         return not (self._outdated or self.checks.have_failed)
 
+    @property
+    def succeeded(self) -> bool:
+        """Whether the last `run` did, for a single network."""
+        return math.isfinite(self.loss[0])
+
     def load(self, spec: LoopSpec, lane: int | None = None) -> None:
         """Take a spec's weights and other numbers, for the network in one `lane` or for all."""
         if not self.members:
             lane = None
         lanes = slice(None) if lane is None else slice(lane, lane + 1)
         for values, block in zip(spec.weights.values(), self.weight_blocks):
-            by_lane(block)[: len(values), lanes] = values.numpy(force=True)[:, None]
-        unchanged = self._loaded_physics is spec.physics and self._loaded_rule is spec.rule
-        if unchanged and not self.members:
+            by_lane(block)[: len(values), lanes] = values[:, None]
+        self.ticket = None
+        self._prepared_for = []
+        self._load_physics(spec.physics, lane)
+        settings = spec.rule, spec.mismatch, spec.clamp_offset
+        if all(map(operator.is_, settings, self._loaded_settings)) and not self.members:
             return
-        self._loaded_physics = spec.physics
-        self._loaded_rule = spec.rule
+        self._loaded_settings = settings
 
         sizes = np.reshape(spec.rule.sizes, (-1, len(NudgeSize._fields)))
         self.sizes[:, :, lanes] = sizes.T[:, :, None]
         self._load_flaws(spec, lanes)
+        for update in self.updates:
+            for derived, rate in zip(update.derived, spec.rule.rates):
+                derived.refresh(rate.traced, lane)
+
+    def _load_physics(self, physics: CompiledSpec, lane: int | None) -> None:
+        if physics is self._loaded_physics and not self.members:
+            return
+        self._loaded_physics = physics
         try:
             for update in self.updates:
-                spec.physics.load(update.state, lane)
-                for derived, rate in zip(update.derived, spec.rule.rates):
-                    derived.refresh(rate.traced, lane)
+                physics.load(update.state, lane)
         except UntraceableError:  # The key does not cover the formulas of readings.
             self._outdated = True
 
@@ -100,6 +120,58 @@ class Workspace(LoopArrays):
             for step in range(steps):
                 drawn = [getattr(rng, name)(count) for name, count in self.draw_plan]
                 self.draws[step, network] = np.concatenate(drawn)
+
+    def settle(self, physics: CompiledSpec, weights: Mapping[str, Floats]) -> bool:
+        """Fill `outputs` and `warm` for the samples in `x`, from a cold start. True on success."""
+        self.ticket = None
+        self._load_physics(physics, None)
+        contents = [weights[name].tobytes() for name in self.counts]
+        prepared = contents == self._prepared_for  # So evaluating again needs no new factor.
+        if not prepared:
+            for name, block in zip(self.counts, self.weight_blocks):
+                block[: len(weights[name])] = weights[name]
+            if not math.isfinite(self.weights.sum()):
+                self._prepared_for = []
+                return False
+            self.updates[0].begin()
+        self.warm[:, :1] = math.nan
+
+        found = []
+
+        def find(update: BatchUpdate) -> None:
+            update.prepared[0] = prepared
+            found.append(update.find_outputs_checked() if self.checks else update.find_outputs())
+            update.prepared[0] = False
+
+        side_by_side([functools.partial(find, update) for update in self.updates])
+        succeeded = all(found) and math.isfinite(self.outputs.sum()) and self.is_sound
+        self._prepared_for = contents if succeeded else []
+        return succeeded
+
+    @contextlib.contextmanager
+    def given_errors(self, unknowns: Floats, *, resumes: bool, reacts: bool) -> Iterator[None]:
+        """Within this, `y` holds the errors of the free states that a `settle` has found.
+
+        No result depends on whether it `resumes`. A thread with one group of samples either still
+        has their states, or finds them again from the same cold start. A thread with several always
+        finds them again from their `unknowns`.
+
+        Args:
+            resumes: Whether that `settle` was the last use of this workspace.
+            reacts: Fill `reactions` too.
+        """
+        self.warm[:] = unknowns
+        for update in self.updates:
+            if update.is_one_group:
+                self.warm[update.first : update.last, :1] = math.nan
+            update.prepared[0] = resumes and not update.buffers.mismatched
+            update.settled[0] = resumes and update.is_one_group
+            update.y_is_error[0] = True
+            update.reacts[0] = reacts
+        yield
+        for update in self.updates:
+            update.prepared[0] = update.settled[0] = False
+            update.y_is_error[0] = update.reacts[0] = False
 
     def run(self, step: int) -> None:
         """Fill `grad` and `loss`, as `BatchUpdate.run` does, but with threads and checks."""

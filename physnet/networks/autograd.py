@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, NoReturn, Protocol, TypeVar, cast, runtime_checkable
 
 import torch
@@ -11,13 +12,17 @@ from torch import Tensor
 
 from physnet._checks import require_finite
 from physnet.errors import UnsupportedError
+from physnet.networks.compiled_pass import Compilable, CompiledPass, settle_compiled, suits_kernels
 from physnet.networks.precision import FULL_PRECISION
 from physnet.networks.state import INPUTS, FreeState
-from physnet.networks.weights import Weight
+from physnet.networks.warm import WarmStarts
 
 # ruff: noqa: SLF001  Torch has no public way to ask what it is in the middle of.
 
 Function = TypeVar("Function", bound=Callable[..., object])
+# Unless a rule needs the states, a larger batch than this is as quick on the plain path.
+LARGEST_COMPILED_EVALUATION = 64
+_CPU = torch.device("cpu")
 _NO_TRANSFORMS = (
     "A physical network works with neither torch.func's transforms nor forward-mode "
     "differentiation. It takes batches as it is; for derivatives, use torch.autograd.grad or "
@@ -34,15 +39,22 @@ class AttachedRule(Protocol):
     ) -> dict[str, Tensor]: ...
 
 
-class Differentiable(Protocol):
+class CompilingRule(AttachedRule, Protocol):
+    """One that can also go on from a compiled forward pass."""
+
+    def compiled_gradients(
+        self, free: CompiledPass, grad: Tensor, names: Sequence[str]
+    ) -> dict[str, Tensor] | None: ...
+
+
+class Differentiable(Compilable, Protocol):
     """What autograd needs of a `Network`."""
 
-    num_sources: int
     rule: AttachedRule | None
 
-    def named_weights(self) -> dict[str, Weight]: ...
+    def free_state(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]: ...
 
-    def free_state(self, inputs: Tensor) -> FreeState[Any]: ...
+    def assuming(self, values: Mapping[str, Tensor]) -> AbstractContextManager[None]: ...
 
 
 def eager(function: Function) -> Function:
@@ -101,17 +113,54 @@ def gradients(
     return found
 
 
+def equilibrate(net: Differentiable, x: Tensor, *, may_compile: bool) -> Tensor:
+    """`net(x)`, for checked inputs."""
+    weights = [weight.values for weight in net.named_weights().values()]
+    needs_grad = torch.is_grad_enabled() and any(each.requires_grad for each in (x, *weights))
+    batch = x.numel() // net.num_sources
+    small = batch <= LARGEST_COMPILED_EVALUATION
+    supervised = needs_grad and net.rule is not None
+    compiles = may_compile and batch > 0 and suits_kernels(x) and (small or supervised)
+    if needs_grad or torch._C._get_tracing_state() or torch.autograd.forward_ad._current_level >= 0:
+        return Equilibrate.apply(net, compiles, x, *weights)
+    return _settle(net, compiles, x, weights, for_backward=False)[1]
+
+
+def _settle(
+    net: Differentiable, compiles: bool, x: Tensor, weights: Sequence[Tensor], *, for_backward: bool
+) -> tuple[CompiledPass | FreeState[Any], Tensor]:
+    """The free state, by kernels if it `compiles` and they succeed; and the outputs for `x`."""
+    shape = (*x.shape[:-1], net.num_targets)
+    if compiles:
+        with _kernel_context():
+            found = settle_compiled(net, x, weights, for_backward=for_backward)
+        if found is not None:
+            outputs = torch.from_numpy(found.outputs.reshape(shape))
+            return found, outputs if x.dtype == outputs.dtype else outputs.to(x.dtype)
+    with solving(x.device):
+        free = net.free_state(x.detach().reshape(-1, net.num_sources).clone())
+    return free, free.outputs.reshape(shape).to(x.dtype, copy=True)
+
+
+def _kernel_context() -> AbstractContextManager[None]:
+    """`solving`, where it matters to the tracer. It takes as long as a small network's solve."""
+    if torch.is_inference_mode_enabled() or torch.is_autocast_enabled("cpu"):
+        return solving(_CPU)
+    return solving(_CPU) if torch._C._get_tracing_state() else contextlib.nullcontext()
+
+
 class Equilibrate(torch.autograd.Function):
     """Forward is the free solve. Backward is the rule's nudged solve, or the adjoint one."""
 
     @staticmethod
-    def forward(ctx: Any, net: Differentiable, inputs: Tensor, *weights: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, net: Differentiable, compiles: bool, x: Tensor, *weights: Tensor
+    ) -> Tensor:
         ctx.net = net
         ctx.rule = net.rule
-        with solving(inputs.device):
-            ctx.free = net.free_state(inputs.detach().clone())
+        ctx.free, outputs = _settle(net, compiles, x, weights, for_backward=True)
         ctx.save_for_backward(*weights)
-        return ctx.free.outputs.to(inputs.dtype, copy=True)
+        return outputs
 
     @staticmethod
     @eager
@@ -125,16 +174,47 @@ class Equilibrate(torch.autograd.Function):
         weights = ctx.saved_tensors
         net = ctx.net
         free = ctx.free
-        names = [INPUTS, *net.named_weights()]
         if not torch._C._autograd._get_current_graph_task_keep_graph():
             del ctx.free  # A loss that is kept for its value would otherwise keep the factor too.
-        if not len(grad):
-            return None, grad.new_zeros(0, net.num_sources), *map(torch.zeros_like, weights)
-        wanted = [name for name, needed in zip(names, ctx.needs_input_grad[1:]) if needed]
-        with solving(grad.device):
-            found = gradients(net, ctx.rule, free, grad, wanted)
-        return None, *(found.get(name) for name in names)
+        input_shape = (*grad.shape[:-1], net.num_sources)
+        if not grad.numel():
+            return None, None, grad.new_zeros(input_shape), *map(torch.zeros_like, weights)
+
+        names = [INPUTS, *net.named_weights()]
+        wanted = [name for name, needed in zip(names, ctx.needs_input_grad[2:]) if needed]
+        found = _backward(net, ctx.rule, free, grad, wanted)
+        if INPUTS in found:
+            found[INPUTS] = found[INPUTS].reshape(input_shape)
+        return None, None, *map(found.get, names)
 
     @staticmethod
     def jvp(ctx: object, *tangents: Tensor) -> NoReturn:
         raise UnsupportedError(_NO_TRANSFORMS)
+
+
+def _backward(
+    net: Differentiable,
+    rule: AttachedRule | None,
+    free: CompiledPass | FreeState[Any],
+    grad: Tensor,
+    names: Sequence[str],
+) -> dict[str, Tensor]:
+    if isinstance(free, CompiledPass) and (rule is None or hasattr(rule, "compiled_gradients")):
+        with _kernel_context():
+            if rule is None:
+                found = free.exact_gradients(grad, names)
+            else:
+                found = cast(CompilingRule, rule).compiled_gradients(free, grad, names)
+        if found is not None:
+            return found
+
+    grad = grad.reshape(-1, net.num_targets)
+    with solving(grad.device):
+        if not isinstance(free, CompiledPass):
+            return gradients(net, rule, free, grad, names)
+        inputs = torch.from_numpy(free.inputs)
+        starts = WarmStarts()
+        if free.unknowns.size:
+            starts.remember(inputs, torch.from_numpy(free.unknowns))
+        with net.assuming({name: torch.from_numpy(each) for name, each in free.weights.items()}):
+            return gradients(net, rule, net.free_state(inputs, starts), grad, names)

@@ -14,8 +14,9 @@ from physnet._checks import Values, as_tensor, require_choice, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.graphs.graph import Graph
 from physnet.kernels.lanes import Floats
+from physnet.loop.pool import WorkspacePool
 from physnet.loop.protocol import CompiledSpec
-from physnet.networks.autograd import AttachedRule, Equilibrate, eager, refuse_transforms, solving
+from physnet.networks.autograd import AttachedRule, eager, equilibrate, refuse_transforms, solving
 from physnet.networks.bounded import BoundedModule
 from physnet.networks.linear.state import LinearState
 from physnet.networks.linearised import Linearised
@@ -77,9 +78,7 @@ class Network(BoundedModule, ABC, Generic[Report]):
         """The targets' values, `(..., targets)`, with the sources held at `x`, `(..., sources)`."""
         refuse_transforms()
         x = self.checked_inputs(x)
-        weights = [weight.values for weight in self.named_weights().values()]
-        outputs = Equilibrate.apply(self, x.reshape(-1, self.num_sources), *weights)
-        return outputs.reshape(*x.shape[:-1], self.num_targets)
+        return equilibrate(self, x, may_compile=not self._cache.assumed)
 
     @eager
     def solve(self, x: Values) -> Report:
@@ -195,6 +194,10 @@ class Network(BoundedModule, ABC, Generic[Report]):
         )
 
     # For a physics to call, and for the rest of the package.
+
+    @property
+    def workspaces(self) -> WorkspacePool:
+        return self._cache.workspaces
 
     def free_state(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
         """`settle`, for a state that a rule will nudge."""

@@ -5,6 +5,7 @@ from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
+from physnet.loop.pool import WorkspacePool
 from physnet.networks.weights import Weight
 
 Value = TypeVar("Value")
@@ -22,11 +23,13 @@ class Cache:
     Attributes:
         weights: What `named_weights` has made.
         assumed: The values that `assuming` has put in place of the parameters.
+        workspaces: Those of the compiled loop.
     """
 
     def __init__(self) -> None:
         self.weights: dict[str, Weight] = {}
         self.assumed: dict[str, Tensor] = {}
+        self.workspaces = WorkspacePool()
         self._slots: dict[object, tuple[object, Any]] = {}
 
     def get(self, slot: Slot[Value], key: object, make: Callable[[], Value]) -> Value:

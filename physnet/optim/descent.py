@@ -13,9 +13,10 @@ from torch import Tensor
 
 from physnet.kernels.jit import kernel
 from physnet.kernels.lanes import Floats
+from physnet.networks.compiled_pass import suits_kernels
 from physnet.optim.groups import Group
 from physnet.rules.base import Rule
-from physnet.rules.supervisor import Supervisor, suits_kernels
+from physnet.rules.supervisor import Supervisor
 
 
 def descend(supervisor: Supervisor, groups: Sequence[Group]) -> bool:

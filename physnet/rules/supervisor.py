@@ -1,9 +1,8 @@
 """The paper's supervisor. It nudges one network's targets, and lets a rule and its flaws act."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,13 +10,22 @@ from torch import Tensor
 
 from physnet._checks import Values, as_number
 from physnet.errors import InputError, UnsupportedError
-from physnet.loop.protocol import NotCompiledError
-from physnet.loop.spec import DataShape, LoopSpec
+from physnet.loop.spec import DataShape, LoopSpec, TracedRule
 from physnet.loop.workspace import Workspace
 from physnet.networks.autograd import gradients, solving
 from physnet.networks.base import Network
+from physnet.networks.compiled_pass import (
+    CompiledPass,
+    Disturbances,
+    compiled_physics,
+    kernel_arrays,
+    run_update,
+    suits_kernels,
+    unload_grads,
+)
 from physnet.networks.state import INPUTS, FreeState
 from physnet.networks.warm import WarmStarts
+from physnet.networks.weights import Weight
 from physnet.rules.base import NudgedStates, Rule, checked_rate
 from physnet.rules.hardware import Flaws
 from physnet.rules.local import Contrastive, Gradient
@@ -27,8 +35,6 @@ from physnet.tracing.derived import report_untraceable
 from physnet.tracing.program import UntraceableError
 
 IDEAL = Flaws()
-_KERNEL_DTYPES = (torch.float64, torch.float32)
-_WORKSPACES_KEPT = 3  # For batches of different sizes.
 
 
 class Update(NamedTuple):
@@ -36,20 +42,6 @@ class Update(NamedTuple):
 
     loss: Tensor
     grads: dict[str, Tensor]  # For each parameter that learns.
-
-
-def suits_kernels(values: object) -> TypeGuard[Tensor]:
-    return isinstance(values, Tensor) and values.is_cpu and values.dtype in _KERNEL_DTYPES
-
-
-@functools.cache
-def _compiles_its_physics(kind: type) -> bool:
-    """A subclass that settles in its own way must also say how to compile that."""
-
-    def defining(name: str) -> type:
-        return next(base for base in kind.__mro__ if name in vars(base))
-
-    return issubclass(defining("rig_recipe"), defining("settle"))
 
 
 def as_eta(eta: object) -> float:
@@ -90,7 +82,6 @@ class Supervisor:
         self.warm = WarmStarts()
         self.has_updated = False
         self.warned: set[str] = set()
-        self._workspaces: dict[int, Workspace] = {}
         self.check(rule)
         self.rule = rule
 
@@ -182,26 +173,42 @@ class Supervisor:
 
     def loop_spec(self, batch: int) -> LoopSpec | None:
         """`None` says that the network or the rule needs the plain path."""
-        net = self.net
-        weights = net.named_weights()
-        for weight in weights.values():
-            if not suits_kernels(weight.plain) or weight.plain.shape != weight.frozen.shape:
-                return None
+        weights = self.net.named_weights()
+        if any(weight.plain is None for weight in weights.values()):
+            return None
+        arrays = kernel_arrays(weights, [weight.values for weight in weights.values()])
         learning = [weight for weight in weights.values() if weight.values.requires_grad]
-        if not learning or not _compiles_its_physics(type(net)):
+        if arrays is None or not learning:
             return None
-        physics = net.rig_recipe()
-        if physics is None:
+        physics = compiled_physics(self.net)
+        rule = None if physics is None else self._traced_rule(learning, batch)
+        if physics is None or rule is None:
             return None
+        learning_first = {weight.name: arrays[weight.name] for weight in learning} | arrays
+        return LoopSpec(physics, rule, learning_first, self.flaws.mismatch, self.flaws.offset)
 
+    def _traced_rule(self, learning: Sequence[Weight], batch: int) -> TracedRule | None:
         conditions = Conditions(self.eta, self.noise, batch, self.flaws.resolution, self._flawed)
         try:
-            rule = trace_rule(self.rule, net, learning, conditions)
+            return trace_rule(self.rule, self.net, learning, conditions)
         except UntraceableError as cause:
             report_untraceable(f"The rule {type(self.rule).__name__}", cause, self.warned)
             return None
-        values = {weight.name: weight.values for weight in (*learning, *weights.values())}
-        return LoopSpec(physics, rule, values, self.flaws.mismatch, self.flaws.offset)
+
+    def _disturbances(self) -> Disturbances:
+        return Disturbances(self.flaws.mismatch, self.flaws.offset, self.step, self.noise_rng)
+
+    def compiled_gradients(
+        self, free: CompiledPass, grad: Tensor, names: Sequence[str]
+    ) -> dict[str, Tensor] | None:
+        """`gradients`, in kernels. `None` leaves anything unusual to that, which can name it."""
+        weights = self.net.named_weights()
+        learning = [weights[name] for name in names if name != INPUTS]
+        rule = self._traced_rule(learning, len(free.inputs))
+        if rule is None:
+            return None
+        self.has_updated = True
+        return free.gradients(grad, names, rule, self._disturbances())
 
     def compiled_update(self, x: Values, y: Values) -> Update | None:
         """`plain_update`, in kernels. `None` leaves anything unusual to that, which can name it."""
@@ -212,58 +219,36 @@ class Supervisor:
             return None
         if y.shape != (*x.shape[:-1], net.num_targets):
             return None
-        batch = x.numel() // net.num_sources
-        spec = self.loop_spec(batch)
-        workspace = None if spec is None else self._workspace(spec, batch)
+        shape = DataShape(x.numel() // net.num_sources, net.num_sources, net.num_targets)
+        spec = self.loop_spec(shape.samples)
+        workspace = None if spec is None else net.workspaces.borrow(spec, shape)
         if spec is None or workspace is None:
             return None
 
         inputs = x.numpy(force=True)
+        workspace.load(spec)
         workspace.x.flat[:] = inputs
         workspace.y.flat[:] = y.numpy(force=True)
-        if not (net.admits(workspace.x, workspace.y) and self._run_warm(workspace)):
-            return None
-        self.has_updated = True
-        weights = net.named_weights()
-        grads = {}
-        for name, block in zip(spec.learning, workspace.grad_blocks):
-            grad = block[: weights[name].size].copy()
-            grad[weights[name].frozen.numpy()] = 0.0
-            grads[name] = torch.from_numpy(grad)
-        return Update(torch.from_numpy(np.array(workspace.loss[0], inputs.dtype)), grads)
+        update = None
+        if net.admits(workspace.x, workspace.y) and self._run_warm(workspace):
+            self.has_updated = True
+            loss = torch.from_numpy(np.array(workspace.loss[0], inputs.dtype))
+            update = Update(loss, unload_grads(workspace, net.named_weights()))
+        net.workspaces.give_back(workspace)
+        return update
 
     def _run_warm(self, workspace: Workspace) -> bool:
-        """Run from the warm starts, and renew them. A failure leaves no trace, and gives False."""
-        if workspace.warm.size:
-            inputs = torch.from_numpy(workspace.x[0])
-            states, known = self.warm.recall(inputs, workspace.warm.shape[1])
-            workspace.warm[:] = states.numpy()
-            workspace.warm[np.logical_not(known), 0] = math.nan
-        stream = self.noise_rng.bit_generator.state if workspace.draw_plan else None
-        workspace.clock[:] = self.step
-        workspace.draw(self.noise_rng, 1)
-        workspace.run(0)
-
-        if not math.isfinite(workspace.loss[0]):
-            if stream is not None:
-                self.noise_rng.bit_generator.state = stream
+        """Run from the warm starts, and renew them if that succeeds."""
+        if not workspace.warm.size:
+            return run_update(workspace, self._disturbances())
+        inputs = torch.from_numpy(workspace.x[0])
+        states, known = self.warm.recall(inputs, workspace.warm.shape[1])
+        workspace.warm[:] = states.numpy()
+        workspace.warm[np.logical_not(known), 0] = math.nan
+        if not run_update(workspace, self._disturbances()):
             return False
-        if workspace.warm.size:
-            self.warm.remember(inputs, torch.from_numpy(workspace.warm))
+        self.warm.remember(inputs, torch.from_numpy(workspace.warm))
         return True
-
-    def _workspace(self, spec: LoopSpec, batch: int) -> Workspace | None:
-        workspace = self._workspaces.get(batch)
-        if workspace is None or workspace.key != spec.key:
-            if len(self._workspaces) >= _WORKSPACES_KEPT:
-                self._workspaces.clear()
-            shape = DataShape(batch, self.net.num_sources, self.net.num_targets)
-            try:
-                workspace = self._workspaces[batch] = Workspace(spec, shape, batch)
-            except NotCompiledError:
-                return None
-        workspace.load(spec)
-        return workspace
 
     # Saving.
 
@@ -279,15 +264,15 @@ class Supervisor:
     def __getstate__(self) -> dict[str, Any]:
         # The groups hold the optimizer's whole model. An optimizer that is copied hands them back.
         groups = [{"eta": self.groups[0]["eta"]}]
-        return {**vars(self), "groups": groups, "warm": self.warm.saved(), "_workspaces": {}}
+        return {**vars(self), "groups": groups, "warm": self.warm.saved()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Version 0.1 lacks these, and 0.2 has other names for the last three.
+        # Version 0.1 lacks these, and 0.2 has other names for the last two.
         state = dict(state)
         state.setdefault("flaws", IDEAL)
         state.setdefault("has_updated", state.pop("taught", False))
         state.setdefault("warned", state.pop("said", set()))
-        state.setdefault("_workspaces", state.pop("_courses", {}))
+        state.pop("_courses", None)  # Version 0.2 saved an empty cache.
         vars(self).update(state, warm=WarmStarts(state["warm"]))
 
     def __repr__(self) -> str:

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeVar, cast
 import torch
 from torch import Tensor
 
-from physnet.loop.protocol import CLAMP, FREE, PUSH, RESPOND, SLOPE_CHANGE, VALUE, Nudge, Reading
-from physnet.loop.spec import ERROR, STEP, NudgeSize, TracedRate, TracedRule
+from physnet.loop.protocol import CLAMP, FREE, PUSH, VALUE, Nudge, Reading
+from physnet.loop.spec import ERROR, STEP, NudgeSize, TracedRate, TracedRule, exact_gradient
 from physnet.networks.base import Network
 from physnet.networks.weights import Weight, kind_of
 from physnet.rules.base import Probe, Rail, Rule, checked_rate
@@ -68,7 +68,9 @@ def trace_rule(
     rule: Rule, net: Network, weights: Sequence[Weight], conditions: Conditions
 ) -> TracedRule:
     """For the `weights` that learn. Raises `UntraceableError`."""
-    linear = (rule.linear and not conditions.resolution) or isinstance(rule, Gradient)
+    if isinstance(rule, Gradient):
+        return exact_gradient(tuple((weight.name, weight.size) for weight in weights))
+    linear = rule.linear and not conditions.resolution
 
     def work() -> TracedRule:
         asked: Nudges = {}
@@ -124,9 +126,6 @@ class _RecordingProbe(Probe):
 
     def _results(self, rule: Rule, inputs: Inputs) -> list[Tensor]:
         self._inputs = inputs
-        if isinstance(rule, Gradient):
-            response = self._number_of(1.0, RESPOND)
-            return [-self._variable(Reading(SLOPE_CHANGE, self._name, response))]
         return [checked_rate(rule, self, (inputs.groups,)), *self._scheduled.values()]
 
     @property

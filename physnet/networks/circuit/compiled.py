@@ -4,7 +4,18 @@ import numpy as np
 from torch import Tensor
 
 from physnet.kernels.jitstruct import method
-from physnet.kernels.lanes import Ints, aligned_zeros, choose, clear, copy, load, put, store, take
+from physnet.kernels.lanes import (
+    Ints,
+    add,
+    aligned_zeros,
+    choose,
+    clear,
+    copy,
+    load,
+    put,
+    store,
+    take,
+)
 from physnet.loop.protocol import (
     CLAMP,
     DROP,
@@ -29,7 +40,7 @@ from physnet.networks.iterative.compiled import (
 from physnet.solvers.batch.driver import Variant
 from physnet.solvers.batch.terms import Terms
 from physnet.solvers.steady.continuation import SETTLED
-from physnet.solvers.steady.maps import add_product
+from physnet.solvers.steady.maps import FEED, add_product
 from physnet.solvers.steady.system import FLOATING
 from physnet.tracing.recorder import Trace
 
@@ -81,6 +92,8 @@ class CompiledCircuitState(CompiledTermsState):
         self.force = self.system.force
         self.v = self.system.v
         self.voltages = self.system.voltages
+        self.currents = self.system.currents
+        self.source_slopes = model.solver.maps.source_slopes
 
         self.free_z = aligned_zeros(*self.z.shape)
         self.adjoint = aligned_zeros(*self.z.shape)
@@ -116,6 +129,20 @@ class CompiledCircuitState(CompiledTermsState):
         remember(buffers, self.z)
         copy(self.z, self.free_z)
         copy(self.z[self.lead : self.size], buffers.outputs)
+
+    @method
+    def react(self) -> None:
+        copy(self.buffers.direction, self.loads)
+        self._respond()
+        reactions = self.buffers.reactions
+        slopes = self.source_slopes
+        clear(reactions)
+        for t in range(len(slopes.source)):
+            if slopes.source[t] < len(reactions):  # The supplies come after the sources.
+                entry = slopes.sign[t] * load(self.adjoint, slopes.unknown[t])
+                if slopes.slope[t] != FEED:
+                    entry *= load(self.currents.values, slopes.slope[t])
+                add(reactions, slopes.source[t], entry)
 
     @method
     def nudge(self, number: int) -> None:

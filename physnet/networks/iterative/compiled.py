@@ -102,8 +102,7 @@ class ReadingKernels(JitStruct):
             _Quantity(name, SLOPE if kind not in (DROP, SLOPE_CHANGE) else kind)
             for kind, name, _, _ in buffers.wanted
         ]
-        # An assembly cannot be empty, even if the rule reads nothing.
-        quantities = list(dict.fromkeys(needed)) or [_Quantity(next(iter(weights)), SLOPE)]
+        quantities = list(dict.fromkeys(needed))
 
         self._sources: list[tuple[int, MakeVariant]] = []  # Each quantity's term and variant.
         unknowns = []

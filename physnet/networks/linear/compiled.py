@@ -91,7 +91,7 @@ class CompiledLinearState(CompiledState):
 
     Attributes:
         z: Row 0 has the free state's coordinates. Row `1 + s` has their change under nudge `s`,
-            over its size.
+            over its size. The last row is for `react`.
         factors, weakest_pivot: For the free copy, and for the nudged one if it differs.
         stiffness, rest: Where those parameters begin among the weights.
     """
@@ -109,7 +109,7 @@ class CompiledLinearState(CompiledState):
         self.factors = aligned_zeros(copies, self.plan.length, *members)
         self.weakest_pivot = aligned_zeros(copies, WIDTH)
         self.pivots = aligned_zeros(maps.size + 1, *members)
-        self.z = aligned_zeros(1 + len(buffers.ways), maps.coordinates, *buffers.lanes)
+        self.z = aligned_zeros(2 + len(buffers.ways), maps.coordinates, *buffers.lanes)
         self.inflow = aligned_zeros(maps.coordinates, *buffers.lanes)
         self.work = aligned_zeros(maps.coordinates, *buffers.lanes)
         self.lost = aligned_zeros(maps.coordinates, *buffers.lanes)  # To rounding, in `_correct`.
@@ -172,21 +172,41 @@ class CompiledLinearState(CompiledState):
                 _drain(maps, self.inflow, e, tension)
 
     @method
+    def react(self) -> None:
+        maps = self.maps
+        row = len(self.z) - 1
+        self._respond(row, maps.size)
+        response = self.z[row]
+        clear(self.work)
+        for e in maps.driven:
+            current = load(self.buffers.weights, self.stiffness + e) * _drop(maps, response, e)
+            _drain(maps, self.work, e, current)
+        for t in range(len(maps.fed)):
+            add(self.work, maps.size + maps.feeder[t], maps.feed[t] * load(response, maps.fed[t]))
+        for s in range(len(self.buffers.reactions)):
+            store(self.buffers.reactions, s, 0.0 - load(self.work, maps.size + s))
+
+    @method
     def nudge(self, number: int) -> None:
         maps = self.maps
         buffers = self.buffers
-        response = self.z[1 + number]
         moving = maps.lead if buffers.ways[number] == CLAMP else maps.size
         if buffers.mismatched:
             self._nudge_mismatched(number, moving)
         elif buffers.alike[number] == number:
-            clear(response)
-            copy(buffers.direction, response[maps.lead :])
-            copy(response, self.inflow)
-            if moving > maps.lead:
-                forward(self.plan, self.factors[FREE_COPY], response, moving)
-            backward(self.plan, self.factors[FREE_COPY], response, moving)
-            self._refine(1 + number, moving, FREE_COPY)
+            self._respond(1 + number, moving)
+
+    @method
+    def _respond(self, row: int, moving: int) -> None:
+        """To the ports' `direction`: as a shift if they are not `moving`, and else as a force."""
+        response = self.z[row]
+        clear(response)
+        copy(self.buffers.direction, response[self.maps.lead :])
+        copy(response, self.inflow)
+        if moving > self.maps.lead:
+            forward(self.plan, self.factors[FREE_COPY], response, moving)
+        backward(self.plan, self.factors[FREE_COPY], response, moving)
+        self._refine(row, moving, FREE_COPY)
 
     @method
     def _nudge_mismatched(self, number: int, moving: int) -> None:

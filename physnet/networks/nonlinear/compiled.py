@@ -97,6 +97,8 @@ class CompiledNonlinearState(CompiledTermsState):
         self.end = self.problem.end
         self.force = self.problem.force
         self.held = self.problem.held
+        self.reactions = self.problem.reactions
+        self.moves = self.problem.loads  # In a linear response, those of the terminals.
 
         # The free state.
         self.free_u = aligned_zeros(len(self.u), *lanes)
@@ -187,6 +189,19 @@ class CompiledNonlinearState(CompiledTermsState):
         return same
 
     @method
+    def react(self) -> None:
+        buffers = self.buffers
+        sources = len(buffers.inputs)
+        for g in range(len(self.zero)):
+            direction = load(buffers.direction, g - sources) if g >= sources else zero_like(self.u)
+            store(self.force, g, direction / self.unit[g])
+        self.newton.respond()
+        self._count_failures()
+        for g in range(sources):
+            supplied = 0.0 - load(self.reactions, g) if self.free[g] else load(self.moves, g)
+            store(buffers.reactions, g, supplied * self.unit[g])
+
+    @method
     def nudge(self, number: int) -> None:
         buffers = self.buffers
         way = buffers.ways[number]
@@ -223,9 +238,13 @@ class CompiledNonlinearState(CompiledTermsState):
             self.newton.finish()
 
     @method
-    def _measure(self, nudge: int) -> None:
+    def _count_failures(self) -> None:
         for m in range(len(self.outcome)):
             self.buffers.failed[m] += self.outcome[m] != SETTLED
+
+    @method
+    def _measure(self, nudge: int) -> None:
+        self._count_failures()
         if self.boxed:
             run(self.overreach, self.u)
             failed = take(self.buffers.failed, self.u)

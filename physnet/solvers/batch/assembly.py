@@ -63,7 +63,7 @@ class Assembly(JitStruct):
         lanes: tuple[int, ...],
     ) -> None:
         heights = [padded(len(index)) for index in unknowns]
-        self.index = as_index(np.concatenate([_padded_columns(index) for index in unknowns]))
+        self.index = as_index(np.concatenate([(), *map(_padded_columns, unknowns)]))
         self.local, inputs = _blocks([index.shape[1] for index in unknowns], heights, lanes)
         self.values, self.outputs = _blocks([len(each) for each in wanted], heights, lanes)
 
@@ -73,7 +73,7 @@ class Assembly(JitStruct):
             derived = Derived(traced, [*inputs[kind], *parameters[kind]], lanes)
             self.derived.append(derived)
             addresses.append(derived.kernel(wanted[kind], list(self.outputs[kind])))
-        self.kernels = np.array(addresses)
+        self.kernels = np.array(addresses, np.int64)
         self.compile()
 
     def refresh(self, traces: Sequence[Trace], lane: int | None = None) -> None:
@@ -92,7 +92,7 @@ def _blocks(
 ) -> tuple[Floats, list[Floats]]:
     """One array, and its views of shape `(columns, height, *lanes)`."""
     ends = np.cumsum(np.multiply(columns, heights))
-    whole = aligned_zeros(ends[-1], *lanes)
+    whole = aligned_zeros(int(np.dot(columns, heights)), *lanes)
     parts = zip(np.split(whole, ends[:-1]), columns, heights)
     return whole, [part.reshape(count, height, *lanes) for part, count, height in parts]
 

@@ -133,7 +133,7 @@ class Kinks(JitStruct):
         self.near = NEAR_POSITIONS if length else NEAR
         self.possible = possible
         columns = [np.repeat(uneven(index.shape[1]), padded(len(index))) for index in unknowns]
-        self.direction = np.concatenate(columns)
+        self.direction = np.concatenate([(), *columns])
         rows = len(assembly.values) if possible else 0
         self.above = aligned_zeros(rows, *lanes)
         self.centre = aligned_zeros(rows, *lanes)

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 
+from physnet.kernels.lanes import Index, Ints
 from physnet.solvers.batch.terms import Terms
 from physnet.solvers.linear.base import Pattern
 from physnet.solvers.linear.symbolic import analyse
@@ -69,7 +70,7 @@ class Equations:
         if analysis is not None:
             self._renumber(analysis[0].order, analysis[1])
 
-    def _renumber(self, elimination: np.ndarray, places: np.ndarray) -> None:
+    def _renumber(self, elimination: Index, places: Ints) -> None:
         """So that kernels need not permute."""
         old = self.pattern
         order = np.r_[elimination, self.size : self.coordinates]
@@ -92,7 +93,7 @@ class Equations:
         # `right`.
         left = sp.vstack([self.drops, self.drops]).tocoo()
         right = self.ends[:, : self.size].tocoo()
-        a, b = (_rows_of_entries(left) @ _rows_of_entries(right).T).nonzero()
+        a, b = entries_in_one_row(left, right)
         rows = left.col[a]
         cols = right.col[b]
         self.pattern, slots = Pattern.collect(self.size, rows, cols, self.tail)
@@ -101,6 +102,11 @@ class Equations:
         self.slopes = sp.csr_array(
             (left.data[a] * right.data[b], (slots, left.row[a])), (2 * entries, 2 * edges)
         )
+
+
+def entries_in_one_row(left: sp.coo_array, right: sp.coo_array) -> tuple[Ints, Ints]:
+    """The numbers of each pair of entries, one of each matrix, that are in the same row."""
+    return (_rows_of_entries(left) @ _rows_of_entries(right).T).nonzero()
 
 
 def _rows_of_entries(matrix: sp.coo_array) -> sp.csr_array:

@@ -7,7 +7,7 @@ from physnet.kernels.jit import inlined
 from physnet.kernels.jitstruct import JitStruct
 from physnet.kernels.lanes import Floats, Ints, add, as_index, load, padded
 from physnet.solvers.linear import lu
-from physnet.solvers.steady.equations import Equations
+from physnet.solvers.steady.equations import Equations, entries_in_one_row
 
 # The outputs of an element's kernel: its current, and that current's slope by each of its nodes.
 OUTPUTS = [(0,), (0, 0), (0, 1)]
@@ -33,6 +33,27 @@ def add_product(matrix: CooMatrix, vector: Floats, target: Floats) -> None:
     value = matrix.value
     for t in range(len(row)):
         add(target, row[t], value[t] * load(vector, column[t]))
+
+
+FEED = -1  # In place of a slope: the source feeds a current straight in.
+
+
+class SourceSlopes(JitStruct):
+    """The slope of each unknown's imbalance by each source, as a sum of entries.
+
+    Each entry is `sign` times the assembly's value at `slope`, or just `sign` for a `FEED`.
+    """
+
+    def __init__(self, equations: Equations, slope_places: Ints) -> None:
+        drops = sp.vstack([equations.drops, equations.drops]).tocoo()
+        ends = equations.ends[:, equations.size :].tocoo()
+        a, b = entries_in_one_row(drops, ends)
+        feeds = equations.feeds.tocoo()
+        self.unknown = as_index(np.r_[drops.col[a], feeds.row])
+        self.source = as_index(np.r_[ends.col[b], feeds.col])
+        self.sign = np.r_[drops.data[a] * ends.data[b], -feeds.data].astype(float)
+        self.slope = np.r_[slope_places[drops.row[a]], np.full(feeds.nnz, FEED)].astype(np.int64)
+        self.compile()
 
 
 class CircuitMaps:
@@ -62,6 +83,8 @@ class CircuitMaps:
         self.by_first = as_index(by_first)
         self.by_second = as_index(by_second)
         self.outflow = CooMatrix(equations.drops.T @ _selection(current, values))
+
+        self.source_slopes = SourceSlopes(equations, np.r_[by_first, by_second])
 
         triangle = len(self.columns.row)
         places = np.r_[equations.places, triangle + equations.places]
