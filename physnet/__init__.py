@@ -5,6 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from physnet import analysis, datasets, elements, errors, graphs, rules, terminals
+from physnet._version import __version__ as __version__
 from physnet.dynamics.simulate import simulate
 from physnet.errors import PhysnetError
 from physnet.graphs import Graph
@@ -31,8 +32,6 @@ from physnet.twin.replay import Recording
 if TYPE_CHECKING:
     from physnet import estimators as estimators
     from physnet import plot as plot
-
-__version__ = "0.2.0"
 
 __all__ = [
     "CircuitNetwork",

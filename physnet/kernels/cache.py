@@ -1,112 +1,108 @@
 """Compiled code on disk.
 
-Numba's own cache sees only a kernel's file, trusts what it reads, and numbers its files in an index
-that two processes can race on. Here each variant is one file, written whole, under a sum of all
-that it came from.
+Numba's own cache sees only a kernel's file, trusts what it reads, is tied to one path, and numbers
+its files in an index that two processes can race on. Here each variant is one file, written whole:
+
+    a checksum of the rest | the source's exact stamp | the stamp of its code | the kernel
 """
 
 import contextlib
-import functools
 import hashlib
 import os
 import pickle
 import re
+import sys
 import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import llvmlite
 import numba
-import numpy as np
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.base import BaseContext
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
+from numba.misc.appdirs import AppDirs
 
-_ROOT = Path(__file__).parents[2]
-_IMPORT = re.compile(rb"^ *from (physnet[\w.]*) import (\w+(?:, \w+)*)?", re.MULTILINE)
+from physnet._version import __version__
+from physnet.kernels.notice import announce
+from physnet.kernels.stamps import digest, stamp_of
+from physnet.kernels.target import machine, retargeted
 
-
-def digest(*parts: Any) -> str:
-    return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
-
-
-@functools.cache
-def _file_of(module: bytes) -> str | None:
-    path = os.path.join(_ROOT, *module.decode().split(".")) + ".py"
-    return path if os.path.isfile(path) else None
+_CHECKSUM = 32  # Bytes.
 
 
-@functools.cache
-def _read(file: str) -> tuple[str, list[str]]:
-    """A source file's sum, and the files of ours that it imports.
-
-    It is read once, as Python reads it once.
-    """
-    text, modules = Path(file).read_bytes(), []
-    for package, names in _IMPORT.findall(text):
-        modules += [package, *(package + b"." + name for name in names.split(b", "))]
-    return hashlib.sha256(text).hexdigest(), list(filter(None, map(_file_of, modules)))
-
-
-@functools.cache
-def source_stamp(file: str) -> str:
-    """Changes with `file`, with any file of ours that it leads to, and with the compiler."""
-    sums, pending = {}, [file]
-    while pending:
-        if (path := pending.pop()) not in sums:
-            sums[path], imported = _read(path)
-            pending += imported
-    return digest(sorted(sums.values()), numba.__version__, llvmlite.__version__, np.__version__)
+def folders() -> list[Path]:
+    """Kernels are read from any of these, and written to the first that takes them."""
+    name = f"physnet-{__version__}"
+    chosen = vars(numba.config)["CACHE_DIR"]
+    if chosen:
+        return [Path(chosen, name)]
+    beside_the_code = Path(__file__).parents[1] / "__pycache__"
+    users_own = Path(AppDirs(appname="numba", appauthor=False).user_cache_dir)
+    return [beside_the_code / name, users_own / name]
 
 
-def cache_for(function: Callable[..., Any]) -> Any:
+def writable_folder() -> Path | None:
+    for folder in folders():
+        with contextlib.suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                return folder
+    return None
+
+
+def cache_for(function: Callable[..., object]) -> NullCache:
     try:
         return _Cache(function)
-    except (
-        RuntimeError,
-        OSError,
-    ):  # No folder is writable, or there is no source: compile in each process.
+    except OSError:  # There is no source to stamp, so each process must compile.
         return NullCache()
 
 
-class _Cache(FunctionCache):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        self.stamp = source_stamp(function.__code__.co_filename)
-        self.stem = re.sub(
-            r"\W", "_", f"{function.__module__.rpartition('.')[2]}_{function.__qualname__}"
-        )
+class _Cache(NullCache):
+    def __init__(self, function: Callable[..., object]) -> None:
+        self._stamp = stamp_of(function.__code__.co_filename)
+        self._stem = re.sub(r"\W", "_", f"{function.__module__}.{function.__qualname__}")
 
-    def _file(self, signature: Any, codegen: Any) -> Path:
-        variant = digest(
-            str(signature), codegen.magic_tuple(), self._impl.filename_base.rpartition(".")[2]
-        )
-        return Path(self.cache_path, f"{self.stem}-{variant}.nbc")
+    def _name(self, signature: object) -> str:
+        python = sys.implementation.cache_tag, getattr(sys, "abiflags", ""), sys.platform
+        return f"{self._stem}-{digest(str(signature), machine(), python)}.nbc"
 
-    def _seal(self, payload: bytes) -> bytes:
-        return hashlib.sha256(self.stamp.encode() + payload).digest()
+    def load_overload(self, signature: object, context: BaseContext) -> CompileResult | None:
+        for folder in folders():
+            payload = self._read(folder / self._name(signature))
+            if payload is not None:
+                # Numba would load all that it can compile here, which takes a quarter of a second.
+                rtsys.initialize(context)
+                return CompileResult._rebuild(retargeted(context), *pickle.loads(payload))  # noqa: SLF001
+        announce(lambda: writable_folder() is not None)
+        return None
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+    def _read(self, file: Path) -> bytes | None:
+        """`None` says that it is missing, damaged or stale."""
         try:
-            contents = self._file(signature, context.codegen()).read_bytes()
+            contents = file.read_bytes()
         except OSError:
             return None
-        seal, payload = contents[:32], contents[32:]
-        return (
-            self._impl.rebuild(context, pickle.loads(payload))
-            if seal == self._seal(payload)
-            else None
-        )
+        rest = contents[_CHECKSUM:]
+        if hashlib.sha256(rest).digest() != contents[:_CHECKSUM]:
+            return None
+        exact, code, payload = rest.split(b" ", 2)
+        is_current = exact.decode() == self._stamp.exact or code.decode() == self._stamp.code
+        return payload if is_current else None
 
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if not self._impl.check_cachable(result):
+    def save_overload(self, signature: object, result: Any) -> None:
+        folder = writable_folder()
+        if folder is None or result.library.has_dynamic_globals:
             return
-        payload, file = dumps(self._impl.reduce(result)), self._file(signature, result.codegen)
+        payload = dumps(result._reduce())  # noqa: SLF001
+        rest = b" ".join([self._stamp.exact.encode(), self._stamp.code.encode(), payload])
+        file = folder / self._name(signature)
         partial = file.with_suffix(f".{uuid.uuid4().hex[:8]}")
         try:
-            partial.write_bytes(self._seal(payload) + payload)
+            partial.write_bytes(hashlib.sha256(rest).digest() + rest)
             os.replace(partial, file)
-        except OSError:  # A full or read-only disk costs only the next process's time.
+        except OSError:  # A full disk costs only the next process's time.
             with contextlib.suppress(OSError):
                 partial.unlink()

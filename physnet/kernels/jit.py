@@ -5,6 +5,7 @@ outside.
 """
 
 import contextlib
+import gc
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -14,13 +15,14 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core.base import BaseContext
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from physnet.kernels.cache import cache_for
+from physnet.kernels.target import Compiler, PieceCompiler
 
 Emit = Callable[[BaseContext, ir.IRBuilder, Signature, Sequence[ir.Value]], ir.Value]
 
@@ -35,7 +37,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     handed over.
     """
     with _compiler_on():
-        compiled = _njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        compiled = _njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=Compiler, **_OPTIONS)(function)
     compiled._cache = cache_for(function)  # noqa: SLF001
     compiled.compile = uninterrupted()(_compiler_on()(compiled.compile))
     return compiled
@@ -43,7 +45,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """A piece of a kernel's inner loop, where even a call would cost too much."""
-    decorate = _njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
+    decorate = _njit(
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        forceinline=True,
+        pipeline_class=PieceCompiler,
+        **_OPTIONS,
+    )
     with _compiler_on():
         return decorate(function)
 
@@ -60,10 +68,10 @@ def c_function(
     function: Callable[..., object],
     arguments: tuple[types.Type, ...],
     result: types.Type,
-    cache: FunctionCache | NullCache,
+    cache: NullCache,
 ) -> CFunc:
     """Compile `function` now. Others call it by its `address`, and so do not compile it again."""
-    compiled: Any = CFunc(function, (arguments, result), {}, _OPTIONS)
+    compiled: Any = CFunc(function, (arguments, result), {}, _OPTIONS, Compiler)
     compiled._cache = cache  # noqa: SLF001
     with uninterrupted(), _compiler_on():
         compiled.compile()
@@ -72,19 +80,23 @@ def c_function(
 
 @contextlib.contextmanager
 def _compiler_on() -> Iterator[None]:
-    """Set `NUMBA_DISABLE_JIT` aside for the block.
+    """Set `NUMBA_DISABLE_JIT` aside for the block, and pause the garbage collector.
 
     Our kernels are made of LLVM instructions, so they cannot run as Python. The setting still holds
-    for all other code.
+    for all other code. The collector would take an eighth of the compiler's time.
     """
     config: Any = numba.config  # Its attributes are made at run time.
     with global_compiler_lock:
         disabled = config.DISABLE_JIT
+        collecting = gc.isenabled()
         config.DISABLE_JIT = False
+        gc.disable()
         try:
             yield
         finally:
             config.DISABLE_JIT = disabled
+            if collecting:
+                gc.enable()
 
 
 @contextlib.contextmanager

@@ -28,8 +28,9 @@ from numba.extending import NativeValue, models, register_model, unbox
 from numba.np.arrayobj import populate_array
 from numba.np.numpy_support import as_dtype, from_dtype
 
-from physnet.kernels.cache import cache_for, digest, source_stamp
+from physnet.kernels.cache import cache_for
 from physnet.kernels.jit import Emit, c_function, instruction
+from physnet.kernels.stamps import digest, stamp_of
 
 _WORD = ir.IntType(64)
 _NUMBA_TYPES = {int: types.int64, float: types.float64, bool: types.boolean, None: types.void}
@@ -58,7 +59,7 @@ class method:  # In lower case, like `property`.
 
     def __init__(self, function: Callable[..., object]) -> None:
         with contextlib.suppress(OSError):  # Now, while the files are as Python has just read them.
-            source_stamp(function.__code__.co_filename)
+            stamp_of(function.__code__.co_filename)
         annotated = inspect.signature(function)
         _, *parameters = annotated.parameters.values()
         arguments = [_NUMBA_TYPES[parameter.annotation] for parameter in parameters]

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from physnet._checks import Values, as_seed, as_tensor, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
@@ -21,6 +22,7 @@ from physnet.optim.base import (
     make_base,
     step_without_hooks,
     steps_are_watched,
+    without_compiler,
 )
 from physnet.optim.bounds import BoundsProjection, project_all
 from physnet.optim.descent import descend
@@ -37,7 +39,7 @@ Loss = TypeVar("Loss")
 STATE = "physnet"
 
 
-class CoupledLearningOptimizer(torch.optim.Optimizer):
+class CoupledLearningOptimizer(Optimizer):
     """Trains physical networks by a local rule.
 
     It sets `net.rule` on every network in `model`. From then on, `loss.backward()` runs the clamped
@@ -178,7 +180,7 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         if not set_to_none:
-            super().zero_grad(set_to_none)
+            without_compiler(Optimizer.zero_grad)(self, set_to_none)
             return
         # Torch's own does the same, but takes a tenth of a small network's step.
         for group in self.param_groups:
@@ -286,7 +288,7 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
     def add_param_group(self, param_group: Group) -> None:
         if self.param_groups:  # Loading or a scheduler may have changed the nudge.
             self.defaults["eta"] = self.param_groups[0]["eta"]
-        super().add_param_group(param_group)
+        without_compiler(Optimizer.add_param_group)(self, param_group)
 
     # GradScaler.
 
@@ -312,7 +314,7 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """The base optimizer's state, with the random streams, the step count and warm starts."""
-        state = super().state_dict()
+        state = without_compiler(Optimizer.state_dict)(self)
         supervisors = [each.state_dict() for each in self._supervisors]
         file = io.BytesIO()
         torch.save({"supervisors": supervisors, "joined": self._joined}, file)
@@ -332,7 +334,7 @@ class CoupledLearningOptimizer(torch.optim.Optimizer):
         for name in ours.get("joined", ()):
             if name in self._waiting:
                 self._admit(name)
-        super().load_state_dict(state_dict)
+        without_compiler(Optimizer.load_state_dict)(self, state_dict)
         for supervisor, state in zip(self._supervisors, ours["supervisors"]):
             supervisor.load_state_dict(state)
 

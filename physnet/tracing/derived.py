@@ -15,9 +15,10 @@ from numba.core.ccallback import CFunc
 from numba.core.typing import Signature
 from numpy.typing import NDArray
 
-from physnet.kernels.cache import cache_for, digest
+from physnet.kernels.cache import cache_for
 from physnet.kernels.jit import Emit, c_function, instruction
 from physnet.kernels.lanes import WIDTH, Floats, Ints, aligned_zeros, by_lane, padded
+from physnet.kernels.stamps import digest
 from physnet.tracing.audit import MismatchError, warn_of_plain_path
 from physnet.tracing.program import PER_GROUP, TABLE, UNIFORM, Program, UntraceableError, Wanted
 from physnet.tracing.recorder import Trace

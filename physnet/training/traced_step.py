@@ -74,7 +74,7 @@ def step_formula(base: MakeOptimizer, options: Options) -> StepFormula | None:
     function = _FUNCTIONS.get(base)
     if function is None:
         return None
-    if function is _sgd and not options:  # Building an optimizer imports torch's compiler.
+    if function is _sgd and not options:
         return StepFormula(function, ())
     defaults = make_base(base, [{"params": [torch.zeros(1)], "lr": 1.0}], options).defaults
     if any(defaults.get(name) for name in _NOT_COMPILED):
