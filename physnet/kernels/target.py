@@ -55,6 +55,10 @@ class _Codegen(codegen.JITCPUCodegen):
     def _get_host_cpu_features(self) -> str:
         return machine()[1]
 
+    def set_env(self, name: str, environment: object) -> None:
+        if self._engine.get_global_value_address(name):  # A `_PieceLibrary` has no machine code.
+            super().set_env(name, environment)
+
 
 @functools.cache
 def _codegen() -> _Codegen:
