@@ -7,20 +7,20 @@ from sphinx.writers.html5 import HTML5Translator
 
 import physnet
 
-project = 'physnet'
+project = "physnet"
 release = physnet.__version__
-html_title = f'physnet {physnet.__version__}'
+html_title = f"physnet {physnet.__version__}"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-html_theme = 'furo'
-html_math_renderer = 'mathml'
+html_theme = "furo"
+html_math_renderer = "mathml"
 html_show_copyright = False
 html_show_search_summary = False  # A page that is opened from disk may not fetch them.
-myst_enable_extensions = ['dollarmath']
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-default_role = 'code'
+default_role = "code"
 napoleon_use_ivar = True
-autodoc_member_order = 'bysource'
-autodoc_typehints = 'none'
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
 autodoc_inherit_docstrings = False
 autodoc_preserve_defaults = True
 html_static_path = ["style"]

@@ -21,6 +21,7 @@ from torch import Tensor
 from physnet.errors import UnsupportedError
 from physnet.kernels.jitstruct import JitStruct, method
 from physnet.kernels.lanes import Floats, Ints, aligned_zeros
+from physnet.kernels.notice import DYNAMICS, compiling
 from physnet.networks.terminal_functions import Motion
 from physnet.solvers.batch.assembly import Assembly, Scatter, scatter_add, trace_terms
 from physnet.solvers.batch.kinks import Kinks, may_have_kinks
@@ -40,6 +41,7 @@ class Field(JitStruct):
         total: The vector's length.
     """
 
+    @compiling(DYNAMICS)
     def __init__(
         self, motion: Motion, weights: Mapping[str, Floats], firsts: Mapping[str, int], total: int
     ) -> None:

@@ -26,7 +26,7 @@ from numba.core.serialize import dumps
 from numba.misc.appdirs import AppDirs
 
 from physnet._version import __version__
-from physnet.kernels.notice import announce
+from physnet.kernels.notice import ANNOUNCER
 from physnet.kernels.stamps import digest, stamp_of
 from physnet.kernels.target import machine, retargeted
 
@@ -76,7 +76,7 @@ class _Cache(NullCache):
                 # Numba would load all that it can compile here, which takes a quarter of a second.
                 rtsys.initialize(context)
                 return CompileResult._rebuild(retargeted(context), *pickle.loads(payload))  # noqa: SLF001
-        announce(lambda: writable_folder() is not None)
+        ANNOUNCER.announce(lambda: writable_folder() is not None)
         return None
 
     def _read(self, file: Path) -> bytes | None:

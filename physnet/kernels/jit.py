@@ -37,7 +37,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     handed over.
     """
     with _compiler_on():
-        compiled = _njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=Compiler, **_OPTIONS)(function)
+        compiled = _njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=Compiler, **_OPTIONS)(
+            function
+        )
     compiled._cache = cache_for(function)  # noqa: SLF001
     compiled.compile = uninterrupted()(_compiler_on()(compiled.compile))
     return compiled

@@ -4,6 +4,7 @@ A port is what a physics holds when it clamps a target. Most targets are one por
 differential one is two.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -28,6 +29,7 @@ from physnet.kernels.lanes import (
     smaller,
     zero_like,
 )
+from physnet.kernels.notice import LINEAR, Job
 
 # How a state is nudged, as by those methods of `FreeState`.
 CLAMP = 0
@@ -207,6 +209,11 @@ class CompiledState(JitStruct, ABC):
     Subclasses mark these as `method`s, and have no other public ones.
     """
 
+    @functools.cached_property
+    def effort(self) -> Floats:
+        """A physics that keeps these adds each lane's iterations and factorisations to them."""
+        return aligned_zeros(2, WIDTH)
+
     @abstractmethod
     def prepare(self) -> None:
         """The weights have changed."""
@@ -244,6 +251,7 @@ class CompiledSpec(ABC):
         batch_in_lanes, ensemble_in_lanes: The fewest samples, or networks, that are quicker in
             lanes.
         threads: Whether a sample is enough work to spread a batch over threads.
+        job: What to tell the user if the kernels must be compiled.
     """
 
     key: Hashable
@@ -252,6 +260,7 @@ class CompiledSpec(ABC):
     batch_in_lanes: float = 3
     ensemble_in_lanes: float = 3
     threads = False
+    job: Job = LINEAR
 
     @abstractmethod
     def build(self, buffers: Buffers, *, lasting: bool) -> CompiledState | None:

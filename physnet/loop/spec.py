@@ -17,9 +17,8 @@ STEP = "step"
 ERROR = "error"
 DRAWS = ("standard_normal", "random")  # The methods of NumPy's generator.
 
-DRAWN_AHEAD = (
-    2**19
-)  # Random numbers are drawn in bulk, from the plain path's streams, in its order.
+# Random numbers are drawn in bulk, from the plain path's streams, in its order.
+DRAWN_AHEAD = 2**19
 MOST_WARM_NUMBERS = 2**28
 
 

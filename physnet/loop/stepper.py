@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from physnet._effort import FACTORISATIONS, ITERATIONS
 from physnet.kernels.jitstruct import JitStruct, launch, method
 from physnet.kernels.lanes import (
     WIDTH,
@@ -44,7 +45,8 @@ class Stepper(JitStruct):
     Attributes:
         moving: 1 for each network that is still training.
         tolerance: The loss at which each stops.
-        record: For each step and network, the loss and the size of the update.
+        record: For each step and network, the loss, the size of the update, and the counts of
+            iterations and of factorisations.
     """
 
     def __init__(self, workspace: Workspace, traces: Sequence[Trace], drifts: bool) -> None:
@@ -56,6 +58,7 @@ class Stepper(JitStruct):
         self.grad = workspace.grad
         self.loss = workspace.loss
         self.clock = workspace.clock
+        self.effort = workspace.updates[0].effort
 
         self.drifts = drifts
         self.capacity = workspace.capacity
@@ -74,7 +77,7 @@ class Stepper(JitStruct):
         self.moving = aligned_zeros(WIDTH)
         self.tolerance = aligned_zeros(WIDTH)
         self.squares = aligned_zeros(WIDTH)
-        self.record = np.zeros((self.capacity, 2, WIDTH))
+        self.record = np.zeros((self.capacity, 4, WIDTH))
         self._make_kernels(traces)
         self.checks = Checks(workspace.updates, self.derived)
         self.compile()
@@ -209,5 +212,7 @@ class Stepper(JitStruct):
             moved = math.sqrt(self.squares[m] if self.networks > 1 else self.squares.sum())
             self.record[step, 0, m] = self.loss[m]
             self.record[step, 1, m] = moved
+            self.record[step, 2, m] = self.effort[ITERATIONS, m]
+            self.record[step, 3, m] = self.effort[FACTORISATIONS, m]
             finite &= self.moving[m] == 0 or math.isfinite(self.loss[m] + moved)
         return finite

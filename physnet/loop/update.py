@@ -44,6 +44,7 @@ class BatchUpdate(JitStruct):
         totals: For each lane, the sum of its readings if the rule is linear, or else of its rates.
         sums: Those, added over the lanes if they are samples of one network.
         squared_errors: Likewise for the squared error. It is NaN where a solve failed.
+        effort: For each network, the iterations and the factorisations that its samples took.
         prepared: Set it if the physics has seen the present weights, and has not failed since.
         settled: Set it if the physics holds the free states of all these samples too.
         y_is_error: Set it if `y` holds each sample's error, and not its desired outputs.
@@ -98,6 +99,8 @@ class BatchUpdate(JitStruct):
         if state is None:
             raise NotCompiledError
         self.state = state
+        self.lane_effort = state.effort
+        self.effort = aligned_zeros(2, WIDTH)
 
         rule_lanes = arrays.members if rule.linear else arrays.lanes
         self.rates = aligned_zeros(len(self.grad), *rule_lanes)
@@ -180,6 +183,7 @@ class BatchUpdate(JitStruct):
     def _find_outputs(self, first: int) -> None:
         self._settle(0, first)
         self._unload_rows(first, False)
+        self._count_effort()
 
     @method
     def _has_no_failure(self) -> bool:
@@ -252,7 +256,17 @@ class BatchUpdate(JitStruct):
             self.loss[network] = 0.5 * share * self.squared_errors[network]
 
     @method
+    def _count_effort(self) -> None:
+        networks = len(self.x)
+        for row in range(len(self.effort)):
+            for lane in range(len(self.buffers.rows)):
+                counted = self.buffers.live[lane] * self.lane_effort[row, lane]
+                self.effort[row, lane % networks] += counted
+        self.lane_effort[:] = 0.0
+
+    @method
     def _prepare(self) -> None:
+        clear(self.effort)
         if not self.prepared[0]:
             self.state.prepare()
 
@@ -277,7 +291,8 @@ class BatchUpdate(JitStruct):
             for lane in range(WIDTH):
                 total += totals[i * WIDTH + lane]
             sums[i] = total
-        self.squared_errors[0] = self.squared_errors.sum()
+        for lane in range(1, WIDTH):
+            self.squared_errors[0] += self.squared_errors[lane]
 
     # The free state of the samples from the position `first` on.
 
@@ -336,6 +351,7 @@ class BatchUpdate(JitStruct):
             self._set_direction(number)
             self.state.nudge(number)
         self._read()
+        self._count_effort()
         if self.linear:
             return
         self._find_rates(step, first)

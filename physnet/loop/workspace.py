@@ -8,7 +8,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from physnet._effort import count, is_counting
 from physnet.kernels.lanes import Floats, blocks, by_lane
+from physnet.kernels.notice import compiling
 from physnet.kernels.threads import side_by_side
 from physnet.loop.protocol import CompiledSpec
 from physnet.loop.spec import DataShape, LoopArrays, LoopSpec, NudgeSize
@@ -16,9 +18,8 @@ from physnet.loop.update import BatchUpdate
 from physnet.tracing.check import Checks
 from physnet.tracing.program import UntraceableError
 
-MOST_PARTS = (
-    8  # Of a batch, each for a thread. It is fixed, so that no result depends on the cores.
-)
+# Of a batch, each for a thread. It is fixed, so that no result depends on the cores.
+MOST_PARTS = 8
 
 
 class Workspace(LoopArrays):
@@ -45,7 +46,8 @@ class Workspace(LoopArrays):
         self.physics_key = spec.physics.key
         self.ticket: object = None
         parts = self._split(MOST_PARTS if spec.physics.threads and not ensemble else 1)
-        self.updates = [BatchUpdate(self, spec.physics, part, steps > 1) for part in parts]
+        with compiling(spec.physics.job.for_width(self.lanes)):
+            self.updates = [BatchUpdate(self, spec.physics, part, steps > 1) for part in parts]
         self.checks = Checks(self.updates)
         self.checking = bool(self.checks)
         self._loaded_physics: CompiledSpec | None = None
@@ -106,9 +108,9 @@ class Workspace(LoopArrays):
         offset = spec.clamp_offset
         self.clamp_offsets[:, lanes] = 0.0 if offset is None else offset.numpy()[:, None]
         mismatch_blocks = blocks(self.mismatch, self.counts.values())
-        for (name, count), block in zip(self.counts.items(), mismatch_blocks):
+        for (name, edges), block in zip(self.counts.items(), mismatch_blocks):
             more = spec.mismatch.get(name)
-            by_lane(block)[:count, lanes] = 0.0 if more is None else more.numpy()[:, None]
+            by_lane(block)[:edges, lanes] = 0.0 if more is None else more.numpy()[:, None]
 
     def draw(self, rng: np.random.Generator, steps: int, network: int = 0) -> None:
         """Draw one network's random numbers for the next `steps`."""
@@ -118,7 +120,7 @@ class Workspace(LoopArrays):
             self.draws[:steps, network] = draw((steps, self.draws.shape[2]))
         elif distributions:
             for step in range(steps):
-                drawn = [getattr(rng, name)(count) for name, count in self.draw_plan]
+                drawn = [getattr(rng, name)(size) for name, size in self.draw_plan]
                 self.draws[step, network] = np.concatenate(drawn)
 
     def settle(self, physics: CompiledSpec, weights: Mapping[str, Floats]) -> bool:
@@ -144,6 +146,7 @@ class Workspace(LoopArrays):
             update.prepared[0] = False
 
         side_by_side([functools.partial(find, update) for update in self.updates])
+        self._join_effort()
         succeeded = all(found) and math.isfinite(self.outputs.sum()) and self.is_sound
         self._prepared_for = contents if succeeded else []
         return succeeded
@@ -173,6 +176,15 @@ class Workspace(LoopArrays):
             update.prepared[0] = update.settled[0] = False
             update.y_is_error[0] = update.reacts[0] = False
 
+    def _join_effort(self) -> None:
+        for update in self.updates[1:]:
+            self.updates[0].effort += update.effort
+
+    def report_effort(self) -> None:
+        """That of the last `settle` or `run`, for a single network."""
+        if is_counting():
+            count(*self.updates[0].effort[:, 0])
+
     def run(self, step: int) -> None:
         """Fill `grad` and `loss`, as `BatchUpdate.run` does, but with threads and checks."""
         first, *others = self.updates
@@ -188,6 +200,7 @@ class Workspace(LoopArrays):
         for update in others:
             first.sums += update.sums
             first.squared_errors += update.squared_errors
+        self._join_effort()
         first.reduce(step)
         if self.checking and self.rule.linear:
             first.rule_checks.run()

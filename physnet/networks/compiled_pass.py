@@ -92,6 +92,7 @@ def run_update(workspace: Workspace, disturbances: Disturbances) -> bool:
         stream = rng.bit_generator.state
         workspace.draw(rng, 1)
     workspace.run(0)
+    workspace.report_effort()
     if rng is not None and not workspace.succeeded:
         rng.bit_generator.state = stream
     return workspace.succeeded
@@ -178,6 +179,7 @@ def settle_compiled(
     workspace.x[0] = rows
     found = None
     if workspace.settle(physics, weights):
+        workspace.report_effort()
         found = CompiledPass(net, physics, workspace.x[0].copy(), workspace.outputs.copy())
         if for_backward:
             found.weights = {name: array.copy() for name, array in weights.items()}

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from physnet.kernels.cache import cache_for
 from physnet.kernels.jit import Emit, c_function, instruction
 from physnet.kernels.lanes import WIDTH, Floats, Ints, aligned_zeros, by_lane, padded
+from physnet.kernels.notice import FORMULA, compiling
 from physnet.kernels.stamps import digest
 from physnet.tracing.audit import MismatchError, warn_of_plain_path
 from physnet.tracing.program import PER_GROUP, TABLE, UNIFORM, Program, UntraceableError, Wanted
@@ -181,7 +182,9 @@ def _compiled(program: Program, wanted: tuple[Wanted, ...]) -> CFunc:
 
     # This names its file in the cache, and its symbol.
     derived.__qualname__ = digest(program, wanted)
-    return c_function(derived, (types.CPointer(types.int64),), types.void, cache_for(derived))
+    has_curvatures = any(len(output) > 2 for output in wanted)  # Other formulas are brief.
+    with compiling(FORMULA if has_curvatures else None):
+        return c_function(derived, (types.CPointer(types.int64),), types.void, cache_for(derived))
 
 
 def report_untraceable(what: str, cause: UntraceableError, warned: set[str]) -> None:

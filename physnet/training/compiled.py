@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from physnet._checks import require_finite
+from physnet._effort import counting
 from physnet.errors import PhysnetError, SolveError
 from physnet.kernels.jit import uninterrupted
 from physnet.kernels.lanes import WIDTH, Floats, blocks, by_lane
@@ -265,7 +266,8 @@ class CompiledLoop:
             with torch.no_grad():
                 for weight, block in zip(spec.learning, self.workspace.weight_blocks):
                     weight.values.copy_(torch.from_numpy(by_lane(block)[: weight.size, lane]))
-            run.record(*self.stepper.record[begin:end, :, lane].T)
+            record = self.stepper.record[begin:end, :, lane].T
+            run.record(record[0], record[1], record[2:])
             run.supervisor.step = run.done
             if run.finished:
                 self._share_warm_starts(run, lane)
@@ -310,7 +312,9 @@ class CompiledLoop:
         workspace = self.workspace
         self._share_warm_starts(run, lane)
         samples = workspace.batch_indices[step, lane].tolist()
-        loss, grads = run.supervisor.plain_update(run.x[samples], run.y[samples])
+        with counting() as effort:
+            loss, grads = run.supervisor.plain_update(run.x[samples], run.y[samples])
+        self.stepper.effort[:, lane] += effort
         for block, (name, grad) in zip(workspace.grad_blocks, grads.items()):
             require_finite(
                 grad, f"{name}.grad", "Nothing was changed; check the loss and the rule."

@@ -17,12 +17,18 @@ class History:
         failure: In an ensemble, the error that stopped this member. Its network holds the last good
             step.
         compiled: Whether the run took the compiled loop.
+        iterations: The solver's steps, summed over the batch's samples and their states. A linear
+            network needs one for each state, and more if its factor has lost digits. For layers,
+            they are sweeps.
+        factorisations: The matrices that were factored, likewise. Each costs several iterations.
     """
 
     loss: Tensor
     update: Tensor
     failure: PhysnetError | None = None
     compiled: bool = False
+    iterations: Tensor | None = None
+    factorisations: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.loss)

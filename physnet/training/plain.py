@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from physnet._effort import counting
 from physnet.errors import InputError, PhysnetError, SolveError
 from physnet.networks.base import Network
 from physnet.optim import CoupledLearningOptimizer
@@ -44,7 +45,7 @@ class PlainLoop:
         weights = [values for group in self.optimizer.param_groups for values in group["params"]]
         before = [values.detach().clone() for values in weights]
         samples = slice(None) if run.batch == len(run.x) else run.next_batches(1)[0].tolist()
-        with _borrowed(run.net):
+        with _borrowed(run.net), counting() as effort:
             try:
                 loss = self.optimizer.backward(run.x[samples], run.y[samples])
                 self.optimizer.step()
@@ -57,7 +58,7 @@ class PlainLoop:
                     raise
                 run.fail(error)
                 return
-        run.record([loss.item()], [moved])
+        run.record([loss.item()], [moved], effort[:, None])
 
 
 def _distance(after: list[Tensor], before: list[Tensor]) -> float:

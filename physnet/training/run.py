@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from physnet._checks import Values, as_count, as_number, as_seed, require_memory
 from physnet.errors import InputError, PhysnetError
-from physnet.kernels.lanes import Ints
+from physnet.kernels.lanes import Floats, Ints
 from physnet.networks.autograd import solving
 from physnet.networks.base import Network, require_network, squared_error
 from physnet.networks.constants import require_no_own_parameters
@@ -33,7 +33,7 @@ class Run:
 
     Attributes:
         done: The number of steps so far.
-        loss, update: Their history, up to `done`.
+        loss, update, effort: Their history, up to `done`.
     """
 
     def __init__(
@@ -87,9 +87,10 @@ class Run:
         self._queue = np.arange(0)  # The rest of the epochs that have been shuffled.
 
         history = f"A history of {self.steps:,} steps"
-        require_memory(16 * self.steps, history, "Train in shorter runs.")
+        require_memory(32 * self.steps, history, "Train in shorter runs.")
         self.loss = np.empty(self.steps)
         self.update = np.empty(self.steps)
+        self.effort = np.empty((2, self.steps))
         self.done = 0
         self.failure: PhysnetError | None = None
         self.compiled = False
@@ -122,11 +123,12 @@ class Run:
         """Return the last `batches`, which were not used, to the stream."""
         self._queue = np.r_[batches.ravel(), self._queue]
 
-    def record(self, losses: ArrayLike, updates: ArrayLike) -> None:
-        """Count some steps as done."""
+    def record(self, losses: ArrayLike, updates: ArrayLike, effort: Floats) -> None:
+        """Count some steps as done. `effort` has a column for each."""
         end = self.done + np.size(losses)
         self.loss[self.done : end] = losses
         self.update[self.done : end] = updates
+        self.effort[:, self.done : end] = effort
         self.done = end
 
     def fail(self, error: PhysnetError) -> None:
@@ -135,7 +137,8 @@ class Run:
     def history(self) -> History:
         loss = torch.from_numpy(self.loss[: self.done])
         update = torch.from_numpy(self.update[: self.done])
-        return History(loss, update, self.failure, self.compiled)
+        iterations, factorisations = torch.from_numpy(self.effort[:, : self.done])
+        return History(loss, update, self.failure, self.compiled, iterations, factorisations)
 
     def disagreement(self) -> str | None:
         """A warning, if warm starts have followed another state than `net(x)` finds."""

@@ -1,4 +1,4 @@
-"""Each test runs a copy of the kernel machinery, with two small kernels of its own, in new processes."""
+"""Each test runs a copy of the kernel machinery, with two small kernels, in new processes."""
 
 import os
 import shutil
@@ -20,6 +20,7 @@ def package(tmp_path):
         tmp_path / "physnet/kernels",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
+    shutil.copy(ROOT / "physnet/_version.py", tmp_path / "physnet")
     (tmp_path / "physnet/__init__.py").touch()
     (tmp_path / "physnet/inner.py").write_text(HEAD + "@kernel\ndef inner(x): return x + 1\n")
     (tmp_path / "physnet/outer.py").write_text(
@@ -62,10 +63,10 @@ def test_kernels_are_compiled_where_numba_is_switched_off_for_other_code(package
     (package / "physnet/inner.py").write_text("""
 import numba
 import numpy as np
-from physnet.kernels import bundle, jit, lanes
+from physnet.kernels import jit, jitstruct, lanes
 
-class Total(bundle.JitStruct):
-    @bundle.method
+class Total(jitstruct.JitStruct):
+    @jitstruct.method
     def square(self) -> float:
         return lanes.dot(self.values, self.values)
 

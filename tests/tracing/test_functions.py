@@ -310,7 +310,9 @@ def test_a_reading_on_a_kink_stays_in_the_compiled_loop(physics, function, rule,
     options = {"x": [1.0, 0.0, 1.0], "y": [0.3], "steps": 3, "lr": 0.1, "rule": rule}
     physnet.train(plain, **options)
     monkeypatch.setattr(
-        CompiledLoop, "_retry_in_torch", lambda *_: pytest.fail("A step was left to the plain path.")
+        CompiledLoop,
+        "_retry_in_torch",
+        lambda *_: pytest.fail("A step was left to the plain path."),
     )
     assert physnet.train(net, **options).compiled
     close(flat(net), flat(plain), 1e-6)

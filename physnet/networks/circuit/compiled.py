@@ -81,6 +81,7 @@ class CompiledCircuitState(CompiledTermsState):
         # A kernel sees only the methods of those two, so their arrays are fields too.
         self.warm = self.continuation.warm
         self.outcome = self.continuation.outcome
+        self.effort = self.continuation.effort
         self.iteration = self.system.iteration
         self.size = self.system.size
         self.lead = self.system.lead

@@ -14,6 +14,7 @@ from physnet.networks.terminals import Terminal, ports
 from physnet.networks.wiring import Wiring
 from physnet.solvers.batch.plain_kinks import batched_for
 from physnet.solvers.batch.terms import Terms
+from physnet.solvers.linear.choose import is_sparse
 from physnet.solvers.steady.equations import Equations
 from physnet.solvers.steady.root_finder import RootFinder
 
@@ -61,7 +62,7 @@ class CircuitModel(TermsModel):
             wiring.feeds,
             wiring.tail,
             passive=all(part.element.is_passive() for part in parts),
-            sparse=linear_solver != "dense" and device.type == "cpu",
+            sparse=is_sparse(linear_solver, wiring.size, device),
             device=device,
         )
         self.size = self.equations.size

@@ -149,11 +149,6 @@ class CircuitNetwork(GraphNetwork[CircuitEquilibrium], kind="circuit"):
 
     def _make_model(self) -> CircuitModel:
         self._require_known_solver()
-        device = self.first_weight.device
-        if self.solver == "sparse" and device.type != "cpu":
-            raise UnsupportedError(
-                f"solver='sparse' runs on the CPU only; on {device}, use solver='auto'."
-            )
         return CircuitModel(
             self._parts,
             self._wiring(),

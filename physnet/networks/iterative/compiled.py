@@ -50,6 +50,7 @@ class TermsSpec(CompiledSpec):
         self.batch_in_lanes = model.solver.lanes_from
         self.ensemble_in_lanes = model.solver.lanes_from
         self.threads = model.solver.threads
+        self.job = model.solver.JOB
         self._build_state = build_state
 
     def build(self, buffers: Buffers, *, lasting: bool) -> CompiledState:

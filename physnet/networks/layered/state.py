@@ -23,6 +23,7 @@ import torch
 from torch import Tensor
 
 from physnet._checks import require_finite, require_physical
+from physnet._effort import count
 from physnet.errors import SolveError
 from physnet.networks.layered.joints import Joint
 from physnet.networks.layered.stage import Stage
@@ -109,8 +110,8 @@ class LayeredState(FreeState[Layers]):
         tied = [torch.zeros_like(total[None], dtype=torch.bool) for total in from_below]
         tied[0] = from_below[0][None] > 0
         reached = -1
-        while (count := sum(int(mask.sum()) for mask in tied)) > reached:
-            reached = count
+        while (total := sum(int(mask.sum()) for mask in tied)) > reached:
+            reached = total
             for layer, stage in enumerate(self.stages[1:], 1):
                 g = stage.combined(1)
                 tied[layer] |= stage.joint.up(g, tied[layer - 1].to(g.dtype)) > 0
@@ -171,12 +172,12 @@ class LayeredState(FreeState[Layers]):
         share of its conductance, bounds how far it lags behind that minimum. A layer whose lag is
         within the tolerance is skipped, and no last sweep is needed as a check.
         """
-        count = len(self.stages)
-        moving = count if outputs is None else count - 1
-        voltage: list[Any] = [None] * (count - 1) + [outputs]
+        layers = len(self.stages)
+        moving = layers if outputs is None else layers - 1
+        voltage: list[Any] = [None] * (layers - 1) + [outputs]
         # These have a value for each sample. A plain zero stands for none yet.
-        lags: list[Any] = [0.0] * count
-        sizes: list[Any] = [0.0] * count
+        lags: list[Any] = [0.0] * layers
+        sizes: list[Any] = [0.0] * layers
         # A nudge enters at the outputs, so it is swept from there.
         order = range(moving) if input_current is not None else range(moving - 1, -1, -1)
 
@@ -186,7 +187,7 @@ class LayeredState(FreeState[Layers]):
             lag = lags[layer]
             return not (torch.is_tensor(lag) and (lag > self.tolerance * sizes[layer]).any())
 
-        for _ in range(MAX_SWEEPS):
+        for sweep in range(MAX_SWEEPS):
             moved = False
             for layer in order:
                 if is_settled(layer):
@@ -206,6 +207,7 @@ class LayeredState(FreeState[Layers]):
                     raise SolveError(
                         "The voltages are not finite. Scale the inputs, the gain or the nudge down."
                     )
+                count(iterations=sweep * len(self.held))
                 return voltage
         worst = max((lags[layer] / sizes[layer]).nan_to_num().max().item() for layer in order)
         raise SolveError(

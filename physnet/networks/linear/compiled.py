@@ -13,6 +13,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from physnet._effort import FACTORISATIONS, ITERATIONS
 from physnet.kernels.jit import inlined
 from physnet.kernels.jitstruct import JitStruct, method
 from physnet.kernels.lanes import (
@@ -113,6 +114,7 @@ class CompiledLinearState(CompiledState):
         self.inflow = aligned_zeros(maps.coordinates, *buffers.lanes)
         self.work = aligned_zeros(maps.coordinates, *buffers.lanes)
         self.lost = aligned_zeros(maps.coordinates, *buffers.lanes)  # To rounding, in `_correct`.
+        self.effort = aligned_zeros(2, WIDTH)
         self.compile()
 
     @method
@@ -127,6 +129,7 @@ class CompiledLinearState(CompiledState):
             for t in range(len(maps.place)):
                 add(lower, maps.place[t], maps.share[t] * load(k, maps.edge[t]))
             factorize(self.plan, lower, self.pivots)
+            _count(self.effort[FACTORISATIONS], self.pivots)
 
             weakest = load(self.pivots, maps.size)
             put(self.weakest_pivot[which], self.work, weakest)
@@ -154,6 +157,7 @@ class CompiledLinearState(CompiledState):
         copy(buffers.inputs, free[maps.size :])
         forward(self.plan, self.factors[FREE_COPY], free, maps.size)
         backward(self.plan, self.factors[FREE_COPY], free, maps.size)
+        _count(self.effort[ITERATIONS], free)
         self._refine(0, maps.size, FREE_COPY)
         copy(free[maps.lead : maps.size], buffers.outputs)
 
@@ -206,6 +210,7 @@ class CompiledLinearState(CompiledState):
         if moving > self.maps.lead:
             forward(self.plan, self.factors[FREE_COPY], response, moving)
         backward(self.plan, self.factors[FREE_COPY], response, moving)
+        _count(self.effort[ITERATIONS], response)
         self._refine(row, moving, FREE_COPY)
 
     @method
@@ -268,6 +273,7 @@ class CompiledLinearState(CompiledState):
         backward(self.plan, self.factors[which], work, moving)
         for j in range(moving):
             add(z, j, load(work, j))
+        _count(self.effort[ITERATIONS], z)
 
     @method
     def read(self, reading: int) -> None:
@@ -313,6 +319,11 @@ class CompiledLinearState(CompiledState):
                 value = k * (other - one) - stiffer * mismatched
                 value -= (kind == SLOPE) * k * drop
             add(totals, e, live * value)
+
+
+@inlined
+def _count(counts: Floats, like: Floats) -> None:
+    put(counts, like, take(counts, like) + 1.0)
 
 
 @inlined

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from physnet._checks import require_memory
+from physnet._effort import count
 from physnet.errors import SolveError
 from physnet.networks.linear.system import Factored
 from physnet.networks.state import FreeState
@@ -52,6 +53,7 @@ class LinearState(FreeState[Tensor]):
     def _refined(self, z: Tensor, force: Tensor | None = None, clamped: bool = False) -> Tensor:
         """Refine `z` in place. Currents, summed by edge, keep digits that the matrix lost."""
         system = self.system
+        count(iterations=z.shape[1])
         if not math.isfinite(z.sum().item()):
             raise SolveError(
                 "The state overflowed. Scale the inputs down, or lower the learning rate."
@@ -66,6 +68,7 @@ class LinearState(FreeState[Tensor]):
             else:
                 correction = self.factor.solve(imbalance)
             z[: system.size] += correction
+            count(iterations=z.shape[1])
             settled = correction.abs().amax(0) <= system.precision.refined * z.abs().amax(0)
             if settled.all():
                 return z

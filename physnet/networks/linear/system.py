@@ -17,7 +17,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from physnet._effort import count
 from physnet.errors import SolveError
+from physnet.kernels.notice import LINEAR, compiling
 from physnet.networks.cache import Cache, Slot
 from physnet.solvers.linear.base import Factor, Pattern
 from physnet.solvers.linear.choose import make_solver
@@ -76,7 +78,8 @@ class System:
         by_sources = self.drops[:, self.size :]
         pattern, self.assembly = _assembly(by_unknowns, tail)
 
-        self.solver = make_solver(solver, pattern, device, direct=direct)
+        with compiling(LINEAR):
+            self.solver = make_solver(solver, pattern, device, direct=direct)
         operator = self.solver.operator
         self.assemble = operator(self.assembly)
         self.nodes = operator(nodes)
@@ -93,8 +96,10 @@ class System:
         self.fed = operator(feeds.T) if feeds.nnz else None
 
     def factored(self, k: Tensor) -> Factored:
-        factor = self.solver.factor(self.assemble(k)[:, 0])
+        with compiling(LINEAR):
+            factor = self.solver.factor(self.assemble(k)[:, 0])
         weakest = 0.0 if factor is None else factor.weakest
+        count(factorisations=weakest is not None)
         if weakest is None:
             # An iterative solver has no pivots, so the range of the stiffnesses stands in for them.
             # The matrix itself may have rounded the weak ones away.

@@ -89,6 +89,7 @@ class CompiledNonlinearState(CompiledTermsState):
         # A kernel sees only the methods of those two, so their arrays are fields too.
         self.warm = self.newton.warm
         self.outcome = self.newton.outcome
+        self.effort = self.newton.effort
         self.u = self.problem.u
         self.step = self.problem.step
         self.table = self.problem.table

@@ -4,16 +4,19 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Generic, NamedTuple, Protocol, TypeVar, cast
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from physnet._effort import count
 from physnet.kernels.jitstruct import JitStruct
 from physnet.kernels.lanes import WIDTH, Floats, Ints, aligned_zeros, by_lane, padded
+from physnet.kernels.notice import Job, compiling
 from physnet.kernels.threads import side_by_side
 from physnet.solvers.batch.assembly import trace_terms
+from physnet.solvers.batch.host import moved, on_host
 from physnet.solvers.batch.terms import TermFunction, Terms
 from physnet.tracing.audit import Audit
 from physnet.tracing.check import Checks
@@ -28,9 +31,15 @@ LARGEST_FACTOR_IN_LANES = 2**24  # Beyond this, eight at once crowd the cache an
 SMALLEST_FACTOR_IN_THREADS = 24_000  # A smaller one is solved before a thread wakes.
 MOST_FACTORS_IN_TORCH = 2**29  # For all of those that are solved at once.
 
-Method = TypeVar("Method")  # An iteration, such as Newton's.
+
+class _Counting(Protocol):
+    effort: Floats  # Each lane's iterations and factorisations.
+
+
+Method = TypeVar("Method", bound=_Counting)  # An iteration, such as Newton's.
 Problem = TypeVar("Problem")  # What it works on.
-Work = Callable[[Method, Problem, list[int]], Sequence[Tensor]]
+Given = TypeVar("Given")  # A tuple of the tensors that describe a batch.
+Work = Callable[[Method, Problem, Given, list[int]], Sequence[Tensor]]
 
 
 class Variant(NamedTuple):
@@ -65,12 +74,15 @@ class BatchSolver(ABC, Generic[Method, Problem]):
         unknowns: Those of each term's groups.
         factor_bytes: The size of one sample's factor.
         compiles: Whether the linear solver has kernels.
+        device: That of the tensors. Kernels run on the CPU all the same, on copies of the vectors.
 
     Attributes:
         placed: Each term, with its unknowns.
         lanes_from: The smallest batch that is solved in lanes.
         threads: Whether a sample is enough work to spread a batch over threads.
     """
+
+    JOB: ClassVar[Job]
 
     def __init__(
         self,
@@ -80,10 +92,12 @@ class BatchSolver(ABC, Generic[Method, Problem]):
         dim: int,
         factor_bytes: int,
         compiles: bool,
+        device: torch.device,
     ) -> None:
         self.placed = list(zip(terms, unknowns))
         self.factor_bytes = factor_bytes
         self.compiles = compiles
+        self.device = device
         fits_lanes = factor_bytes < LARGEST_FACTOR_IN_LANES
         self.lanes_from = SMALLEST_BATCH_IN_LANES if fits_lanes else math.inf
         self.threads = factor_bytes > SMALLEST_FACTOR_IN_THREADS
@@ -111,6 +125,7 @@ class BatchSolver(ABC, Generic[Method, Problem]):
             if not term.label and (i, variant) in self._traces:
                 continue  # Our own functions never change.
             function, own, parameters = variant(term, unknowns)
+            function = on_host(function, self.device)
             try:
                 traced = trace_terms(function, own, self._dim, parameters, audit=self._audits[i])
             except UntraceableError as cause:
@@ -120,21 +135,33 @@ class BatchSolver(ABC, Generic[Method, Problem]):
         return [self._traces[i, variant] for i in range(len(self.placed))]
 
     def solve_all(
-        self, weights: Mapping[str, Tensor], batch: int, work: Work[Method, Problem]
+        self,
+        weights: Mapping[str, Tensor],
+        given: Given,
+        batch: int,
+        work: Work[Method, Problem, Given],
     ) -> list[Tensor]:
-        """Call `work(method, problem, samples)` on each group, and join the rows that it returns.
+        """Call `work(method, problem, given, samples)` on each group, and join the rows it returns.
 
-        A weight is `(groups,)`, or `(batch, groups)` if it differs between samples.
+        A weight is `(groups,)`, or `(batch, groups)` if it differs between samples. The results are
+        on the CPU if kernels found them.
         """
         traces = self.traces()
         if traces is not None:
-            groups = self._solve_compiled(traces, weights, batch, work)
+            on_cpu = (
+                (weights, given) if self.device.type == "cpu" else moved((weights, given), "cpu")
+            )
+            groups = self._solve_compiled(traces, *on_cpu, batch, work)
         if traces is None or any(audit.failed for audit in self._audits if audit):
-            groups = self._solve_in_torch(weights, batch, work)
+            groups = self._solve_in_torch(weights, given, batch, work)
         return groups[0] if len(groups) == 1 else [torch.cat(rows) for rows in zip(*groups)]
 
     def _solve_in_torch(
-        self, weights: Mapping[str, Tensor], batch: int, work: Work[Method, Problem]
+        self,
+        weights: Mapping[str, Tensor],
+        given: Given,
+        batch: int,
+        work: Work[Method, Problem, Given],
     ) -> list[list[Tensor]]:
         width = max(1, MOST_FACTORS_IN_TORCH // max(1, self.factor_bytes))
         groups = []
@@ -142,20 +169,23 @@ class BatchSolver(ABC, Generic[Method, Problem]):
             samples = list(range(first, min(first + width, batch)))
             method, problem = self.in_torch(weights_of(weights, samples), len(samples))
             with np.errstate(all="ignore"):
-                groups.append(list(work(method, problem, samples)))
+                groups.append(list(work(method, problem, given, samples)))
+            count(*method.effort.sum(1))
         return groups
 
     def _solve_compiled(
         self,
         traces: list[Trace],
         weights: Mapping[str, Tensor],
+        given: Given,
         batch: int,
-        work: Work[Method, Problem],
+        work: Work[Method, Problem, Given],
     ) -> list[list[Tensor]]:
         width = WIDTH if batch >= self.lanes_from else 1
         idle = self._idle.setdefault((width, *(traced.program for traced in traces)), [])
         firsts = range(0, batch, width)
         groups: dict[int, list[Tensor]] = {}
+        efforts = []
 
         def solve(first: int) -> None:
             # Spare lanes repeat the last sample.
@@ -165,11 +195,15 @@ class BatchSolver(ABC, Generic[Method, Problem]):
             except IndexError:  # Another thread could empty the list after a test.
                 method, problem, checks = self._new(traces, weights, width)
             _reload(cast(_Reloadable, problem), traces, weights_of(weights, samples))
-            groups[first] = [rows[: batch - first] for rows in work(method, problem, samples)]
+            method.effort[:] = 0.0
+            found = work(method, problem, given, samples)
+            groups[first] = [rows[: batch - first] for rows in found]
+            efforts.append(method.effort[:, : batch - first].sum(1))
             checks.run()
             idle.append((method, problem, checks))
 
         side_by_side([functools.partial(solve, first) for first in firsts], threads=self.threads)
+        count(*np.sum(efforts, 0))
         return [groups[first] for first in firsts]
 
     def _new(
@@ -180,7 +214,8 @@ class BatchSolver(ABC, Generic[Method, Problem]):
             name: aligned_zeros(padded(values.shape[-1]), *lanes)
             for name, values in weights.items()
         }
-        method, problem = self.compiled(traces, arrays, lanes)
+        with compiling(self.JOB.for_width(lanes)):
+            method, problem = self.compiled(traces, arrays, lanes)
         return method, problem, Checks(problem)
 
 

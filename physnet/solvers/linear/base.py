@@ -117,6 +117,8 @@ class HostSolver(Solver):
     """A solver that works on NumPy's view of CPU tensors."""
 
     def operator(self, matrix: sp.sparray) -> Operator:
+        if self.device.type != "cpu":
+            return super().operator(matrix)
         matrix = matrix.tocsr()
         return lambda x: torch.from_numpy(matrix @ x.numpy())
 

@@ -11,6 +11,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from physnet._effort import count
 from physnet.errors import SolveError
 from physnet.solvers.linear.base import Factor, Operator, Pattern, Solver, product
 
@@ -61,6 +62,7 @@ def conjugate_gradients(matrix: Operator, precondition: Operator, rhs: Tensor) -
         if rhs.is_cpu or iteration % UNWATCHED == 0:
             unfinished, finite = torch.stack([active.any(), size.isfinite().all()]).tolist()
             if not unfinished:
+                count(iterations=iteration * rhs.shape[1])
                 return x * scale
             if not finite:
                 break
@@ -115,16 +117,18 @@ def _multilevel_jacobi(size: int, rows: Tensor, cols: Tensor, values: Tensor) ->
     diagonal = values.new_zeros(size).index_add_(0, rows, values.where(rows == cols, 0.0))
     inverse = diagonal.reciprocal().where(diagonal > 0, 0.0)[:, None]
     roots, cluster = _cluster_roots(size, rows, cols, values).unique(return_inverse=True)
-    count = len(roots)
-    if count == size:
+    clusters = len(roots)
+    if clusters == size:
         return lambda residual: inverse * residual
 
-    keys, slots = (cluster[rows] * count + cluster[cols]).unique(return_inverse=True)
+    keys, slots = (cluster[rows] * clusters + cluster[cols]).unique(return_inverse=True)
     coarse_values = values.new_zeros(len(keys)).index_add_(0, slots, values)
-    coarse = _multilevel_jacobi(count, keys // count, keys % count, coarse_values)
+    coarse = _multilevel_jacobi(clusters, keys // clusters, keys % clusters, coarse_values)
 
     def precondition(residual: Tensor) -> Tensor:
-        restricted = residual.new_zeros(count, residual.shape[1]).index_add_(0, cluster, residual)
+        restricted = residual.new_zeros(clusters, residual.shape[1]).index_add_(
+            0, cluster, residual
+        )
         return inverse * residual + coarse(restricted).index_select(0, cluster)
 
     return precondition

@@ -10,7 +10,7 @@ from physnet.solvers.linear.base import Factor, Factors, Pattern, Solver
 
 
 def require_dense_fits(size: int, device: torch.device) -> None:
-    remedy = "Use solver='auto' on the CPU, which is sparse."
+    remedy = "Use solver='auto', which is sparse at this size."
     require_memory(3 * 8 * size**2, f"The dense solver on {size:,} unknowns", remedy, device)
 
 

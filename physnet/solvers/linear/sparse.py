@@ -1,4 +1,4 @@
-"""Sparse direct solves on the CPU."""
+"""Sparse direct solves on the CPU. Tensors on another device are copied there and back."""
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ class SparseSolver(HostSolver):
 
     def factor(self, values: Tensor) -> Factor | None:
         lower = np.zeros(self.length)
-        entries = np.ascontiguousarray(values.numpy().ravel())
+        entries = np.ascontiguousarray(values.cpu().numpy().ravel())
         weakest = factor_entries(self.plan, self.places, entries, lower)
         return SparseFactor(self.plan, lower, weakest) if weakest > 0 else None
 
@@ -36,15 +36,15 @@ class SparseFactor(Factor):
         self.weakest = weakest
 
     def solve(self, rhs: Tensor) -> Tensor:
-        return self._solve(np.empty((0, rhs.shape[1])), rhs)
+        return self._solve(np.empty((0, rhs.shape[1])), rhs).to(rhs.device)
 
     def solve_held(self, held: Tensor, rhs: Tensor | None = None) -> Tensor:
-        return self._solve(np.ascontiguousarray(held.numpy()), rhs)
+        return self._solve(np.ascontiguousarray(held.cpu().numpy()), rhs).to(held.device)
 
     def _solve(self, held: Floats, rhs: Tensor | None) -> Tensor:
         rows = len(self.plan.order) + 1
         work = np.empty(rows) if held.shape[1] == 1 else aligned_zeros(rows, WIDTH)
-        columns = _NOTHING if rhs is None else np.ascontiguousarray(rhs.numpy())
+        columns = _NOTHING if rhs is None else np.ascontiguousarray(rhs.cpu().numpy())
         solution = np.empty((rows - 1, held.shape[1]))
         solve_columns(self.plan, self.lower, columns, held, work, solution)
         return torch.from_numpy(solution)

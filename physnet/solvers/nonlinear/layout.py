@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from physnet.kernels.lanes import Ints
+from physnet.kernels.notice import MINIMISER, compiling
 from physnet.solvers.batch.terms import Terms
 from physnet.solvers.linear.base import Pattern
 from physnet.solvers.linear.choose import make_solver
@@ -61,7 +62,8 @@ class Layout:
         pattern, self.slots = self._collect_pattern()
         self.entries = len(pattern.rows)
         self.diagonal = np.flatnonzero(pattern.rows == pattern.cols)
-        self.solver = make_solver(solver, pattern, device, direct=True)
+        with compiling(MINIMISER):
+            self.solver = make_solver(solver, pattern, device, direct=True)
         self.disturbance = np.random.default_rng(0).standard_normal(self.size) * self.free
 
     def unknowns_of(self, terms: Terms) -> Ints:

@@ -4,6 +4,7 @@ import numpy as np
 
 from physnet.kernels.lanes import Ints, padded
 from physnet.solvers.batch.assembly import Scatter, trace_terms
+from physnet.solvers.batch.host import on_host
 from physnet.solvers.nonlinear.constraints import JacobianPattern
 from physnet.solvers.nonlinear.layout import Layout
 
@@ -52,5 +53,7 @@ class EnergyMaps:
         self.constraints_to_hessian = Scatter(slots[-1:], columns[-1:], counts[-1:], layout.entries)
 
         dim = layout.dim
-        self.terminal_trace = trace_terms(layout.terminals.function, terminal_unknowns, dim, 0)
-        self.constraint_trace = trace_terms(layout.constraint_energy, terminal_unknowns, dim, 2)
+        reading = on_host(layout.terminals.function, layout.solver.device)
+        constraint = on_host(layout.constraint_energy, layout.solver.device)
+        self.terminal_trace = trace_terms(reading, terminal_unknowns, dim, 0)
+        self.constraint_trace = trace_terms(constraint, terminal_unknowns, dim, 2)

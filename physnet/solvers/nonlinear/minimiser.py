@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from physnet.kernels.lanes import Floats
+from physnet.kernels.notice import MINIMISER
 from physnet.solvers.batch.driver import BatchSolver
 from physnet.solvers.linear.sparse import SparseSolver
 from physnet.solvers.nonlinear.compiled import CompiledProblem
@@ -30,6 +31,8 @@ class Minimised(NamedTuple):
 
 
 class Minimiser(BatchSolver[Newton, EnergyProblem]):
+    JOB = MINIMISER
+
     def __init__(self, layout: Layout) -> None:
         super().__init__(
             layout.terms,
@@ -37,6 +40,7 @@ class Minimiser(BatchSolver[Newton, EnergyProblem]):
             dim=layout.dim,
             factor_bytes=layout.solver.factor_bytes,
             compiles=isinstance(layout.solver, SparseSolver),
+            device=layout.solver.device,
         )
         self.layout = layout
         self.terms = TorchTerms(layout)
@@ -64,9 +68,11 @@ class Minimiser(BatchSolver[Newton, EnergyProblem]):
         firm: bool = False,
     ) -> Minimised:
         """`warm` marks the samples that begin near their end. `firm` fails a floppy target."""
-        u, start, end, held, force = loading
 
-        def solve(newton: Newton, problem: EnergyProblem, samples: list[int]) -> list[Tensor]:
+        def solve(
+            newton: Newton, problem: EnergyProblem, loading: Loading, samples: list[int]
+        ) -> list[Tensor]:
+            u, start, end, held, force = loading
             own_force = None if force is None else force[samples]
             problem.load(Loading(u[samples], start[samples], end[samples], held, own_force))
             newton.warm[:] = False if warm is None else [warm[sample] for sample in samples]
@@ -79,8 +85,11 @@ class Minimiser(BatchSolver[Newton, EnergyProblem]):
             numbers = (iteration.energy, iteration.residual, newton.outcome, iteration.floppy)
             return [*problem.unload(), *(torch.from_numpy(each.copy()) for each in numbers)]
 
+        u = loading.u
+        end = loading.end
         if not len(u):
             nothing = end[:, 0].cpu()
             return Minimised(Minima(u, end, end, u, end), nothing, nothing, nothing, nothing)
-        *minima, energy, residual, outcome, floppy = self.solve_all(weights, len(u), solve)
+        *minima, energy, residual, outcome, floppy = self.solve_all(weights, loading, len(u), solve)
+        minima = [each.to(self.device) for each in minima]
         return Minimised(Minima(*minima), energy, residual, outcome, floppy)

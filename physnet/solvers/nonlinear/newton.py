@@ -21,6 +21,7 @@ import math
 
 import numpy as np
 
+from physnet._effort import FACTORISATIONS, ITERATIONS
 from physnet.kernels.jitstruct import JitStruct, method
 from physnet.solvers.nonlinear.problem import MAX_STEP, REGULARISATION, EnergyProblem
 
@@ -106,6 +107,7 @@ class Newton(JitStruct):
         warm: Set it for lanes that begin near their end. One that fails from there begins again at
             the origin.
         outcome: `SETTLED`, or a key of `CAUSES`.
+        effort: Each lane's iterations and factorisations, since the caller last cleared them.
     """
 
     def __init__(self, problem: EnergyProblem, length: float) -> None:
@@ -119,6 +121,7 @@ class Newton(JitStruct):
         self.iterations = MAX_ITERATIONS
         self.warm = np.zeros(width, bool)
         self.outcome = np.zeros(width, np.int64)
+        self.effort = np.zeros((2, width))
 
         # The ramp.
         self.ramping = np.zeros(width, bool)  # Whether a lane has stages left.
@@ -335,6 +338,7 @@ class Newton(JitStruct):
                 return
             self.problem.factor()
             for m in range(self.width):
+                self.effort[FACTORISATIONS, m] += iteration.selected[m]
                 iteration.selected[m] = iteration.selected[m] > 0 and not iteration.definite[m] > 0
                 if iteration.selected[m]:
                     iteration.damping[m] = max(4 * iteration.damping[m], self.least_damping[m])
@@ -376,6 +380,7 @@ class Newton(JitStruct):
         while self.on_chord.any():
             self.problem.solve_step()
             for m in range(self.width):
+                self.effort[ITERATIONS, m] += self.on_chord[m]
                 if self.on_chord[m] and not steps:
                     self._count_short_step(m)
                 self.on_chord[m] = self.on_chord[m] and iteration.step_norm[m] <= self.max_step
@@ -423,6 +428,7 @@ class Newton(JitStruct):
         self.problem.solve_step()
         for m in range(self.width):
             if self.searching[m]:
+                self.effort[ITERATIONS, m] += 1
                 self.line_step[m] = min(1.0, self.max_step / iteration.step_norm[m])
 
         for _ in range(MAX_HALVINGS):
@@ -523,6 +529,7 @@ class Newton(JitStruct):
         for refinement in range(MAX_REFINEMENTS):
             self.problem.refine_response(refinement == 0)
             for m in range(self.width):
+                self.effort[ITERATIONS, m] += self.active[m]
                 # Measured along the force, because rounding makes the flat modes wander.
                 change = self.iteration.work_change[m]
                 work = self.iteration.work[m]

@@ -16,6 +16,7 @@ import math
 
 import numpy as np
 
+from physnet._effort import FACTORISATIONS, ITERATIONS
 from physnet.kernels.jitstruct import JitStruct, method
 from physnet.solvers.steady.system import FLOATING, KirchhoffSystem
 
@@ -82,6 +83,7 @@ class Continuation(JitStruct):
         warm: Set it for lanes that begin near their end. One that fails from there begins again at
             zero.
         outcome: `SETTLED`, a key of `CAUSES`, or `UNDECIDED` if stability could not be judged.
+        effort: Each lane's iterations and factorisations, since the caller last cleared them.
     """
 
     def __init__(self, system: KirchhoffSystem) -> None:
@@ -92,6 +94,7 @@ class Continuation(JitStruct):
         self.iterations = MAX_ITERATIONS
         self.outcome = np.zeros(width, np.int64)
         self.warm = np.zeros(width, bool)
+        self.effort = np.zeros((2, width))
 
         self.ramping = np.zeros(width, bool)  # Whether a lane has stages left.
         self.reached = np.zeros(width)  # The load factor that has been solved.
@@ -172,6 +175,7 @@ class Continuation(JitStruct):
             self.system.solve_step(moving)
             going = False
             for m in range(self.width):
+                self.effort[ITERATIONS, m] += self.active[m]
                 self._judge(m, stale)
                 going |= self.active[m]
             self.system.move(moving)
@@ -195,6 +199,7 @@ class Continuation(JitStruct):
             self.system.factor(moving)
             again = False
             for m in range(self.width):
+                self.effort[FACTORISATIONS, m] += self.active[m]
                 if self.active[m] and math.isnan(iteration.stable[m]):
                     self._stop(m, UNDECIDED)
                 if not self.active[m]:

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 import torch
 
 from physnet.kernels.lanes import Index, Ints
+from physnet.kernels.notice import CIRCUITS, compiling
 from physnet.solvers.batch.terms import Terms
 from physnet.solvers.linear.base import Pattern
 from physnet.solvers.linear.symbolic import analyse
@@ -65,7 +66,8 @@ class Equations:
         self.pairs = np.concatenate([term.nodes.numpy() for term in terms])
         self._set_matrices(sp.csr_array(voltages), sp.csr_array(feeds))
 
-        analysis = analyse(self.pattern) if sparse else None
+        with compiling(CIRCUITS):
+            analysis = analyse(self.pattern) if sparse else None
         self.plan = None if analysis is None else analysis[0]
         if analysis is not None:
             self._renumber(analysis[0].order, analysis[1])

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from physnet.kernels.lanes import Floats
+from physnet.kernels.notice import CIRCUITS
 from physnet.solvers.batch.driver import BatchSolver, weights_of
 from physnet.solvers.linear.dense import require_dense_fits
 from physnet.solvers.steady.compiled import CompiledSystem
@@ -29,6 +30,8 @@ class Roots(NamedTuple):
 
 
 class RootFinder(BatchSolver[Continuation, KirchhoffSystem]):
+    JOB = CIRCUITS
+
     def __init__(self, equations: Equations) -> None:
         plan = equations.plan
         # A sparse factor has two triangles. A dense one is kept beside two other matrices.
@@ -39,6 +42,7 @@ class RootFinder(BatchSolver[Continuation, KirchhoffSystem]):
             dim=1,
             factor_bytes=8 * numbers,
             compiles=plan is not None,
+            device=equations.device,
         )
         self.equations = equations
         self.matrices = TorchEquations(equations)
@@ -70,9 +74,14 @@ class RootFinder(BatchSolver[Continuation, KirchhoffSystem]):
         force: Tensor | None = None,
     ) -> Roots:
         """`warm` marks the samples that begin near their end. `force` is on the unknowns."""
-        z, end, loads, moving = drive
 
-        def solve(method: Continuation, system: KirchhoffSystem, samples: list[int]) -> Roots:
+        def solve(
+            method: Continuation,
+            system: KirchhoffSystem,
+            given: tuple[Drive, Tensor | None],
+            samples: list[int],
+        ) -> Roots:
+            (z, end, loads, moving), force = given
             system.load(Drive(z[samples], end[samples], loads[samples], moving))
             method.warm[:] = False if warm is None else [warm[sample] for sample in samples]
             method.solve(moving, False)
@@ -86,15 +95,17 @@ class RootFinder(BatchSolver[Continuation, KirchhoffSystem]):
             roots, marks = system.unload()
             return Roots(roots, outcome, marks)
 
+        z = drive.z
         if not len(z):
             return Roots(z, z[:, 0].cpu(), z[:, : self.equations.size])
-        found = Roots(*self.solve_all(weights, len(z), solve))
+        roots, outcome, response = self.solve_all(weights, (drive, force), len(z), solve)
+        found = Roots(roots.to(self.device), outcome, response.to(self.device))
 
         # These need eigenvalues, and a factor with pivoting. Only the dense system has them.
         for sample in (found.outcome == UNDECIDED).nonzero()[:, 0].tolist():
             method, system = self.in_torch(weights_of(weights, [sample]), 1)
             with np.errstate(all="ignore"):
-                alone = solve(method, system, [sample])
+                alone = solve(method, system, (drive, force), [sample])
             for whole, rows in zip(found, alone):
                 whole[sample] = rows[0]
         return found
