@@ -41,7 +41,8 @@ def test_examples_learn(example, tmp_path, monkeypatch, capfd):
         with socket.create_server(("127.0.0.1", 0)) as free:
             port = free.getsockname()[1]
         monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
-        launch = f"-m torch.distributed.run --nproc-per-node 2 --master-addr 127.0.0.1 --master-port {port}"
+        master = f"--master-addr 127.0.0.1 --master-port {port}"
+        launch = f"-m torch.distributed.run --nproc-per-node 2 {master}"
         subprocess.run([sys.executable, *launch.split(), example], check=True, timeout=200)
     else:
         runpy.run_path(str(example))
@@ -107,7 +108,8 @@ def test_import_is_light_and_needs_no_writable_cache(tmp_path):
     code = """
 import sys, physnet
 print(physnet.__file__, physnet.graphs.jammed(32).num_edges > 60)
-print([name for name in ("matplotlib", "sklearn", "torchvision", "tensorboard") if name in sys.modules])
+heavy = ("matplotlib", "sklearn", "torchvision", "tensorboard")
+print([name for name in heavy if name in sys.modules])
 """
     environment = {**os.environ, "HOME": blocked, "XDG_CACHE_HOME": blocked, "NUMBA_CACHE_DIR": ""}
     done = subprocess.run(

@@ -1,4 +1,4 @@
-"""Torch's global modes change no answer: a default device, for which meta stands in, and inference mode."""
+"""Inference mode changes no answer. Nor does a default device, for which meta stands in."""
 
 import contextlib
 import copy
@@ -14,7 +14,7 @@ from tests.helpers import KINDS, close, flat, make, run, soft_pipe
 
 
 def under_a_default_device(work):
-    """`work` gives a list of tensors or numbers. It runs under meta first, so that nothing is cached for it."""
+    """`work` gives a list of tensors or numbers. It runs under meta first, with nothing cached."""
     with torch.device("meta"):
         found = work()
     for value, expected in zip(found, work(), strict=True):

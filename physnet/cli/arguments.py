@@ -307,6 +307,16 @@ def _reproduce(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _compile(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--jobs", type=int, metavar="N", help="processes (default all cores)")
+
+
+def _check(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--device", help="the one to compare with the CPU (default cuda)")
+    command.add_argument("--nodes", type=int, metavar="N", help="of each network (default 512)")
+    command.add_argument("--batch-size", type=int, metavar="N", help="samples (default 32)")
+
+
 class Command(NamedTuple):
     """A command. The function of the same name in `physnet.cli.commands` runs it."""
 
@@ -330,6 +340,8 @@ COMMANDS = [
     ),
     Command("predict", "classify your own pictures with a trained run", [_predict]),
     Command("show", "write a page on which to explore a network or a graph", [_show]),
+    Command("compile", "compile every built-in kernel now, for an image or a cluster", [_compile]),
+    Command("check", "check and time a GPU against the CPU", [_check]),
 ]
 
 

@@ -11,7 +11,7 @@ from physnet import datasets
 from physnet._checks import as_count, as_device
 from physnet.cli.frame import quoted, report_folder, resumable, run_and_report, run_experiment
 from physnet.cli.heap import keep_heap
-from physnet.errors import InputError
+from physnet.errors import InputError, PhysnetError
 from physnet.experiments import explore
 from physnet.experiments.allostery.problem import AllosteryOptions, ignored_columns
 from physnet.experiments.allostery.run import AllosteryExperiment
@@ -22,10 +22,12 @@ from physnet.experiments.classification.predict import classify_pictures
 from physnet.experiments.classification.run import ClassificationExperiment, read_checkpoint
 from physnet.experiments.classification.settings import Settings, flag, preset_of, resolve
 from physnet.experiments.frame import Keywords
+from physnet.experiments.installation import devices
 from physnet.experiments.material import MaterialExperiment, MaterialOptions
 from physnet.experiments.output import make_folder, require_unused, write_json
 
 ALL_CORES = -1
+FEWEST_NODES = 32  # Of a packing on which a task can be set.
 # Each flag for reading a graph, and the argument of `load_graph` that it sets.
 READING_FLAGS = {
     "format": "format",
@@ -175,6 +177,33 @@ def reproduce(
     with resumable(f"the same command with --out {quoted(folder)}"):
         print(runner.run(names, study, folder))
     report_folder(folder)
+
+
+def compile(jobs: int = ALL_CORES) -> None:
+    from physnet.experiments.installation.precompile import fill_cache
+
+    folder = fill_cache(jobs if jobs == ALL_CORES else as_count(jobs, "--jobs"))
+    print(f"The kernels are in {folder}")
+
+
+def check(device: str = "cuda", nodes: int = 512, batch_size: int = 32) -> None:
+    where = as_device(device)
+    rows = devices.compare(
+        where, as_count(nodes, "--nodes", FEWEST_NODES), as_count(batch_size, "--batch-size")
+    )
+    print(f"{'A step of':<22}{'difference':>12}{'CPU, ms':>12}{f'{where}, ms':>14}")
+    differing = []
+    for row in rows:
+        times = f"{1e3 * row.cpu_seconds:>12.3g}{1e3 * row.device_seconds:>14.3g}"
+        print(f"{row.kind:<22}{row.difference:>12.1e}{times}", flush=True)
+        if not row.agrees:
+            differing.append(row.kind)
+    if differing:
+        raise PhysnetError(
+            f"{where} differs from the CPU by more than {devices.TOLERANCE:g} for "
+            f"{', '.join(differing)}. Use the CPU for those, and report this table."
+        )
+    print(f"{where} agrees with the CPU to {devices.TOLERANCE:g}.")
 
 
 def _pop_reading_flags(flags: Keywords) -> Keywords:

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
-from tqdm.auto import tqdm
 
 from physnet import graphs, plot
 from physnet._checks import as_count, as_number
+from physnet._progress import progress_bar
 from physnet.analysis.elasticity import elastic_moduli, poisson_ratio
 from physnet.experiments.bounds import Bounds, set_bounds
 from physnet.experiments.explore import write_snapshots
@@ -101,7 +101,7 @@ class MaterialExperiment(Experiment):
     def train(self, monitor: Monitor, folder: Path) -> None:
         self.ratios: list[float] = []
         monitor.snapshot(0)
-        ratios = tqdm(self.learn(), total=self.steps, unit="step", desc="material")
+        ratios = progress_bar(self.steps, "step", iterable=self.learn(), desc="material")
         for step, ratio in enumerate(ratios):
             self.ratios.append(ratio)
             if step % INTERVAL == 0:

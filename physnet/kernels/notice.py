@@ -42,14 +42,22 @@ class _Announcer:
     """It announces each job once, unless the user is still expecting about as long a wait."""
 
     def __init__(self) -> None:
-        self.muted = False
+        self._is_muted = False
         self._announced: set[Job] = set()
         self._expected_end = -1.0
+
+    @contextlib.contextmanager
+    def muted(self) -> Iterator[None]:
+        self._is_muted = True
+        try:
+            yield
+        finally:
+            self._is_muted = False
 
     def announce(self, will_be_kept: Callable[[], bool]) -> None:
         """Call this when a kernel is not in the cache."""
         job = _current.get()
-        if job is None or job in self._announced or self.muted or sys.stderr is None:
+        if job is None or job in self._announced or self._is_muted or sys.stderr is None:
             return
         self._announced.add(job)
         now = time.monotonic()

@@ -56,7 +56,7 @@ def suits_kernels(values: object) -> TypeGuard[Tensor]:
 
 def compiled_physics(net: Compilable) -> CompiledSpec | None:
     """`None` says that the network needs the plain path."""
-    return net.rig_recipe() if _compiles_its_physics(type(net)) else None  # type: ignore[arg-type]
+    return net.rig_recipe() if _compiles_its_physics(type(net)) else None
 
 
 @functools.cache

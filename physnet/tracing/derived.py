@@ -94,6 +94,7 @@ class Derived:
         It lasts as long as this object.
         """
         address = _compiled(self.program, tuple(wanted)).address
+        assert address is not None
         words = self._words(address, outputs, WIDTH if strips else self.groups * len(self.loaded))
         self._kernels.append(_BoundKernel(words, outputs, strips))
         self.wanted += wanted

@@ -1,7 +1,7 @@
 """One of everything that a user of version 0.2 may have saved.
 
-The fixtures in `tests/fixtures/0.2.0` name this module's functions and classes, and the tests build these objects
-again beside them. So add to it, but change nothing.
+The fixtures in `tests/fixtures/0.2.0` name this module's functions and classes, and the tests
+build these objects again beside them. So add to it, but change nothing.
 """
 
 import copy

@@ -1,6 +1,8 @@
-"""Records `holdings`, and the folders of some runs. Run it once, with the release's physnet on the path:
+"""Records `holdings`, and the folders of some runs.
 
-python -m tests.release.pin_holdings tests/fixtures/VERSION
+Run it once, with the release's physnet on the path:
+
+    python -m tests.release.pin_holdings tests/fixtures/VERSION
 """
 
 import contextlib
@@ -33,7 +35,7 @@ COURSES = {
 
 
 def documented_signatures():
-    """Those of the names that the release's manual has in code. Other methods are free to change."""
+    """The names that the release's manual has in code. Other methods are free to change."""
     pages = (Path(physnet.__file__).parents[1] / "docs").glob("*.md")
     code = " ".join(
         span
@@ -76,7 +78,7 @@ def answers(folder):
 
 
 def pin_checkpoint(model, folder):
-    """A run that Ctrl-C stopped after one epoch of three. Returns its `answers` once it is resumed."""
+    """A run stopped by Ctrl-C after one epoch of three. Returns its `answers` once resumed."""
     from physnet.experiments.classification.learner import Learner
 
     epoch = Learner.epoch

@@ -1,4 +1,7 @@
-"""What version 0.2 saved still opens, whole, and goes on as it did. Never write these fixtures again."""
+"""What version 0.2 saved still opens, whole, and goes on as it did.
+
+Never write these fixtures again.
+"""
 
 import json
 import pickle
@@ -44,7 +47,7 @@ def assert_has(found, recorded, within=0.0, where="it"):
 
 
 def attributes(root):
-    """Each class of physnet's that can be reached from `root`, with each attribute that it has there."""
+    """Each class of physnet's that `root` leads to, with each attribute that it has there."""
     found = set()
     seen = {}
     pending = [root]

@@ -1,4 +1,4 @@
-"""Random torch expressions, and the states at which to try them: zeros, kinks, ties and extremes."""
+"""Random torch expressions, and states to try them at: zeros, kinks, ties and extremes."""
 
 import numpy as np
 import torch
@@ -26,7 +26,8 @@ NAMESPACE = {
     "HEIGHTS": HEIGHTS,
     "WEIGHT": WEIGHT,
 }
-_METHODS = "neg abs sign relu sqrt rsqrt square reciprocal exp exp2 expm1 log log2 log10 log1p erf erfc sigmoid sin cos"
+_METHODS = "neg abs sign relu sqrt rsqrt square reciprocal exp exp2 expm1 log log2 log10"
+_METHODS += " log1p erf erfc sigmoid sin cos"
 _METHODS += (
     " tan asin acos atan sinh cosh tanh asinh acosh atanh floor ceil trunc round frac detach"
 )
@@ -145,7 +146,10 @@ def expression(rng, depth=3):
         return str(rng.choice(["x", "y", "x - y", "y - x"]))
     if rng.random() < 0.6:
         return f"(lambda a: {rng.choice(UNARY)})({expression(rng, depth - 1)})"
-    return f"(lambda a, b: {rng.choice(BINARY)})({expression(rng, depth - 1)}, {expression(rng, depth - 1)})"
+    operation = rng.choice(BINARY)
+    left = expression(rng, depth - 1)
+    right = expression(rng, depth - 1)
+    return f"(lambda a, b: {operation})({left}, {right})"
 
 
 def as_function(text):

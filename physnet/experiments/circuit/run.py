@@ -7,10 +7,10 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from physnet import plot
 from physnet._checks import as_count
+from physnet._progress import progress_bar
 from physnet.experiments.bounds import Bounds, set_bounds
 from physnet.experiments.circuit import digits, grid
 from physnet.experiments.classification.data import accuracy
@@ -67,7 +67,7 @@ class CircuitExperiment(Experiment):
     def train(self, monitor: Monitor, folder: Path) -> None:
         self.losses: list[float] = []
         monitor.snapshot(0)
-        with tqdm(total=self.steps, unit="step", desc=self.options.task) as bar:
+        with progress_bar(self.steps, "step", desc=self.options.task) as bar:
             for losses in self.take_steps():
                 self.losses += losses.flatten().tolist()
                 bar.update(losses.numel())

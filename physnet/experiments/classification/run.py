@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from tqdm.auto import tqdm
 
 from physnet import plot
+from physnet._progress import progress_bar
 from physnet.errors import FileError
 from physnet.experiments.classification.data import Data, Split, accuracy
 from physnet.experiments.classification.learner import Learner
@@ -109,10 +109,10 @@ class ClassificationExperiment(Experiment):
     def train(self, monitor: Monitor, folder: Path) -> None:
         learner = self.learner
         epochs = learner.settings.epochs
-        bar = tqdm(
-            total=epochs * learner.batches,
+        bar = progress_bar(
+            epochs * learner.batches,
+            "step",
             initial=learner.epochs_done * learner.batches,
-            unit="step",
             desc=learner.settings.dataset,
             mininterval=0.5,
         )

@@ -6,10 +6,9 @@ import time
 from pathlib import Path
 from typing import Any, TypedDict
 
-from tqdm.auto import tqdm
-
 from physnet import datasets
 from physnet._checks import require_choice
+from physnet._progress import progress_bar
 from physnet.errors import FileError
 from physnet.experiments.machine import dynamics, recordings, twin
 from physnet.experiments.output import require_unused, write_json
@@ -85,7 +84,10 @@ def run(names: list[str], study: Study, folder: Path) -> str:
 
     write_json(folder / MARKER, _identity(study))
     skipped = {}
-    with SummaryWriter(str(folder)) as writer, tqdm(names, unit="experiment") as bar:
+    with (
+        SummaryWriter(str(folder)) as writer,
+        progress_bar(len(names), "experiment", iterable=names) as bar,
+    ):
         for name in bar:
             bar.set_description(name)
             if (folder / f"{name}.json").exists():

@@ -1,0 +1,1 @@
+"""Commands that prepare or check an installation, by running each built-in kind of network."""
