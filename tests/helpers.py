@@ -116,6 +116,10 @@ def make(kind, batch=4, **options):
     return net, x, y
 
 
+def take_plain_path(net, monkeypatch):
+    monkeypatch.setattr(type(net), "rig_recipe", lambda _: None)
+
+
 def flat(net):
     return torch.cat([values.detach().flatten() for values in net.parameters()])
 

@@ -163,8 +163,8 @@ def settle_compiled(
     net: Compilable, inputs: Tensor, values: Sequence[Tensor], *, for_backward: bool
 ) -> CompiledPass | None:
     """The free states for checked `inputs`, with the parameters at `values`."""
-    weights = kernel_arrays(net.named_weights(), values)
-    physics = None if weights is None else compiled_physics(net)
+    physics = compiled_physics(net) if all(map(suits_kernels, values)) else None
+    weights = None if physics is None else kernel_arrays(net.named_weights(), values)
     if weights is None or physics is None:
         return None
     rows = inputs.numpy(force=True).reshape(-1, net.num_sources)

@@ -119,7 +119,8 @@ def replay(
             repeat=repeat,
             hardware=hardware,
         )
-        run.record(*np.zeros((2, snapshot_steps[0])))
+        skipped = np.zeros(snapshot_steps[0])
+        run.record(skipped, skipped, np.stack([skipped, skipped]))
         runs.append(run)
     loops = []
     for job in itertools.chain(*share_lanes(runs)):

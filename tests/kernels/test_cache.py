@@ -1,12 +1,14 @@
 """Each test runs a copy of the kernel machinery, with two small kernels, in new processes."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 
 import pytest
 
+from physnet.kernels.target import LEVELS, level_of, machine
 from tests.helpers import ROOT
 
 HEAD = "from physnet.kernels.jit import kernel\n"
@@ -82,3 +84,59 @@ def inner(x):
 """)
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
     assert printed(package) + printed(package) == ["5.0 0", "5.0 1"]
+
+
+def test_comments_docstrings_and_layout_do_not_matter(package):
+    assert printed(package) == ["2 0"]
+    reworded = '# One more.\n@kernel\ndef inner(x):\n    """It adds one."""\n    return x+1\n'
+    (package / "physnet/inner.py").write_text(HEAD + reworded)
+    assert printed(package) == ["2 1"]
+
+
+def test_the_code_and_its_cache_can_be_moved(package, tmp_path_factory):
+    assert printed(package) == ["2 0"]
+    elsewhere = tmp_path_factory.mktemp("elsewhere") / "copy"
+    shutil.copytree(package, elsewhere, copy_function=shutil.copy)  # With new times.
+    shutil.rmtree(package / "physnet")
+    assert printed(elsewhere) == ["2 1"]
+
+
+@pytest.mark.skipif(machine()[0] not in list(LEVELS)[1:], reason="levels are those of x86-64")
+def test_a_cache_serves_other_processors_of_its_level_and_no_lower_one(package, monkeypatch):
+    assert printed(package) == ["2 0"]
+    monkeypatch.setenv("NUMBA_CPU_NAME", "a-later-model")
+    assert printed(package) == ["2 1"]
+    monkeypatch.setenv("NUMBA_CPU_FEATURES", "+sse2")
+    assert printed(package) == ["2 0"]
+
+
+def test_a_level_needs_every_feature_of_those_below():
+    second, third, fourth = (
+        ",".join(f"+{name}" for name in LEVELS[f"x86-64-v{level}"].split()) for level in (2, 3, 4)
+    )
+    assert level_of(f"{second},{third},{fourth}") == "x86-64-v4"
+    assert level_of(f"{second},{third},{fourth}".replace("+avx512vl", "-avx512vl")) == "x86-64-v3"
+    assert level_of(f"{third},{fourth}") == "x86-64"
+
+
+def test_a_long_compilation_is_announced_once_and_a_cached_one_never(package):
+    code = """
+from physnet.kernels.notice import MINIMISER, compiling
+from physnet.outer import outer
+with compiling(MINIMISER):
+    outer(1)
+    outer(1.0)
+"""
+
+    def told(cache):
+        environment = {**os.environ, "NUMBA_CACHE_DIR": str(cache)}
+        command = [sys.executable, "-c", code]
+        done = subprocess.run(command, cwd=package, env=environment, capture_output=True, text=True)
+        assert (done.returncode, done.stdout) == (0, "")
+        return done.stderr.splitlines()
+
+    [line] = told(package / "cache")
+    assert re.fullmatch(r"physnet: compiling .*springs.* \d+ s\. This happens once\.", line)
+    assert told(package / "cache") == []
+    [line] = told(package / "physnet/inner.py/not a folder")
+    assert "Set NUMBA_CACHE_DIR" in line

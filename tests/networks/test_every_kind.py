@@ -6,7 +6,7 @@ import torch
 import physnet
 from physnet import PhysnetError
 from physnet.networks.linear.system import FACTOR
-from tests.helpers import KINDS, close, flat, grads, make, run, squared, update
+from tests.helpers import COMPILED_KINDS, KINDS, close, flat, grads, make, run, squared, update
 
 PURE_TORCH = [
     ("flow", {"solver": "dense"}),
@@ -18,6 +18,7 @@ PURE_TORCH = [
     ("convolutional", {}),
     ("convolutional", {"shared": False}),
 ]
+ON_THE_HOST = [(kind, {"solver": "sparse"}) for kind in COMPILED_KINDS]
 
 
 def test_any_batch_shape_and_dtype(kind):
@@ -166,7 +167,9 @@ def test_pure_torch_paths_never_stray_off_their_device(kind, options, rule, monk
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA GPU")
-@pytest.mark.parametrize(("kind", "options"), [*PURE_TORCH, ("flow", {}), ("spring", {})])
+@pytest.mark.parametrize(
+    ("kind", "options"), [*PURE_TORCH, ("flow", {}), ("spring", {}), *ON_THE_HOST]
+)
 def test_cuda_equals_the_cpu(kind, options):
     net, x, y = make(kind, **options)
     moved = copy.deepcopy(net).cuda()

@@ -6,7 +6,19 @@ import torch
 
 import physnet
 from physnet import CoupledLearningOptimizer, FlowNetwork, Graph, PhysnetError, SpringNetwork, rules
-from tests.helpers import close, flat, grads, jammed, laplacian, make, randn, run, squared, update
+from tests.helpers import (
+    close,
+    flat,
+    grads,
+    jammed,
+    laplacian,
+    make,
+    randn,
+    run,
+    squared,
+    take_plain_path,
+    update,
+)
 
 
 def divider(solver="auto"):
@@ -158,6 +170,7 @@ def test_upstream_layers_get_the_gradient_of_the_loss(kind, rule, scale):
 def test_the_gradient_of_the_inputs_never_reaches_a_local_rule(kind, monkeypatch):
     net, x, y = make(kind)
     state = type(net.settle(x))
+    take_plain_path(net, monkeypatch)  # The compiled one would pass by these methods.
     monkeypatch.setattr(
         state, "slope_change", lambda *_: pytest.fail("an edge was given the adjoint")
     )
