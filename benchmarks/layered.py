@@ -37,8 +37,19 @@ def fully_joined() -> None:
             torch.mm(hidden, second), torch.mm(y, second.T)
         torch.mm(y, second.T), torch.mm(hidden.T, y), torch.mm(hidden.T, y)
 
-    times = in_turns({"step": repeated(step, 50), "products": repeated(products, 50)})
+    copies = [values.detach().clone() for values in net.parameters()]
+    for values in copies:
+        values.grad = torch.randn_like(values)
+    adam = torch.optim.Adam(copies, 1e-4, fused=True)
+
+    def products_and_adam() -> None:
+        products()
+        adam.step()
+
+    works = {"step": step, "products": products, "with Adam": products_and_adam}
+    times = in_turns({name: repeated(work, 50) for name, work in works.items()})
     report("Layered step / its matrix products", times["step"], times["products"])
+    report("Those and torch's fused Adam / those alone", times["with Adam"], times["products"])
 
 
 def convolutional(rule: str) -> None:

@@ -16,6 +16,9 @@ from physnet.errors import InputError, InputIndexError, InputTypeError, TooLarge
 Values = Tensor | ArrayLike  # Numbers as a user may give them: a tensor, an array, or nested lists.
 
 
+_FASTER_AS_LIST = 64  # Numbers.
+
+
 def as_tensor(value: object, name: str) -> Tensor:
     """`value` as a real tensor. Python floats keep all their digits."""
     if not isinstance(value, Tensor):
@@ -53,7 +56,8 @@ def first_offender(name: str, values: Tensor, bad: Tensor) -> str:
 
 def require_finite(values: Tensor, name: str, remedy: str = "Every value must be finite.") -> None:
     # One sum is the cheapest test; it can overflow, so it is confirmed before raising.
-    if math.isfinite(values.sum().item()):
+    is_short = values.dim() == 1 and values.numel() <= _FASTER_AS_LIST and values.is_cpu
+    if math.isfinite(sum(values.tolist()) if is_short else values.detach().sum().item()):
         return
     bad = ~values.isfinite()
     if bad.any():

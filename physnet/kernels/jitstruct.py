@@ -86,7 +86,9 @@ class method:  # In lower case, like `property`.
         if instance is None or not instance.address:
             return self.function.__get__(instance, owner)
         compiled = self.compiled_for(instance._numba_type_)
-        return functools.partial(compiled.from_python, instance.address)
+        bound = functools.partial(compiled.from_python, instance.address)
+        vars(instance)[self.function.__name__] = bound  # The next call finds this first.
+        return bound
 
 
 class JitStruct:

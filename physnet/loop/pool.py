@@ -45,5 +45,6 @@ class WorkspacePool:
         if not workspace.is_sound:
             return
         self._idle[workspace.batch] = workspace
-        for batch in list(self._idle)[:-MOST_KEPT]:
-            self._idle.pop(batch, None)
+        if len(self._idle) > MOST_KEPT:
+            for batch in list(self._idle)[:-MOST_KEPT]:
+                self._idle.pop(batch, None)

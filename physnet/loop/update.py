@@ -48,7 +48,7 @@ class BatchUpdate(JitStruct):
         prepared: Set it if the physics has seen the present weights, and has not failed since.
         settled: Set it if the physics holds the free states of all these samples too.
         y_is_error: Set it if `y` holds each sample's error, and not its desired outputs.
-        reacts: Set it to have `reactions` filled.
+        reacts: Set it to have `reactions` filled. These four flags last for one update.
     """
 
     def __init__(
@@ -68,6 +68,7 @@ class BatchUpdate(JitStruct):
         self.y = arrays.y
         self.batch_indices = arrays.batch_indices
         self.draws = arrays.draws
+        self.warm = arrays.warm
         self.free_outputs = arrays.outputs
         self.reactions = arrays.reactions
         self.grad = arrays.grad
@@ -158,26 +159,53 @@ class BatchUpdate(JitStruct):
         self.rate_kernels = np.array(rate_kernels, np.int64)
         self.schedule_kernels = np.array(schedule_kernels, np.int64)
 
-    @property
-    def is_one_group(self) -> bool:
-        """Whether all of its samples are solved at once."""
-        return self.last - self.first <= self.together
+    @method
+    def has_finite_weights(self) -> bool:
+        finite = True
+        weights = flat(self.buffers.weights)
+        for i in range(len(weights)):
+            finite &= abs(weights[i]) < math.inf
+        return finite
 
     @method
-    def find_outputs(self) -> bool:
-        """Fill this thread's rows of `outputs`. True if every free state was found."""
-        self._prepare()
+    def find_outputs(self, prepared: bool) -> bool:
+        """Fill this thread's rows of `outputs`, from a cold start. True if all were found."""
+        self._start_cold(prepared)
         for first in range(self.first, self.last, self.together):
             self._find_outputs(first)
         return self._has_no_failure()
 
-    def find_outputs_checked(self) -> bool:
+    def find_outputs_checked(self, prepared: bool) -> bool:
         """`find_outputs`, with the checks against torch that are due after each state."""
-        self._prepare()
+        self._start_cold(prepared)
         for first in range(self.first, self.last, self.together):
             self._find_outputs(first)
             self.physics_checks.run()
         return self._has_no_failure()
+
+    @method
+    def expect_errors(self, resumes: bool, reacts: bool) -> None:
+        """See `Workspace.expect_errors`."""
+        is_one_group = self.last - self.first <= self.together
+        if is_one_group:
+            self._forget_starts()
+        self.prepared[0] = resumes and not self.buffers.mismatched
+        self.settled[0] = resumes and is_one_group
+        self.y_is_error[0] = True
+        self.reacts[0] = reacts
+
+    @method
+    def _start_cold(self, prepared: bool) -> None:
+        self._forget_starts()
+        self.prepared[0] = prepared
+        self._prepare()
+        self._clear_flags()
+
+    @method
+    def _forget_starts(self) -> None:
+        if self.warm.size:
+            for sample in range(self.first, self.last):
+                self.warm[sample, 0] = math.nan
 
     @method
     def _find_outputs(self, first: int) -> None:
@@ -190,6 +218,9 @@ class BatchUpdate(JitStruct):
         found = True
         for lane in range(self.together):
             found &= self.buffers.failed[lane] == 0
+        for sample in range(self.first, self.last):
+            for target in range(self.free_outputs.shape[1]):
+                found &= math.isfinite(self.free_outputs[sample, target])
         return found
 
     @method
@@ -226,6 +257,7 @@ class BatchUpdate(JitStruct):
             self._settle(step, sample)
             self._nudge(step, sample)
         self._sum_totals()
+        self._clear_flags()
 
     def accumulate_checked(self, step: int) -> None:
         """`accumulate`, with the checks against torch that are due after each state."""
@@ -238,6 +270,7 @@ class BatchUpdate(JitStruct):
             if not self.linear:
                 self.rule_checks.run()
         self._sum_totals()
+        self._clear_flags()
 
     @method
     def reduce(self, step: int) -> None:
@@ -269,6 +302,13 @@ class BatchUpdate(JitStruct):
         clear(self.effort)
         if not self.prepared[0]:
             self.state.prepare()
+
+    @method
+    def _clear_flags(self) -> None:
+        self.prepared[0] = False
+        self.settled[0] = False
+        self.y_is_error[0] = False
+        self.reacts[0] = False
 
     @method
     def _clear_totals(self) -> None:

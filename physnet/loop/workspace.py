@@ -1,10 +1,9 @@
 """The loop's arrays, with the kernels that update them and the threads that share a batch."""
 
-import contextlib
 import functools
 import math
 import operator
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -49,7 +48,8 @@ class Workspace(LoopArrays):
         with compiling(spec.physics.job.for_width(self.lanes)):
             self.updates = [BatchUpdate(self, spec.physics, part, steps > 1) for part in parts]
         self.checks = Checks(self.updates)
-        self.checking = bool(self.checks)
+        self._has_checks = bool(self.checks)
+        self.checking = self._has_checks
         self._loaded_physics: CompiledSpec | None = None
         self._loaded_settings: tuple[object, ...] = (None,)
         self._outdated = False
@@ -65,7 +65,7 @@ class Workspace(LoopArrays):
     @property
     def is_sound(self) -> bool:
         """Whether the kernels can be trusted. If not, the plain path must take over."""
-        return not (self._outdated or self.checks.have_failed)
+        return not (self._outdated or (self._has_checks and self.checks.have_failed))
 
     @property
     def succeeded(self) -> bool:
@@ -79,14 +79,19 @@ class Workspace(LoopArrays):
         lanes = slice(None) if lane is None else slice(lane, lane + 1)
         for values, block in zip(spec.weights.values(), self.weight_blocks):
             by_lane(block)[: len(values), lanes] = values[:, None]
+        self._load_physics(spec.physics, lane)
+        self.load_rule(spec, lane)
+
+    def load_rule(self, spec: LoopSpec, lane: int | None = None) -> None:
+        """The part of `load` that a `settle` has not done."""
         self.ticket = None
         self._prepared_for = []
-        self._load_physics(spec.physics, lane)
         settings = spec.rule, spec.mismatch, spec.clamp_offset
         if all(map(operator.is_, settings, self._loaded_settings)) and not self.members:
             return
         self._loaded_settings = settings
 
+        lanes = slice(None) if lane is None else slice(lane, lane + 1)
         sizes = np.reshape(spec.rule.sizes, (-1, len(NudgeSize._fields)))
         self.sizes[:, :, lanes] = sizes.T[:, :, None]
         self._load_flaws(spec, lanes)
@@ -129,31 +134,36 @@ class Workspace(LoopArrays):
         self._load_physics(physics, None)
         contents = [weights[name].tobytes() for name in self.counts]
         prepared = contents == self._prepared_for  # So evaluating again needs no new factor.
+        self._prepared_for = []
         if not prepared:
             for name, block in zip(self.counts, self.weight_blocks):
                 block[: len(weights[name])] = weights[name]
-            if not math.isfinite(self.weights.sum()):
-                self._prepared_for = []
+            if not self.updates[0].has_finite_weights():
                 return False
             self.updates[0].begin()
-        self.warm[:, :1] = math.nan
 
+        if len(self.updates) == 1 and not self._has_checks:
+            found = self.updates[0].find_outputs(prepared)
+        else:
+            found = self._find_outputs_side_by_side(prepared)
+        if not (found and self.is_sound):
+            return False
+        self._prepared_for = contents
+        return True
+
+    def _find_outputs_side_by_side(self, prepared: bool) -> bool:
         found = []
 
         def find(update: BatchUpdate) -> None:
-            update.prepared[0] = prepared
-            found.append(update.find_outputs_checked() if self.checks else update.find_outputs())
-            update.prepared[0] = False
+            find_outputs = update.find_outputs_checked if self.checks else update.find_outputs
+            found.append(find_outputs(prepared))
 
         side_by_side([functools.partial(find, update) for update in self.updates])
         self._join_effort()
-        succeeded = all(found) and math.isfinite(self.outputs.sum()) and self.is_sound
-        self._prepared_for = contents if succeeded else []
-        return succeeded
+        return all(found)
 
-    @contextlib.contextmanager
-    def given_errors(self, unknowns: Floats, *, resumes: bool, reacts: bool) -> Iterator[None]:
-        """Within this, `y` holds the errors of the free states that a `settle` has found.
+    def expect_errors(self, unknowns: Floats, *, resumes: bool, reacts: bool) -> None:
+        """In the next `run`, `y` holds the errors of the free states that a `settle` has found.
 
         No result depends on whether it `resumes`. A thread with one group of samples either still
         has their states, or finds them again from the same cold start. A thread with several always
@@ -163,18 +173,10 @@ class Workspace(LoopArrays):
             resumes: Whether that `settle` was the last use of this workspace.
             reacts: Fill `reactions` too.
         """
-        self.warm[:] = unknowns
+        if not resumes:
+            self.warm[:] = unknowns
         for update in self.updates:
-            if update.is_one_group:
-                self.warm[update.first : update.last, :1] = math.nan
-            update.prepared[0] = resumes and not update.buffers.mismatched
-            update.settled[0] = resumes and update.is_one_group
-            update.y_is_error[0] = True
-            update.reacts[0] = reacts
-        yield
-        for update in self.updates:
-            update.prepared[0] = update.settled[0] = False
-            update.y_is_error[0] = update.reacts[0] = False
+            update.expect_errors(resumes, reacts)
 
     def _join_effort(self) -> None:
         for update in self.updates[1:]:

@@ -5,7 +5,7 @@ import functools
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, NoReturn, Protocol, TypeVar, cast, runtime_checkable
+from typing import Any, NamedTuple, NoReturn, Protocol, TypeVar, cast, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from physnet.networks.compiled_pass import Compilable, CompiledPass, settle_comp
 from physnet.networks.precision import FULL_PRECISION
 from physnet.networks.state import INPUTS, FreeState
 from physnet.networks.warm import WarmStarts
+from physnet.networks.weights import Weight
 
 # ruff: noqa: SLF001  Torch has no public way to ask what it is in the middle of.
 
@@ -23,6 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # Unless a rule needs the states, a larger batch than this is as quick on the plain path.
 LARGEST_COMPILED_EVALUATION = 64
 _CPU = torch.device("cpu")
+_NO_CONTEXT = contextlib.nullcontext()
 _NO_TRANSFORMS = (
     "A physical network works with neither torch.func's transforms nor forward-mode "
     "differentiation. It takes batches as it is; for derivatives, use torch.autograd.grad or "
@@ -113,27 +115,38 @@ def gradients(
     return found
 
 
+class _Call(NamedTuple):
+    """What a forward pass takes, beside the tensors that autograd follows."""
+
+    net: Differentiable
+    parameters: Mapping[str, Weight]
+    compiles: bool
+
+
 def equilibrate(net: Differentiable, x: Tensor, *, may_compile: bool) -> Tensor:
     """`net(x)`, for checked inputs."""
-    weights = [weight.values for weight in net.named_weights().values()]
-    needs_grad = torch.is_grad_enabled() and any(each.requires_grad for each in (x, *weights))
+    parameters = net.named_weights()
+    weights = [weight.values for weight in parameters.values()]
+    needs_grad = torch.is_grad_enabled() and torch._C._any_requires_grad(x, *weights)
     batch = x.numel() // net.num_sources
     small = batch <= LARGEST_COMPILED_EVALUATION
     supervised = needs_grad and net.rule is not None
     compiles = may_compile and batch > 0 and suits_kernels(x) and (small or supervised)
+    call = _Call(net, parameters, compiles)
     if needs_grad or torch._C._get_tracing_state() or torch.autograd.forward_ad._current_level >= 0:
-        return Equilibrate.apply(net, compiles, x, *weights)
-    return _settle(net, compiles, x, weights, for_backward=False)[1]
+        return Equilibrate.apply(call, x, *weights)
+    return _settle(call, x, weights, for_backward=False)[1]
 
 
 def _settle(
-    net: Differentiable, compiles: bool, x: Tensor, weights: Sequence[Tensor], *, for_backward: bool
+    call: _Call, x: Tensor, weights: Sequence[Tensor], *, for_backward: bool
 ) -> tuple[CompiledPass | FreeState[Any], Tensor]:
     """The free state, by kernels if it `compiles` and they succeed; and the outputs for `x`."""
+    net, parameters, compiles = call
     shape = (*x.shape[:-1], net.num_targets)
     if compiles:
         with _kernel_context():
-            found = settle_compiled(net, x, weights, for_backward=for_backward)
+            found = settle_compiled(net, parameters, x, weights, for_backward=for_backward)
         if found is not None:
             outputs = torch.from_numpy(found.outputs.reshape(shape))
             return found, outputs if x.dtype == outputs.dtype else outputs.to(x.dtype)
@@ -146,19 +159,17 @@ def _kernel_context() -> AbstractContextManager[None]:
     """`solving`, where it matters to the tracer. It takes as long as a small network's solve."""
     if torch.is_inference_mode_enabled() or torch.is_autocast_enabled("cpu"):
         return solving(_CPU)
-    return solving(_CPU) if torch._C._get_tracing_state() else contextlib.nullcontext()
+    return solving(_CPU) if torch._C._get_tracing_state() else _NO_CONTEXT
 
 
 class Equilibrate(torch.autograd.Function):
     """Forward is the free solve. Backward is the rule's nudged solve, or the adjoint one."""
 
     @staticmethod
-    def forward(
-        ctx: Any, net: Differentiable, compiles: bool, x: Tensor, *weights: Tensor
-    ) -> Tensor:
-        ctx.net = net
-        ctx.rule = net.rule
-        ctx.free, outputs = _settle(net, compiles, x, weights, for_backward=True)
+    def forward(ctx: Any, call: _Call, x: Tensor, *weights: Tensor) -> Tensor:
+        ctx.call = call
+        ctx.rule = call.net.rule
+        ctx.free, outputs = _settle(call, x, weights, for_backward=True)
         ctx.save_for_backward(*weights)
         return outputs
 
@@ -172,20 +183,20 @@ class Equilibrate(torch.autograd.Function):
             )
         # Reading these lets torch refuse parameters that were stepped since the forward pass.
         weights = ctx.saved_tensors
-        net = ctx.net
+        net, parameters, _ = ctx.call
         free = ctx.free
         if not torch._C._autograd._get_current_graph_task_keep_graph():
             del ctx.free  # A loss that is kept for its value would otherwise keep the factor too.
         input_shape = (*grad.shape[:-1], net.num_sources)
         if not grad.numel():
-            return None, None, grad.new_zeros(input_shape), *map(torch.zeros_like, weights)
+            return None, grad.new_zeros(input_shape), *map(torch.zeros_like, weights)
 
-        names = [INPUTS, *net.named_weights()]
-        wanted = [name for name, needed in zip(names, ctx.needs_input_grad[2:]) if needed]
+        names = [INPUTS, *parameters]
+        wanted = [name for name, needed in zip(names, ctx.needs_input_grad[1:]) if needed]
         found = _backward(net, ctx.rule, free, grad, wanted)
         if INPUTS in found:
             found[INPUTS] = found[INPUTS].reshape(input_shape)
-        return None, None, *map(found.get, names)
+        return None, *map(found.get, names)
 
     @staticmethod
     def jvp(ctx: object, *tangents: Tensor) -> NoReturn:

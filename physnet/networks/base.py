@@ -275,7 +275,7 @@ class Network(BoundedModule, ABC, Generic[Report]):
             )
         if not values.is_floating_point():
             values = values.to(first.dtype)
-        require_finite(values.detach(), name)
+        require_finite(values, name)
         return values
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -25,6 +25,7 @@ from physnet.networks.state import INPUTS
 from physnet.networks.weights import Weight
 
 KERNEL_DTYPES = (torch.float64, torch.float32)
+_NO_UNKNOWNS = np.empty((0, 0))
 
 
 class Compilable(Protocol):
@@ -113,19 +114,26 @@ class CompiledPass:
 
     Attributes:
         inputs, outputs: A row for each sample.
-        weights: The parameters as they were then, if a backward pass may follow.
+        parameters: The network's `named_weights`.
+        weights: Their values as they were then, if a backward pass may follow.
         unknowns: Likewise, each sample's free state, if the physics can start from one.
     """
 
     def __init__(
-        self, net: Compilable, physics: CompiledSpec, inputs: Floats, outputs: Floats
+        self,
+        net: Compilable,
+        parameters: Mapping[str, Weight],
+        physics: CompiledSpec,
+        inputs: Floats,
+        outputs: Floats,
     ) -> None:
         self.net = net
+        self.parameters = parameters
         self.physics = physics
         self.inputs = inputs
         self.outputs = outputs
         self.weights: dict[str, Floats] = {}
-        self.unknowns = np.empty((0, 0))
+        self.unknowns = _NO_UNKNOWNS
         self.ticket = object()  # A workspace keeps this for as long as it holds these states.
 
     def exact_gradients(self, grad: Tensor, names: Sequence[str]) -> dict[str, Tensor] | None:
@@ -145,26 +153,34 @@ class CompiledPass:
             return None
 
         resumes = workspace.ticket is self.ticket
-        workspace.load(spec)
-        workspace.x[0] = self.inputs
-        workspace.y[0] = grad.numpy(force=True).reshape(batch, -1)
-        workspace.y *= -batch
+        if resumes:
+            workspace.load_rule(spec)
+        else:
+            workspace.load(spec)
+            workspace.x[0] = self.inputs
+        slopes = grad.numpy(force=True).reshape(workspace.y.shape)
+        np.multiply(slopes, -batch, out=workspace.y, dtype=np.float64)
+        workspace.expect_errors(self.unknowns, resumes=resumes, reacts=INPUTS in names)
         found = None
-        with workspace.given_errors(self.unknowns, resumes=resumes, reacts=INPUTS in names):
-            if run_update(workspace, disturbances):
-                found = unload_grads(workspace, net.named_weights())
-                if INPUTS in names:
-                    found[INPUTS] = torch.from_numpy(workspace.reactions / batch)
+        if run_update(workspace, disturbances):
+            found = unload_grads(workspace, self.parameters)
+            if INPUTS in names:
+                found[INPUTS] = torch.from_numpy(workspace.reactions / batch)
         net.workspaces.give_back(workspace)
         return found
 
 
 def settle_compiled(
-    net: Compilable, inputs: Tensor, values: Sequence[Tensor], *, for_backward: bool
+    net: Compilable,
+    parameters: Mapping[str, Weight],
+    inputs: Tensor,
+    values: Sequence[Tensor],
+    *,
+    for_backward: bool,
 ) -> CompiledPass | None:
     """The free states for checked `inputs`, with the parameters at `values`."""
     physics = compiled_physics(net) if all(map(suits_kernels, values)) else None
-    weights = None if physics is None else kernel_arrays(net.named_weights(), values)
+    weights = None if physics is None else kernel_arrays(parameters, values)
     if weights is None or physics is None:
         return None
     rows = inputs.numpy(force=True).reshape(-1, net.num_sources)
@@ -180,7 +196,9 @@ def settle_compiled(
     found = None
     if workspace.settle(physics, weights):
         workspace.report_effort()
-        found = CompiledPass(net, physics, workspace.x[0].copy(), workspace.outputs.copy())
+        found = CompiledPass(
+            net, parameters, physics, workspace.x[0].copy(), workspace.outputs.copy()
+        )
         if for_backward:
             found.weights = {name: array.copy() for name, array in weights.items()}
             found.unknowns = workspace.warm.copy()

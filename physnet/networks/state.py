@@ -85,6 +85,12 @@ class FreeState(ABC, Generic[Response]):
         """`slope` in the first state minus `slope` in the second, as a new tensor."""
         return self.slope(name, first, samples) - self.slope(name, second, samples)
 
+    def scaled_contrast(
+        self, name: str, first: Response | None, second: Response | None, factor: float
+    ) -> Tensor:
+        """`factor` times the whole batch's `contrast`. A physics may scale something smaller."""
+        return self.contrast(name, first, second, slice(0, len(self.outputs))).mul_(factor)
+
     def contrast_with(self, other: Self, name: str, at: Response, samples: slice) -> Tensor:
         """`slope` in this free state minus `slope` in a nudged state of the `other` copy."""
         return self.slope(name, None, samples) - other.slope(name, at, samples)

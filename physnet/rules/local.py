@@ -10,7 +10,7 @@ from torch import Tensor
 from physnet._checks import as_count, as_number
 from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.networks.base import Network
-from physnet.rules.base import Probe, Rule, require_drop
+from physnet.rules.base import NudgedStates, Probe, Rule, require_drop
 
 NEGLIGIBLE_SIGNAL = 1e-9  # Of the largest.
 
@@ -35,6 +35,14 @@ class Contrastive(Rule):
         if self.power_penalty:
             signal -= self.power_penalty / probe.eta * probe.slope(0)
         return signal
+
+    def ideal_grad(self, states: NudgedStates, name: str) -> Tensor:
+        """Minus the batch's mean `rate`, with no flaw or penalty, in one pass over the edges."""
+        first, second, force = self._nudges()
+        in_first = states.state(first * states.eta, force, None).response
+        in_second = states.state(second * states.eta, force, None).response
+        factor = -1 / ((second - first) * states.eta * len(states.direction))
+        return states.free.scaled_contrast(name, in_first, in_second, factor)
 
 
 class Coupled(Contrastive):

@@ -28,7 +28,7 @@ from physnet.networks.warm import WarmStarts
 from physnet.networks.weights import Weight
 from physnet.rules.base import NudgedStates, Rule, checked_rate
 from physnet.rules.hardware import Flaws
-from physnet.rules.local import Contrastive, Gradient
+from physnet.rules.local import Contrastive, Gradient, settings_of
 from physnet.rules.sharing import probe_for
 from physnet.rules.traced import Conditions, trace_rule
 from physnet.tracing.derived import report_untraceable
@@ -153,6 +153,10 @@ class Supervisor:
         return found
 
     def _local_grad(self, states: NudgedStates, name: str) -> Tensor:
+        rule = self.rule
+        ideal = not (self.noise or self.flaws.resolution or self.flaws.mismatch)
+        if ideal and isinstance(rule, Contrastive) and settings_of(rule) and not rule.power_penalty:
+            return rule.ideal_grad(states, name)
         batch = len(states.direction)
         shape = self.net.frozen(name).shape
 
@@ -161,9 +165,7 @@ class Supervisor:
             return checked_rate(self.rule, probe, shape)
 
         if self.rule.linear and not self.flaws.resolution:
-            mean = rate(slice(0, batch))
-            # Our rule's tensor is ours to overwrite. A user's might keep the one that it returns.
-            return mean.neg_() if type(self.rule).rate is Contrastive.rate else mean / -1
+            return rate(slice(0, batch)) / -1  # Unlike a minus sign, this takes a mask too.
         total = rate(slice(0, 1))
         for sample in range(1, batch):
             total = total + rate(slice(sample, sample + 1))
@@ -202,8 +204,7 @@ class Supervisor:
         self, free: CompiledPass, grad: Tensor, names: Sequence[str]
     ) -> dict[str, Tensor] | None:
         """`gradients`, in kernels. `None` leaves anything unusual to that, which can name it."""
-        weights = self.net.named_weights()
-        learning = [weights[name] for name in names if name != INPUTS]
+        learning = [free.parameters[name] for name in names if name != INPUTS]
         rule = self._traced_rule(learning, len(free.inputs))
         if rule is None:
             return None

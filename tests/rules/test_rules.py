@@ -6,6 +6,7 @@ import torch
 
 import physnet
 from physnet import CoupledLearningOptimizer, FlowNetwork, Graph, PhysnetError, SpringNetwork, rules
+from physnet.rules.local import RULES
 from tests.helpers import (
     close,
     flat,
@@ -294,3 +295,11 @@ def test_overclamping_goes_towards_either_rail_and_scales_by_half_their_span(sol
 def test_rules_that_read_a_drop_do_not_care_which_way_it_points(solver, rule, rate):
     net, x, y = divider(solver)
     close(-update(net, -x, -y, 0.25, rule=rule), rate)
+
+
+@pytest.mark.parametrize("name", ["coupled", "centered", "centered_equilibrium_propagation"])
+def test_an_ideal_contrast_in_one_pass_equals_the_rules_rate(kind, name, monkeypatch):
+    net, x, y = make(kind)
+    take_plain_path(net, monkeypatch)
+    by_its_rate = type("Subclass", (RULES[name],), {"__module__": __name__})()
+    close(update(net, x, y, rule=name), update(net, x, y, rule=by_its_rate), 1e-13)

@@ -45,10 +45,11 @@ class _Room(NamedTuple):
 
 
 class _Contrasted(NamedTuple):
-    """Two states, their mean, and the first less the second."""
+    """Two states, their mean, and `factor` times the first less the second."""
 
     first: Layers | None
     second: Layers | None
+    factor: float
     middle: Layers
     change: Layers
 
@@ -328,21 +329,32 @@ class LayeredState(FreeState[Layers]):
     def contrast(
         self, name: str, first: Layers | None, second: Layers | None, samples: slice
     ) -> Tensor:
-        # (a**2 - b**2) / 2 is (a - b) times the midpoint. Every parameter asks about the same two.
-        known = self._contrasted
-        if known is None or known.first is not first or known.second is not second:
-            known = self._contrasted = self._midpoint_and_change(first, second)
-        return self._bilinear(name, known.middle, known.change, samples)
+        contrasted = self._midpoint_and_change(first, second, 1.0)
+        return self._bilinear(name, contrasted.middle, contrasted.change, samples)
 
-    def _midpoint_and_change(self, first: Layers | None, second: Layers | None) -> _Contrasted:
+    def scaled_contrast(
+        self, name: str, first: Layers | None, second: Layers | None, factor: float
+    ) -> Tensor:
+        # There are far fewer voltages to scale than conductances.
+        contrasted = self._midpoint_and_change(first, second, factor)
+        return self._bilinear(name, contrasted.middle, contrasted.change, slice(None))
+
+    def _midpoint_and_change(
+        self, first: Layers | None, second: Layers | None, factor: float
+    ) -> _Contrasted:
+        """`(a**2 - b**2) / 2` is `a - b` times the midpoint."""
+        known = self._contrasted  # Every parameter asks about the same two states.
+        if known and known.first is first and known.second is second and known.factor == factor:
+            return known
         unchanged = [v.new_zeros(()) for v in self.voltage]
         middle = []
         change = []
         for a, b, v in zip(first or unchanged, second or unchanged, self.voltage):
             difference = (a - b).expand_as(v)
-            change.append(difference)
+            change.append(difference if factor == 1 else difference * factor)
             middle.append(v.add(difference, alpha=0.5).add_(b))
-        return _Contrasted(first, second, middle, change)
+        self._contrasted = _Contrasted(first, second, factor, middle, change)
+        return self._contrasted
 
     def contrast_with(self, other: Self, name: str, at: Layers, samples: slice) -> Tensor:
         # No reading depends on a parameter, so the other's state can be read as a change from ours.
