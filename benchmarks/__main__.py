@@ -40,6 +40,6 @@ if __name__ == "__main__":
     names = parser.parse_args().suites or list(SUITES)
     if unknown := set(names) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()!r}")
-    print("| Measure | Result (range) | Times a step, or detail |\n|---|---|---|")
+    print("| Measure | Result | Detail |\n|---|---|---|")
     for name in names:
         SUITES[name].main()

@@ -1,15 +1,25 @@
-"""Start-up time with a warm cache, and memory over a long run.
+"""Start-up time, and memory over a long run. Each is measured in a new process."""
 
-Each is measured in a new process.
-"""
-
+import re
 import statistics
+import tempfile
+from pathlib import Path
 
-from benchmarks.timing import in_new_process, row
+from benchmarks.timing import duration, in_new_process, row, summary
 
+README = Path(__file__).parents[1] / "README.md"
+# It prints the CPU time of `import torch`, and then that of the example.
+TIMED = """
+import contextlib, io, os, time
+os.environ["NUMBA_CACHE_DIR"] = {cache!r}
+start = time.process_time()
+import torch
+imported = time.process_time()
+with contextlib.redirect_stdout(io.StringIO()):
+    exec({example!r})
+print(imported - start, time.process_time() - imported)
+"""
 SET_UP = """
-import time, torch
-start = time.perf_counter()
 import physnet
 graph = physnet.graphs.jammed(512)
 task = physnet.datasets.flow_task(graph)
@@ -21,26 +31,29 @@ optimizer = physnet.CoupledLearningOptimizer(net, 0.01)
 for _ in range({}):
     optimizer.zero_grad(), optimizer.backward(task.x, task.y), optimizer.step()
 """
-TORCH_ALONE = """
-import time, torch
-start = time.perf_counter()
-torch.optim.SGD([torch.zeros(1, requires_grad=True)], lr=0.1).step()
-"""
-CLOCK = "print(time.perf_counter() - start)"
 RESIDENT = "import psutil; print(psutil.Process().memory_info().rss / 1e6)\n"
 
 
-def main() -> None:
-    for name, code in [
-        ("First step of `train`", SET_UP + TRAIN.format(1)),
-        ("First step of the optimizer loop", SET_UP + LOOP.format(1)),
-        ("First step of a bare `torch.optim.SGD`", TORCH_ALONE),
-    ]:
-        seconds = [in_new_process(code + CLOCK)[0] for _ in range(4)][1:]
+def start_up(rounds: int = 5) -> None:
+    """The README's first example, with an empty cache and then with the one that it has filled."""
+    example = re.findall(r"```python\n(.*?)```", README.read_text(), re.DOTALL)[0]
+    times: dict[str, list[list[float]]] = {"cold": [], "warm": []}
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory() as cache:
+            for found in times.values():
+                found.append(in_new_process(TIMED.format(cache=cache, example=example)))
+    for state, found in times.items():
+        ratios = [ours / torchs for torchs, ours in found]
+        torchs, ours = (duration(statistics.median(column)) for column in zip(*found))
         row(
-            f"{name}, after `import torch`",
-            f"{statistics.median(seconds):.2f} s ({min(seconds):.2f} to {max(seconds):.2f})",
+            f"The README's example, {state} / `import torch`",
+            summary(ratios, 2),
+            f"{ours} / {torchs}",
         )
+
+
+def main() -> None:
+    start_up()
     for name, steps in {"`train`": TRAIN, "the optimizer loop": LOOP}.items():
         before, after = in_new_process(
             SET_UP + steps.format(1000) + RESIDENT + steps.format(100_000) + RESIDENT

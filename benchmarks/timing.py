@@ -73,7 +73,13 @@ def report(what: str, top: list[float], bottom: list[float]) -> None:
     """A row of the table: both median times, then the ratio's median and range over rounds."""
     ratios = [a / b for a, b in zip(top, bottom)]
     times = " / ".join(duration(statistics.median(values)) for values in (top, bottom))
-    row(what, f"{statistics.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})", times)
+    row(what, summary(ratios), times)
+
+
+def summary(values: list[float], digits: int = 1) -> str:
+    """The median, and the range if there are several."""
+    median, low, high = (f"{pick(values):.{digits}f}" for pick in (statistics.median, min, max))
+    return median if len(values) == 1 else f"{median} ({low} to {high})"
 
 
 def row(what: str, result: str, detail: str = "") -> None:

@@ -42,7 +42,8 @@ from physnet.solvers.batch.assembly import Assembly, run, trace_terms
 from physnet.solvers.batch.driver import Variant, unchanged
 from physnet.solvers.batch.terms import Terms
 from physnet.solvers.nonlinear.certificate import StabilityCertificate
-from physnet.solvers.nonlinear.newton import MAX_ITERATIONS, SETTLED
+from physnet.solvers.nonlinear.newton import MAX_ITERATIONS
+from physnet.solvers.nonlinear.outcomes import SETTLED
 from physnet.tracing.recorder import Trace
 
 # In steps of the chord method.

@@ -14,7 +14,7 @@ from physnet.networks.terminals import describe
 from physnet.networks.warm import WarmStarts
 from physnet.solvers.batch.autodiff import BatchedTerm
 from physnet.solvers.nonlinear.minimiser import Minimised
-from physnet.solvers.nonlinear.newton import CAUSES
+from physnet.solvers.nonlinear.outcomes import CAUSES
 from physnet.solvers.nonlinear.plain import with_spare
 from physnet.solvers.nonlinear.problem import Loading, Minima
 

@@ -14,7 +14,8 @@ from physnet.solvers.linear.sparse import SparseSolver
 from physnet.solvers.nonlinear.compiled import CompiledProblem
 from physnet.solvers.nonlinear.layout import Layout
 from physnet.solvers.nonlinear.maps import EnergyMaps
-from physnet.solvers.nonlinear.newton import SETTLED, Newton
+from physnet.solvers.nonlinear.newton import Newton
+from physnet.solvers.nonlinear.outcomes import SETTLED
 from physnet.solvers.nonlinear.plain import TorchProblem, TorchTerms
 from physnet.solvers.nonlinear.problem import EnergyProblem, Loading, Minima
 from physnet.tracing.recorder import Trace

@@ -23,6 +23,18 @@ import numpy as np
 
 from physnet._effort import FACTORISATIONS, ITERATIONS
 from physnet.kernels.jitstruct import JitStruct, method
+from physnet.solvers.nonlinear.outcomes import (
+    FLOPPY,
+    NOT_FINITE,
+    ROUGH,
+    SETTLED,
+    SINGULAR,
+    STUCK,
+    UNBOUNDED,
+    UNCONVERGED,
+    UNREACHABLE,
+    UNSTABLE,
+)
 from physnet.solvers.nonlinear.problem import MAX_STEP, REGULARISATION, EnergyProblem
 
 # Convergence, in units of the stiffness and of the state's size.
@@ -62,39 +74,6 @@ RESPONSE_TOLERANCE = 1e-14
 RESPONSE_NOISE = 1e-8  # A change this small that has stopped shrinking is rounding.
 MAX_REFINEMENTS = 200
 
-# How a solve ends. A shorter stage may cure those up to `ROUGH`.
-SETTLED = 0
-UNREACHABLE = 1
-NOT_FINITE = 2
-ROUGH = 3
-UNBOUNDED = 4
-UNCONVERGED = 5
-STUCK = 6
-UNSTABLE = 7
-SINGULAR = 8
-FLOPPY = 9
-
-CAUSES = {
-    UNREACHABLE: (
-        "no state meets the held terminals{}. "
-        "They contradict each other or the pins; remove one, or ask for less"
-    ),
-    NOT_FINITE: "the energy is nan or infinite{}. It and its gradient must be finite",
-    ROUGH: "the energy's curvature is not finite{}. Make the energy smooth",
-    UNBOUNDED: (
-        "the energy falls without bound{}. "
-        "Add a term or a pin that confines it, or that balances its forces"
-    ),
-    UNCONVERGED: (
-        "Newton's method did not converge{}. Use smaller inputs or a stiffer network, "
-        "and check that the energy is smooth and has a minimum"
-    ),
-    STUCK: "no step lowers the energy{}. Make the energy smooth and finite",
-    UNSTABLE: "the state is balanced{} but may be unstable. Change the inputs a little",
-    SINGULAR: "the gradient is singular{}: a target lies on a floppy mode. Brace the network",
-    FLOPPY: "nothing holds target {target} at one value{}. Connect, brace or pin it",
-}
-
 
 class Newton(JitStruct):
     """Minimises a problem that has been loaded.
@@ -106,7 +85,7 @@ class Newton(JitStruct):
     Attributes:
         warm: Set it for lanes that begin near their end. One that fails from there begins again at
             the origin.
-        outcome: `SETTLED`, or a key of `CAUSES`.
+        outcome: `SETTLED`, or a key of `outcomes.CAUSES`.
         effort: Each lane's iterations and factorisations, since the caller last cleared them.
     """
 
