@@ -17,7 +17,7 @@ def progress_bar(total: int | None, unit: str, shown: bool = True, **options: An
         return contextlib.nullcontext()
     from tqdm.auto import tqdm
 
-    in_notebook = "ipykernel" in sys.modules
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     if sys.stderr is None or in_notebook or sys.stderr.isatty():
         return tqdm(total=total, unit=unit, **options)
     return tqdm(total=total, unit=unit, file=_Log(sys.stderr), **options)

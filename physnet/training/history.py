@@ -32,3 +32,7 @@ class History:
 
     def __len__(self) -> int:
         return len(self.loss)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A history that version 0.2 pickled has no counts."""
+        vars(self).update({"iterations": None, "factorisations": None, **state})
