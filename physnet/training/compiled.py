@@ -122,7 +122,7 @@ def loops_for(runs: Sequence[Run]) -> "list[CompiledLoop | PlainLoop]":
 
 
 class CompiledLoop:
-    """Each `advance` reads the networks and their rules anew, steps, and writes the networks back.
+    """Each `advance` steps, and writes the networks back. After `reread`, it first reads them anew.
 
     If a formula stops compiling, or a kernel fails a check against torch, plain loops take over.
     The steps that were not yet written back are then taken again.
@@ -132,9 +132,16 @@ class CompiledLoop:
         self.runs = runs
         self._most_steps = 1  # In the next call.
         self._successors: list[PlainLoop] = []
+        self._loaded: dict[int, RunSpec] = {}  # By lane, unless it has to be read anew.
         self._build(spec)
+        if len(runs) == 1:
+            self._loaded[0] = spec
         for run in runs:
             run.compiled = True
+
+    def reread(self) -> None:
+        """Say that a callback has run, which may have changed a network, a rule or a rate."""
+        self._loaded.clear()
 
     def advance(self, most: int) -> None:
         """Take up to `most` steps."""
@@ -201,15 +208,17 @@ class CompiledLoop:
         for lane, run in enumerate(self.runs):
             if run.finished:
                 continue
-            spec = self._current_spec(run)
-            if spec is None:
-                return None
-            for weight in spec.learning:
+            if lane not in self._loaded:
+                spec = self._current_spec(run)
+                if spec is None:
+                    return None
+                self._load(run, spec, lane)
+                self._loaded[lane] = spec
+            for weight in self._loaded[lane].learning:
                 weight.survey()
-            self._load(run, spec, lane)
             noise_stream = run.supervisor.noise_rng.bit_generator.state
             drift_stream = run.supervisor.drift_rng.bit_generator.state
-            members[lane] = _Member(run, spec, noise_stream, drift_stream)
+            members[lane] = _Member(run, self._loaded[lane], noise_stream, drift_stream)
         return members if self.stepper.is_sound else None
 
     # Stepping.

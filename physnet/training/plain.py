@@ -39,6 +39,9 @@ class PlainLoop:
         run.supervisor.load_state_dict(supervisor.state_dict())
         run.supervisor.warned = supervisor.warned
 
+    def reread(self) -> None:
+        """It has nothing to do, since each step reads the network and the rule."""
+
     def advance(self, most: int) -> None:
         """Take one step. If it fails or is interrupted, the parameters stay as they were."""
         run = self.run

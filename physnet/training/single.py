@@ -119,3 +119,4 @@ def _finish(run: Run, progress: bool, callback: Callback | None, every: int) -> 
                 bar.update(run.done - before)
             if callback is not None and (run.done % every == 0 or run.finished):
                 callback(run.history())
+                loop.reread()

@@ -33,7 +33,7 @@ from physnet.kernels.lanes import (
     take,
     zero_like,
 )
-from physnet.solvers.batch.assembly import Assembly
+from physnet.solvers.batch.assembly import Assembly, run
 from physnet.solvers.batch.driver import rows_of
 from physnet.solvers.batch.kinks import Kinks, may_have_kinks, uneven
 from physnet.solvers.linear import lu
@@ -163,7 +163,10 @@ class CompiledSystem(JitStruct, KirchhoffSystem):
         iteration = self.iteration
         imbalance = self.imbalance
         self.find_voltages()
-        self.kinks.run_filled()
+        if self.kinked:
+            self.kinks.run_filled()
+        else:
+            run(self.currents, self.v)
         clear(imbalance)
         add_product(self.outflow, self.currents.values, imbalance)
         add_product(self.feeds, self.z[self.size :], imbalance)
