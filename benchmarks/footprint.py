@@ -1,5 +1,6 @@
 """Start-up time, and memory over a long run. Each is measured in a new process."""
 
+import compileall
 import re
 import statistics
 import tempfile
@@ -37,6 +38,7 @@ RESIDENT = "import psutil; print(psutil.Process().memory_info().rss / 1e6)\n"
 def start_up(rounds: int = 5) -> None:
     """The README's first example, with an empty cache and then with the one that it has filled."""
     example = re.findall(r"```python\n(.*?)```", README.read_text(), re.DOTALL)[0]
+    compileall.compile_dir(README.parent / "physnet", quiet=1)  # As pip does, and did for torch.
     times: dict[str, list[list[float]]] = {"cold": [], "warm": []}
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as cache:
