@@ -140,7 +140,7 @@ class CompiledLoop:
             run.compiled = True
 
     def reread(self) -> None:
-        """Say that a callback has run, which may have changed a network, a rule or a rate."""
+        """Call this after anything that may have changed a network, a rule or a rate."""
         self._loaded.clear()
 
     def advance(self, most: int) -> None:

@@ -4,12 +4,12 @@ A linear network's matrix is `K = D.T @ diag(k) @ D`, where row `d_e` of `D` giv
 Cutting that edge subtracts `k_e * outer(d_e, d_e)`. By the Sherman-Morrison formula, the state then
 moves as if the uncut network bore a load across that edge:
 
-    spare_e = 1 - k_e * d_e @ K^-1 @ d_e
-    load_e  = k_e * drop_e / spare_e
+    r_e     = 1 - k_e * d_e @ K^-1 @ d_e
+    load_e  = k_e * drop_e / r_e
     change  = load_e * K^-1 @ d_e
 
-So the effect of every possible cut is known without a solve. `spare_e` is the share of a load
-across the edge that the other edges bear. If it is zero, the cut would leave the network floppy.
+So the effect of every possible cut is known without a solve. The redundancy `r_e` is the share of a
+load across the edge that the other edges bear. If it is zero, the cut leaves the network floppy.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,7 @@ from physnet.networks.base import Network
 from physnet.networks.linear.state import LinearState
 from physnet.networks.readout import readout_of
 
-LEAST_SPARE = 1e-6
+LEAST_REDUNDANCY = 1e-6
 LEAST_GAIN = 1e-12  # Of the loss. A smaller one is rounding.
 NULL_SPACE_TOLERANCE = 1e-10
 
@@ -91,7 +91,7 @@ class _Cutter:
             it is also each unknown's move under a unit load across each edge.
         to_targets: From the ports, which are the last unknowns, to the targets.
         self_stresses: Columns of tensions that balance with no help from the sources. An edge that
-            is in none of them cannot be spared.
+            is in none of them cannot be cut.
     """
 
     def __init__(self, net: Network, state: LinearState, y: Tensor, frozen: Tensor) -> None:
@@ -128,26 +128,27 @@ class _Cutter:
         """Cut the edge that lowers the loss most, if any does."""
         products = self.slopes * self.response[self.rows, self.columns]
         compliance = torch.zeros_like(self.k).index_add_(0, self.rows, products)
-        spare = 1 - self.k * compliance
-        loads = self.k[:, None] * self.drops / spare[:, None]  # (edges, samples)
+        redundancy = 1 - self.k * compliance
+        loads = self.k[:, None] * self.drops / redundancy[:, None]  # (edges, samples)
         effects = self.response[:, -self.system.tail :] @ self.to_targets  # (edges, targets)
 
         first_order = effects @ self.error.T
         second_order = 0.5 * loads * effects.square().sum(1, True)
         changes = (loads * (first_order + second_order)).mean(1)
-        redundant = torch.minimum(spare, self.self_stresses.square().sum(1)) > LEAST_SPARE
+        self_stress = self.self_stresses.square().sum(1)
+        redundant = torch.minimum(redundancy, self_stress) > LEAST_REDUNDANCY
         changes = changes.where(self.may_cut & redundant, torch.inf)
         edge = int(changes.argmin())
         if not changes[edge] < -LEAST_GAIN * self.loss():
             return None
         self.error = self.error + loads[edge, :, None] * effects[edge]
-        self._remove(edge, loads[edge], spare[edge])
+        self._remove(edge, loads[edge], redundancy[edge])
         return edge
 
-    def _remove(self, edge: int, load: Tensor, spare: Tensor) -> None:
+    def _remove(self, edge: int, load: Tensor, redundancy: Tensor) -> None:
         drops_under_load = self.system.change(self.response[edge, :, None])
         self.drops = self.drops + drops_under_load * load
-        self.response += self.k[edge] / spare * drops_under_load * self.response[edge]
+        self.response += self.k[edge] / redundancy * drops_under_load * self.response[edge]
         # Keep the self-stresses in which this edge has no tension.
         own = self.self_stresses[edge]
         self.self_stresses -= torch.outer(self.self_stresses @ own, own / own.square().sum())

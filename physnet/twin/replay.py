@@ -19,7 +19,8 @@ from physnet.networks.autograd import solving
 from physnet.networks.base import Network, working_copy
 from physnet.rules.base import Rule
 from physnet.rules.hardware import Hardware
-from physnet.training.compiled import loops_for, share_lanes
+from physnet.training.compiled import CompiledLoop, loops_for, share_lanes
+from physnet.training.plain import PlainLoop
 from physnet.training.run import Run
 from physnet.twin.fitting import readings, rms
 
@@ -93,10 +94,14 @@ def replay(
     stride: int = 1,
     segment: float = 1.0,
 ) -> dict[str, Tensor]:
-    """Train a copy of `net` on each machine, from a checked recording's start. Gives `(machines,
-    snapshots, edges)`.
+    """Train a copy of `net` on each machine, from a checked recording's start.
 
-    After each `segment`, a share of the run, the copies are set to the recorded parameters.
+    Args:
+        stride: The most steps of the machine that one step of a copy stands for, at a higher rate.
+        segment: A share of the run. After each, the copies are set to the recorded parameters.
+
+    Returns:
+        Each parameter's values, `(machines, snapshots, edges)`.
     """
     repeat, pace = _pace(recording.repeat, stride)
     # Counted from the run's true start, so that each snapshot falls in the right sample.
@@ -154,7 +159,7 @@ def _snapshot(recording: Recording, at: int) -> dict[str, Tensor]:
 
 
 def _follow(
-    loop: Any,
+    loop: CompiledLoop | PlainLoop,
     snapshot_steps: Ints,
     restarts: list[dict[str, Tensor]],
     trajectories: dict[Run, list[dict[str, Tensor]]],
@@ -172,6 +177,7 @@ def _follow(
             trajectories[run].append(snapshot)
             if recorded:
                 _restart(run.net, recorded)
+                loop.reread()
 
 
 @torch.no_grad()
@@ -184,8 +190,9 @@ def _restart(net: Network, recorded: Mapping[str, Tensor]) -> None:
 
 
 def outputs_along(net: Network, x: Tensor, trajectories: Mapping[str, Tensor]) -> Tensor:
-    """The free outputs for each of `x` at each snapshot of `replay`: `(machines, snapshots,
-    samples, targets)`.
+    """The free outputs for each of `x`, at each snapshot of `replay`.
+
+    Their shape is `(machines, snapshots, samples, targets)`.
     """
     shape = next(iter(trajectories.values())).shape[:2]
     rows = {name: v.flatten(0, 1) for name, v in trajectories.items()}

@@ -16,6 +16,7 @@ from physnet import (
     calibrate_hardware,
 )
 from physnet.experiments.machine import recordings, twin
+from physnet.twin import replay
 from physnet.twin.fitting import rms
 from tests.helpers import close, flat, make, randn
 
@@ -185,3 +186,19 @@ def test_a_stride_leaves_the_bias_in_units_of_the_machines_steps():
     run = Recording([[0.0]], [[0.0]], steps, {"conductance": 1 + np.outer(steps, bias)})
     fit = calibrate_hardware(net, [run], fit=["bias.conductance"], lr=0.1, stride=5, progress=False)
     close(fit.hardware.bias["conductance"], bias, 1e-8)
+
+
+def test_a_replay_goes_on_from_the_recorded_parameters_after_each_segment():
+    def divider(conductance):
+        graph = physnet.Graph([(0, 1), (1, 2)])
+        return physnet.FlowNetwork(graph, [0], [1], ground=[2], conductance=conductance)
+
+    recorded = [[1.0, 1.0], [3.0, 0.5], [2.0, 2.0]]
+    net = divider(recorded[0])
+    recording = physnet.Recording([1.0], [0.3], [0, 5, 10], {"conductance": recorded})
+    machine = replay.Machine(None, 0.1, 1e-3)
+    found = replay.replay(net, replay.checked(net, recording), [machine], "coupled", segment=0.5)
+
+    restarted = divider(recorded[1])
+    physnet.train(restarted, [1.0], [0.3], steps=5, lr=0.1)
+    close(found["conductance"][0, 2], restarted.conductance, 1e-12)

@@ -116,3 +116,22 @@ def test_fast_learning_holds_the_floor_and_is_self_similar():
         assert path.parameters["conductance"].min() == 1e-6
         found.append(net.conductance.detach() / rate**0.5)
     assert (found[0] - found[1]).norm() < 0.05 * found[0].norm()
+
+
+def test_a_power_law_reaches_the_closed_form_and_a_dead_end_on_its_kink_changes_nothing():
+    def power_law(p, q, conductance):
+        return conductance * (p - q).abs() ** 1.5
+
+    def learned(edges, duration):
+        term = physnet.Term(power_law, conductance=[1.0, 2.0, 1.0][: len(edges)])
+        net = physnet.EnergyNetwork(physnet.Graph(edges), [0, 2], [1], term)
+        path = simulate(net, [1.0, 0.0], [0.3], duration=duration, rate=0.2)
+        # At first, equal flows need sqrt(1 - p) = 2 * sqrt(p), so p = 0.2.
+        assert path.loss[0].item() == pytest.approx(0.5 * 0.1**2, rel=1e-6)
+        return net.conductance.tolist()[:2]
+
+    series = [(0, 1), (1, 2)]
+    first, second = learned(series, 400.0)
+    assert second / first == pytest.approx((0.7 / 0.3) ** 0.5, rel=1e-4)
+    # The dead end has a capacitance of its own, which delays the nodes a little.
+    assert learned([*series, (1, 3)], 10.0) == pytest.approx(learned(series, 10.0), rel=0.02)
