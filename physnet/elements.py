@@ -292,14 +292,12 @@ class Transistor(Element):
         where the overdrive is `gate - threshold`, less the body effect's shift. The readings are
         the leading terms of its slopes, divided by the strength so that the gate's is a pipe's:
 
-        | By | Slope |
-        |---|---|
-        | `gate`, `threshold` and the body effect's two | `d**2 / 2` times that of the overdrive |
-        | `strength` | `d**2 / 2 * (gate - threshold) / strength` |
-        | `modulation` | `abs(d)**3 / 3 * (gate - threshold)` |
+        - By `gate`, `threshold` and the body effect's two: `d**2 / 2` times the overdrive's slope.
+        - By `strength`: `d**2 / 2 * (gate - threshold) / strength`.
+        - By `modulation`: `abs(d)**3 / 3 * (gate - threshold)`.
 
-        Each row is one term of `conductance` below. A detached factor scales its own term's slope,
-        and adds nothing to the other rows. The value that is returned has no meaning.
+        Each is one term of `conductance` below. A detached factor scales its own term's slope,
+        and adds nothing to the others. The value that is returned has no meaning.
         """
         drop = a - b
         overdrive = parameters["gate"] - parameters["threshold"]
