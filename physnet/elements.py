@@ -26,8 +26,10 @@ Pairs = Sequence[Sequence[int]]
 THERMAL_VOLTAGE = 1.38064852e-23 * 300.15 / 1.6021766208e-19
 # Beyond this, the law goes on straight, so that a poor first guess cannot overflow.
 _LARGEST_DIODE_CURRENT = 1e9
-# The points and weights of Gauss-Legendre quadrature on [-1, 1].
-_QUADRATURE = np.stack(np.polynomial.legendre.leggauss(5), 1).tolist()
+# The points and weights of Gauss-Legendre quadrature on [-1, 1]. An odd count would put a point at
+# half of the drop, where round numbers often put a kink.
+_OVER_A_DROP = np.stack(np.polynomial.legendre.leggauss(6), 1).tolist()
+_OVER_A_NUDGE = np.stack(np.polynomial.legendre.leggauss(4), 1).tolist()
 
 
 class Element:
@@ -84,12 +86,7 @@ class Element:
         The drop is opened about the two nodes' mean, and the current is integrated by
         Gauss-Legendre quadrature.
         """
-        middle = (a + b) / 2
-        half = (a - b) / 2
-        points = ((weight, half * ((1 + t) / 2)) for t, weight in _QUADRATURE)
-        return half * sum(
-            weight * self.current(middle + d, middle - d, **parameters) for weight, d in points
-        )
+        return _integral(self.current, (a + b) / 2, 0.0, (a - b) / 2, _OVER_A_DROP, parameters)
 
     def built_in_kind(self) -> str | None:
         """Its key in `BUILT_IN`, if it has that class's law, reading and limits."""
@@ -129,6 +126,43 @@ class Element:
 
     def _has_law_of(self, parent: type["Element"]) -> bool:
         return self.current is parent.current
+
+
+def _integral(
+    current: Callable[..., Tensor],
+    middle: Tensor,
+    start: Tensor | float,
+    end: Tensor,
+    quadrature: list[list[float]],
+    parameters: Mapping[str, Tensor],
+) -> Tensor:
+    """That of `current` over its drop, as each node goes from `start` to `end` off the `middle`."""
+    width = end - start
+    terms = []
+    for point, weight in quadrature:
+        half = start + width * ((1 + point) / 2)
+        terms.append(weight * current(middle + half, middle - half, **parameters))
+    return width * sum(terms)
+
+
+def anchored_content(
+    current: Callable[..., Tensor],
+    a: Tensor,
+    b: Tensor,
+    free_a: Tensor,
+    free_b: Tensor,
+    /,
+    **parameters: Tensor,
+) -> Tensor:
+    """`Element.content`, integrated up to the free state's drop, and from there to its own.
+
+    A quadrature over the whole drop can miss a kink. Here that error is the same in both states, so
+    it cancels in their contrast, which is left with the short stretch between them.
+    """
+    middle = (a + b) / 2
+    free = (free_a - free_b) / 2
+    shared = _integral(current, middle, 0.0, free, _OVER_A_DROP, parameters)
+    return shared + _integral(current, middle, free, (a - b) / 2, _OVER_A_NUDGE, parameters)
 
 
 # The built-in laws. Pickled circuits name these functions.

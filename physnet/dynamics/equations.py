@@ -137,23 +137,25 @@ class Equations:
         copies = []
         for sample, (u, gap) in enumerate(self.unknowns(state)):
             on_free, on_clamped = (0.0, 0.0) if noise is None else noise[sample]
-            free = self._copy(u, self.held_free, self.goals[sample], 0.0, on_free)
+            free = self._copy(u, u, self.held_free, self.goals[sample], 0.0, on_free)
             goal = self.follows @ free.terminals + self.offsets[sample]
             goal_rate = self.follows @ (free.rows @ free.velocity[self.constraints.touched])
-            clamped = self._copy(u + self.eta * gap, self.held_clamped, goal, goal_rate, on_clamped)
+            nudged = u + self.eta * gap
+            clamped = self._copy(nudged, u, self.held_clamped, goal, goal_rate, on_clamped)
             copies.append((free, clamped))
         return copies
 
     def _copy(
         self,
         u: Floats,
+        free_u: Floats,
         held: Floats,
         goal: Floats,
         goal_rate: Floats | float,
         noise: Floats | float,
     ) -> _Copy:
         """`du/dt`. For a terminal that is not `held`, the `goal` is its load."""
-        derivatives = self.field(u)
+        derivatives = self.field(u, free_u)
         values, rows, inverse = self.constraints.at(u, held)
         touched = self.constraints.touched
         velocity = (noise - derivatives[: self.size]) * self.movable
@@ -192,8 +194,8 @@ class Equations:
             to_free = sp.vstack([pick_u, pick_w])
             to_clamped = sp.vstack([pick_u + self.eta * pick_gap, pick_w])
 
-            free = self._linearised(free_copy)
-            clamped = self._linearised(clamped_copy)
+            free = self._linearised(free_copy, free_copy.u)
+            clamped = self._linearised(clamped_copy, free_copy.u)
             free_velocity = free.velocity @ to_free
             # The clamped copy also feels the free one, through `dg/dt + firmness * g`.
             goal_by_u = sp.csr_array(self.follows) @ free.rows
@@ -205,9 +207,9 @@ class Equations:
         learning = sp.diags_array(np.where(moving, self.gain, 0.0)) @ contrast
         return with_int32_indices(sp.vstack([*blocks, learning]).tocsc())
 
-    def _linearised(self, copy: _Copy) -> _CopySlopes:
+    def _linearised(self, copy: _Copy, free_u: Floats) -> _CopySlopes:
         """The derivatives of `_copy`, with its goals fixed."""
-        jacobian = self.field.jacobian(copy.u)
+        jacobian = self.field.jacobian(copy.u, free_u)
         selection = self.constraints.selection
         rows = sp.csr_array(copy.rows) @ selection
         inverse = selection.T @ sp.csr_array(copy.inverse)
@@ -220,7 +222,7 @@ class Equations:
 
         A power law is infinitely stiff at its kink, so there the rate is taken a little way off.
         """
-        stiffness = self.field.jacobian(u)[: self.size, : self.size]
+        stiffness = self.field.jacobian(u, u)[: self.size, : self.size]
         rate = float(abs(stiffness).sum(1).max()) * self.field.smooth_share
         if not math.isfinite(rate):
             raise SolveError(

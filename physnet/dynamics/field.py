@@ -16,6 +16,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from torch import Tensor
 
 from physnet.errors import UnsupportedError
@@ -55,13 +56,16 @@ class Field(JitStruct):
         for term in motion.terms:
             index = term.unknowns(dim)
             count, width = index.shape
-            traces.append(_trace(term, np.c_[index, index], dim))
-            # The test function is read from the state's spare last entry, which stays at zero.
-            unknowns.append(np.c_[index, np.full_like(index, size)])
+            # The state is `u`, then a spare zero for the test function, and then the free copy.
+            parts = [index, np.full_like(index, size)]
+            if term.anchored:
+                parts.append(index + size + 1)
+            traces.append(_trace(term, np.tile(index, len(parts)), dim))
+            unknowns.append(np.hstack(parts))
 
-            # A trace's variables are `u`, then `t`, and then the parameters.
+            # A trace's variables are those parts, and then the parameters.
             learning = [i for i, name in enumerate(term.parameters) if name in firsts]
-            by_w = [2 * width + i for i in learning]
+            by_w = [len(parts) * width + i for i in learning]
             outputs = [(0, width + i) for i in range(width)] + [(1, i) for i in by_w]
             variables = [*range(width), *by_w]
             values_wanted.append(outputs)
@@ -74,7 +78,7 @@ class Field(JitStruct):
         self.slopes = Assembly(traces, unknowns, parameters, slopes_wanted, ())
         widths = [each.shape[1] for each in places]
         self.scatter = Scatter(places, [np.arange(width) for width in widths], widths, -1)
-        self.state = aligned_zeros(size + 1)
+        self.state = aligned_zeros(2 * size + 1)
         self.sums = aligned_zeros(total)
         length = motion.terminals.frame.length
         kinked = may_have_kinks(motion.terms, traces)
@@ -100,8 +104,13 @@ class Field(JitStruct):
     def _differentiate(self) -> None:
         self.slope_kinks.run_median()
 
-    def __call__(self, u: Floats) -> Floats:
-        self.state[:-1] = u
+    def _load(self, u: Floats, free: Floats) -> None:
+        self.state[: len(u)] = u
+        self.state[len(u) + 1 :] = free
+
+    def __call__(self, u: Floats, free: Floats) -> Floats:
+        """The vector at `u`. The `free` copy's unknowns anchor the readings of a user's current."""
+        self._load(u, free)
         self._sum()
         self._calls += 1
         # Only at powers of two: even asking whether a check is due costs more than the kernel.
@@ -109,9 +118,9 @@ class Field(JitStruct):
             self._value_checks.run()
         return self.sums.copy()
 
-    def jacobian(self, u: Floats) -> sp.csr_array:
+    def jacobian(self, u: Floats, free: Floats) -> sp.csr_array:
         """The vector's slopes by the unknowns, and then by the parameters that learn."""
-        self.state[:-1] = u
+        self._load(u, free)
         self._differentiate()
         self._slope_checks.run()
         blocks = zip(self.slopes.outputs, self._counts)
@@ -127,12 +136,12 @@ class Field(JitStruct):
 
 def _trace(term: Terms, unknowns: Ints, dim: int) -> Trace:
     def weak_form(local: Tensor, *parameters: Tensor) -> list[Tensor]:
-        u, test = local.chunk(2, 1)
+        u, test, *free = local.split(term.nodes.shape[1], 1)
         if term.content is None:
             energy = term.function(u + test, *parameters)
             return [energy, energy]
         work = term.function(u, *parameters) * (test[:, 0, 0] - test[:, 1, 0])
-        return [work, term.content(u, *parameters)]
+        return [work, term.content(torch.cat([u, *free], 1), *parameters)]
 
     try:
         audit = Audit(term.label, needed_by="simulate") if term.label else None

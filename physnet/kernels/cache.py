@@ -4,6 +4,9 @@ Numba's own cache sees only a kernel's file, trusts what it reads, is tied to on
 its files in an index that two processes can race on. Here each variant is one file, written whole:
 
     a checksum of the rest | the source's exact stamp | the stamp of its code | the kernel
+
+The exact stamp is a sum of the source files' bytes. The stamp of their code ignores comments, and
+is slower to find. A kernel is current if either matches.
 """
 
 import contextlib
@@ -73,7 +76,7 @@ class _Cache(NullCache):
         for folder in folders():
             payload = self._read(folder / self._name(signature))
             if payload is not None:
-                # Numba would load all that it can compile here, which takes a quarter of a second.
+                # Start only Numba's runtime. Its own cache loads the whole compiler, which is slow.
                 rtsys.initialize(context)
                 return CompileResult._rebuild(retargeted(context), *pickle.loads(payload))  # noqa: SLF001
         ANNOUNCER.announce(lambda: writable_folder() is not None)

@@ -262,6 +262,10 @@ class CompiledSpec(ABC):
     threads = False
     job: Job = LINEAR
 
+    def formulas(self) -> Hashable:
+        """A fingerprint of the users' functions, which is empty if there are none."""
+        return ()
+
     @abstractmethod
     def build(self, buffers: Buffers, *, lasting: bool) -> CompiledState | None:
         """With `lasting`, no checkpoint will be taken, so it may keep more than warm starts."""

@@ -22,10 +22,14 @@ MOST_PARTS = 8
 
 
 class Workspace(LoopArrays):
-    """It serves any `LoopSpec` with its `key`. Making one may raise `NotCompiledError`.
+    """The arrays and kernels that turn a batch of samples into an update.
+
+    It serves any `LoopSpec` with its `key`. Making one may raise `NotCompiledError`. `train` calls
+    `load` and then `run`. Autograd calls `settle` in its forward pass, and then `load_rule`,
+    `expect_errors` and `run` in its backward pass.
 
     Attributes:
-        updates: One for each part of the batch.
+        updates: One for each thread's share of the batch.
         ticket: The caller of `settle` may leave one. It is removed when those states are disturbed.
         checks: Those of users' formulas. `run` makes the ones that are due, while `checking` is
             set.
@@ -83,7 +87,7 @@ class Workspace(LoopArrays):
         self.load_rule(spec, lane)
 
     def load_rule(self, spec: LoopSpec, lane: int | None = None) -> None:
-        """The part of `load` that a `settle` has not done."""
+        """Take a spec's rule and flaws, and keep the weights and the physics."""
         self.ticket = None
         self._prepared_for = []
         settings = spec.rule, spec.mismatch, spec.clamp_offset
@@ -106,7 +110,8 @@ class Workspace(LoopArrays):
         try:
             for update in self.updates:
                 physics.load(update.state, lane)
-        except UntraceableError:  # The key does not cover the formulas of readings.
+        except UntraceableError:
+            # What a rule reads has changed its formula, though the energy or the current has not.
             self._outdated = True
 
     def _load_flaws(self, spec: LoopSpec, lanes: slice) -> None:
@@ -163,11 +168,11 @@ class Workspace(LoopArrays):
         return all(found)
 
     def expect_errors(self, unknowns: Floats, *, resumes: bool, reacts: bool) -> None:
-        """In the next `run`, `y` holds the errors of the free states that a `settle` has found.
+        """In the next `run`, read `y` as desired minus actual outputs, and not as desired ones.
 
-        No result depends on whether it `resumes`. A thread with one group of samples either still
-        has their states, or finds them again from the same cold start. A thread with several always
-        finds them again from their `unknowns`.
+        That `run` needs the free states that an earlier `settle` found. If a thread's samples all
+        fit in its lanes, it still has them, or finds them again from the same cold start. If not,
+        it always finds them again from their `unknowns`. So no result depends on `resumes`.
 
         Args:
             resumes: Whether that `settle` was the last use of this workspace.

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, NoReturn, Protocol, TypeVar, cast, runtime_checkable
 
@@ -12,7 +12,13 @@ from torch import Tensor
 
 from physnet._checks import require_finite
 from physnet.errors import UnsupportedError
-from physnet.networks.compiled_pass import Compilable, CompiledPass, settle_compiled, suits_kernels
+from physnet.networks.compiled_pass import (
+    Compilable,
+    CompiledPass,
+    compiled_physics,
+    settle_compiled,
+    suits_kernels,
+)
 from physnet.networks.precision import FULL_PRECISION
 from physnet.networks.state import INPUTS, FreeState
 from physnet.networks.warm import WarmStarts
@@ -170,6 +176,11 @@ class Equilibrate(torch.autograd.Function):
         ctx.call = call
         ctx.rule = call.net.rule
         ctx.free, outputs = _settle(call, x, weights, for_backward=True)
+        if isinstance(ctx.free, CompiledPass):
+            ctx.formulas = ctx.free.physics.formulas()
+        else:
+            with solving(x.device):
+                ctx.formulas = ctx.free.formulas()
         ctx.save_for_backward(*weights)
         return outputs
 
@@ -191,6 +202,8 @@ class Equilibrate(torch.autograd.Function):
         if not grad.numel():
             return None, grad.new_zeros(input_shape), *map(torch.zeros_like, weights)
 
+        if ctx.formulas:
+            _require_same_formulas(net, free, ctx.formulas, grad.device)
         names = [INPUTS, *parameters]
         wanted = [name for name, needed in zip(names, ctx.needs_input_grad[1:]) if needed]
         found = _backward(net, ctx.rule, free, grad, wanted)
@@ -201,6 +214,20 @@ class Equilibrate(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: object, *tangents: Tensor) -> NoReturn:
         raise UnsupportedError(_NO_TRANSFORMS)
+
+
+def _require_same_formulas(
+    net: Differentiable, free: CompiledPass | FreeState[Any], then: Hashable, device: torch.device
+) -> None:
+    """A backward pass calls the users' functions again, and autograd saves nothing of theirs."""
+    with solving(device):
+        source = compiled_physics(net) if isinstance(free, CompiledPass) else free
+        changed = source is not None and source.formulas() != then
+    if changed:
+        raise UnsupportedError(
+            "An energy or a current has changed since this forward pass, as when a value that it "
+            "closes over is set anew. Call backward before you change it; gradients accumulate."
+        )
 
 
 def _backward(

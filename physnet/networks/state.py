@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import torch
@@ -62,6 +62,10 @@ class FreeState(ABC, Generic[Response]):
     outputs: Tensor  # (batch, targets)
     inputs: Tensor  # (batch, sources). `Network.free_state` sets it.
     unknowns: Tensor | None = None  # A row for each sample, from which its next solve may start.
+
+    def formulas(self) -> Hashable:
+        """A fingerprint of the users' functions as they are now. It is empty if there are none."""
+        return ()
 
     @abstractmethod
     def clamp(self, shift: Tensor) -> Response:

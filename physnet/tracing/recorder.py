@@ -89,6 +89,14 @@ class Trace(NamedTuple):
     audit: Audit | None = None
     source: Traceable | None = None
 
+    def fingerprint(self) -> Hashable:
+        """It differs between traces whose steps or numbers do."""
+        numbers = [
+            torch.as_tensor(value, dtype=torch.float64, device="cpu").numpy(force=True).tobytes()
+            for value in self.captured
+        ]
+        return self.program, *numbers
+
 
 def trace(
     function: Traceable, groups: int, device: torch.device | str = "cpu", audit: Audit | None = None

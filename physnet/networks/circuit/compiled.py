@@ -47,7 +47,8 @@ from physnet.tracing.recorder import Trace
 
 def _content(term: Terms, pairs: Ints) -> Variant:
     assert term.content is not None
-    return Variant(term.content, pairs, len(term.parameters))
+    unknowns = np.c_[pairs, pairs] if term.anchored else pairs
+    return Variant(term.content, unknowns, len(term.parameters))
 
 
 def _drop(term: Terms, pairs: Ints) -> Variant:
@@ -97,6 +98,8 @@ class CompiledCircuitState(CompiledTermsState):
         self.source_slopes = model.solver.maps.source_slopes
 
         self.free_z = aligned_zeros(*self.z.shape)
+        self.free_v = aligned_zeros(*self.v.shape)
+        self.anchored = any(term.anchored for term in model.terms)
         self.adjoint = aligned_zeros(*self.z.shape)
         self.readings = ReadingKernels(buffers, model, weights, len(self.v), VARIANTS)
         self.compile()
@@ -186,6 +189,10 @@ class CompiledCircuitState(CompiledTermsState):
             self.buffers.failed[m] += self.outcome[m] != SETTLED
         self.system.find_voltages()
         copy(self.v, self.readings.state)
+        if self.anchored and nudge == FREE:
+            copy(self.v, self.free_v)
+        if self.anchored and (nudge == FREE or self.buffers.ways[nudge] != RESPOND):
+            copy(self.free_v, self.readings.state[len(self.v) :])
         measure(self.readings, nudge)
 
     @method

@@ -12,6 +12,7 @@ from physnet.networks.iterative.model import TermsModel
 from physnet.networks.readout import readout_of
 from physnet.networks.terminals import Terminal, ports
 from physnet.networks.wiring import Wiring
+from physnet.solvers.batch.autodiff import BatchedTerm
 from physnet.solvers.batch.plain_kinks import batched_for
 from physnet.solvers.batch.terms import Terms
 from physnet.solvers.linear.choose import is_sparse
@@ -69,9 +70,8 @@ class CircuitModel(TermsModel):
         self.solver = RootFinder(self.equations)
         self.readout = readout_of(targets)
         self.ports = ports(targets)
-        self.contents = [
-            batched_for(term, term.content or term.function, device) for term in self.terms
-        ]
+        nodes = self.equations.voltages.shape[0]
+        self.contents = [_batched_content(term, nodes, device) for term in self.terms]
         self.supplies = torch.tensor(supplies, dtype=torch.float64, device="cpu").to(device)
         self.physical = frozenset(
             name for part in parts for name in part.names if name in part.element.PHYSICAL
@@ -90,6 +90,14 @@ class CircuitModel(TermsModel):
         )
 
 
+def _batched_content(term: Terms, nodes: int, device: torch.device) -> BatchedTerm:
+    """An anchored one takes the free state's voltages after the `nodes` of the state it reads."""
+    assert term.content is not None
+    pairs = term.nodes.to(device)
+    unknowns = torch.cat([pairs, pairs + nodes], 1) if term.anchored else pairs
+    return batched_for(term, term.content, unknowns)
+
+
 @torch.inference_mode(False)
 @torch.enable_grad()
 def _unread(term: Terms, parameters: Sequence[Tensor]) -> list[str]:
@@ -99,7 +107,8 @@ def _unread(term: Terms, parameters: Sequence[Tensor]) -> list[str]:
     if not own:
         return []
     small_drop = own[0].new_tensor([[1e-2], [0.0]])
-    content = term.content(small_drop.repeat(len(term.nodes), 1, 1), *own)
+    states = 2 if term.anchored else 1
+    content = term.content(small_drop.repeat(len(term.nodes), states, 1), *own)
     if not content.requires_grad:
         return list(term.parameters)
     slopes = torch.autograd.grad(content.sum(), own, allow_unused=True)

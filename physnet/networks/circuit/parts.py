@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.types import Device
 
 from physnet._checks import require_finite, require_physical
-from physnet.elements import BUILT_IN, Element
+from physnet.elements import BUILT_IN, Element, anchored_content
 from physnet.errors import InputError, InputTypeError
 from physnet.graphs.graph import Graph
 from physnet.networks.functions import isolated
@@ -56,25 +56,29 @@ class Part(NamedTuple):
         element = self.element
         current: Callable[..., Tensor] = element.current
         content: Callable[..., Tensor] = element.content
+        anchored = getattr(content, "__func__", None) is Element.content
         label = None
         if self.kind is None:
             label = f"The element {element.describe()}"
             element = copy.copy(element)  # Its content may call its current many times.
             element.current = current = isolated(current, "An element", "a current an edge")
-            content = isolated(element.content, "An element's content", "one an edge")
+            content = functools.partial(anchored_content, current) if anchored else element.content
+            content = isolated(content, "An element's content", "one an edge")
         return Terms(
             functools.partial(_applied, current, self.names),
             self.pairs,
             self.names,
             label,
             content=functools.partial(_applied, content, self.names),
+            anchored=anchored,
         )
 
 
 def _applied(
     function: Callable[..., Tensor], names: tuple[str, ...], local: Tensor, *parameters: Tensor
 ) -> Tensor:
-    return function(local[:, 0, 0], local[:, 1, 0], **dict(zip(names, parameters)))
+    voltages = [local[:, node, 0] for node in range(local.shape[1])]
+    return function(*voltages, **dict(zip(names, parameters)))
 
 
 def place(

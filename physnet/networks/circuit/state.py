@@ -136,7 +136,15 @@ class CircuitState(TermsState[CircuitModel, Tensor]):
                 "not depend on it. Write a content that does, leave it out of learn=, or use "
                 "rule='gradient'."
             )
-        return self._by_parameter(name, self.model.contents, self.voltages if at is None else at)
+        voltages = self.voltages if at is None else at
+        index, _ = self.model.locate(name)
+        if self.model.terms[index].anchored:
+            voltages = torch.cat([voltages, self.voltages], 1)
+        return self._by_parameter(name, self.model.contents, voltages)
+
+    def _term_values(self, index: int) -> Tensor:
+        current = self.matrices.currents[index]
+        return current(current.local(self.voltages), *self._parameters(index))
 
     def drop(self, name: str, at: Tensor | None, samples: slice) -> Tensor:
         index, _ = self.model.locate(name)

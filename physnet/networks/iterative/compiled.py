@@ -1,7 +1,7 @@
 """A sum of terms inside the compiled loop: its spec, and the kernels of its readings."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +53,10 @@ class TermsSpec(CompiledSpec):
         self.job = model.solver.JOB
         self._build_state = build_state
 
+    def formulas(self) -> Hashable:
+        users = [traced for traced in self.traces if traced.audit is not None]
+        return tuple(traced.fingerprint() for traced in users)
+
     def build(self, buffers: Buffers, *, lasting: bool) -> CompiledState:
         return self._build_state(self.model, self.traces, buffers, lasting)
 
@@ -85,7 +89,7 @@ class ReadingKernels(JitStruct):
         length: A typical distance between positions, or 0 for scalars.
 
     Attributes:
-        state: Where the physics puts a state, and then a response.
+        state: Where the physics puts a state, and then a response or else the free state.
         measured: Row 0 has the quantities of the free state, and row `s + 1` those of nudge `s`.
         starts: For each reading, where its quantity begins in such a row.
     """
@@ -114,7 +118,7 @@ class ReadingKernels(JitStruct):
             term, own = model.solver.placed[index]
             self._sources.append((index, variants[kind]))
             extra = variants[kind](term, own).parameters - len(term.parameters)
-            if kind == SLOPE_CHANGE:
+            if kind == SLOPE_CHANGE or (kind == SLOPE and term.anchored):
                 own = np.c_[own, own + size]
             unknowns.append(own)
             zeros = aligned_zeros(extra, *weights[name].shape)

@@ -1,6 +1,7 @@
 """The free state of a sum of terms, in torch."""
 
 from abc import abstractmethod
+from collections.abc import Hashable
 from typing import Generic, TypeVar
 
 from torch import Tensor
@@ -24,6 +25,14 @@ class TermsState(FreeState[Response], Generic[Model, Response]):
     @abstractmethod
     def _sample_slopes(self, name: str, at: Response | None) -> Tensor:
         """`slope` for each sample, `(batch, edges)`."""
+
+    @abstractmethod
+    def _term_values(self, index: int) -> Tensor:
+        """One term's function in the free state, `(batch, groups)`."""
+
+    def formulas(self) -> Hashable:
+        users = [index for index, term in enumerate(self.model.terms) if term.label]
+        return tuple(self._term_values(index).cpu().numpy().tobytes() for index in users)
 
     def slope(self, name: str, at: Response | None, samples: slice) -> Tensor:
         key = name, id(at)

@@ -115,6 +115,10 @@ class NonlinearState(TermsState[EnergyModel, Minima]):
         u = with_spare((at or self.minima).u)
         return self.energies[index].slope(which, u, *self._parameters(index))
 
+    def _term_values(self, index: int) -> Tensor:
+        energy = self.energies[index]
+        return energy(energy.local(with_spare(self.minima.u)), *self._parameters(index))
+
     def _mixed(self, name: str) -> tuple[BatchedTerm, Tensor]:
         """A parameter's term, and the gradient of its slope by that parameter."""
         index, which = self.model.locate(name)

@@ -224,8 +224,13 @@ def _unless_nan(value: Lanes, usual: Lanes, otherwise: Lanes) -> Lanes:
 
 @inlined
 def _median(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
-    """The middle value. NaN counts as infinite."""
-    a = _unless_nan(a, a, math.inf)
-    b = _unless_nan(b, b, math.inf)
-    c = _unless_nan(c, c, math.inf)
-    return larger(smaller(a, b), smaller(larger(a, b), c))
+    """The middle value, or the mean of two if the third is NaN. Otherwise, it is infinite.
+
+    It must be odd. If an entry and its negative came from different states, a block would no
+    longer ignore translations, and its huge curvature would pin its nodes.
+    """
+    middle = larger(smaller(a, b), smaller(larger(a, b), c))
+    middle = _unless_nan(a, middle, 0.5 * (b + c))
+    middle = _unless_nan(b, middle, 0.5 * (a + c))
+    middle = _unless_nan(c, middle, 0.5 * (a + b))
+    return _unless_nan(middle, middle, math.inf)

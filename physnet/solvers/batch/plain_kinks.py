@@ -86,8 +86,9 @@ class KinkedTerm(BatchedTerm):
             return centre, peak
 
         below = quantity(self._offset(u, -self.near))
-        sides = torch.stack([below, centre, above]).nan_to_num(math.inf, math.inf, -math.inf)
-        median = sides.sort(0).values[1]
+        sides = torch.stack([below, centre, above])
+        median = sides.nan_to_num(math.inf, math.inf, -math.inf).sort(0).values[1]
+        median = torch.where(sides.isnan().sum(0) == 1, sides.nanmean(0), median)
         peak = largest_in_rows(median)
         far_above = largest_in_rows(quantity(self._offset(u, FAR)))
         far_below = largest_in_rows(quantity(self._offset(u, -FAR)))
@@ -97,9 +98,8 @@ class KinkedTerm(BatchedTerm):
         return median, peak.minimum(SINGULAR * far).where(far > 0, peak)
 
 
-def batched_for(term: Terms, function: TermFunction, device: torch.device) -> BatchedTerm:
+def batched_for(term: Terms, function: TermFunction, nodes: Tensor) -> BatchedTerm:
     """One of a circuit's functions in torch. A user's may have kinks."""
-    pairs = term.nodes.to(device)
     if term.label:
-        return KinkedTerm(function, pairs, 1, 0.0)
-    return BatchedTerm(function, pairs, 1)
+        return KinkedTerm(function, nodes, 1, 0.0)
+    return BatchedTerm(function, nodes, 1)

@@ -22,6 +22,8 @@ class Terms(NamedTuple):
         label: What to call the function, if it is a user's. Those are traced anew for every solve.
         drop: A function of the same arguments, for rules that read a drop or an extension.
         content: Likewise, what rules read the slopes of, if `function` is a current.
+        anchored: Whether `content` takes the groups' nodes twice: in the state that it reads, and
+            then in the free state.
     """
 
     function: TermFunction
@@ -30,6 +32,7 @@ class Terms(NamedTuple):
     label: str | None = None
     drop: TermFunction | None = None
     content: TermFunction | None = None
+    anchored: bool = False
 
     def unknowns(self, dim: int) -> Ints:
         """`(groups, nodes * dim)`, where they are numbered node by node, and then axis by axis."""

@@ -4,11 +4,13 @@ The Hessian is a sum of small blocks, `H = sum(H_g)`, one for each group of node
 projector that removes a group's translations, and `a_g` a small share of the size of `H_g`. With
 the terminals released, one factorisation shows that
 
-    sum(H_g - a_g * P_g)  is positive definite.
+    sum(H_g - a_g * P_g) + shift  is positive definite,
+
+where the shift is the solver's own tiny regularisation, which lets flat modes count as stable.
 
 A later state has the blocks `H_g + D_g`. If each `D_g` ignores translations, and its Frobenius norm
-is at most `a_g`, then `D_g + a_g * P_g` is semidefinite. So that state's Hessian is positive
-definite too, and holding terminals only makes it more so. In training, one proof lasts many steps.
+is at most `a_g`, then `D_g + a_g * P_g` is semidefinite. So that state's shifted Hessian is
+positive definite too, and holding terminals only makes it more so. One proof lasts many steps.
 
 Translations are spared because a network that can slide would otherwise never pass.
 """
@@ -42,8 +44,8 @@ from physnet.solvers.nonlinear.maps import triangle_places
 
 FIRST_SOFTENING = 0.016  # The share for `a_g`. It is halved after each proof that fails.
 LEAST_SOFTENING = 1e-5
-# It weighs the square of a change that resists translation, so that whatever passes is smaller than
-# the solver's regularisation.
+# A change `D_g` should ignore translations. The square of any part that does not is weighted by
+# this, so that it passes only if it is smaller than the shift.
 TRANSLATION_WEIGHT = 1e20
 MOST_STIFFENING = 2.0  # Beyond this, the solver's tolerance was set by a far stiffer state.
 
@@ -195,7 +197,7 @@ class StabilityCertificate(JitStruct):
 
     @method
     def renew(self) -> None:
-        """Call it whenever the first factor is made anew. It may overwrite the second."""
+        """Call it when the free state's factor is made anew. It may overwrite the nudged one."""
         if self._covers():
             return
         self.proven[0] = False
@@ -238,4 +240,5 @@ class StabilityCertificate(JitStruct):
         self.which_factor[0] = 1
         self.problem.factor()
         self.which_factor[0] = 0
-        return not any_positive(choose(take(self.iteration.definite, self.u), 0.0, 1.0))
+        indefinite = choose(take(self.iteration.definite, self.u), 0.0, 1.0)
+        return not any_positive(indefinite)

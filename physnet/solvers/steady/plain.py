@@ -54,7 +54,9 @@ class TorchEquations:
             return lambda x: multiply(x.T).T
 
         self.equations = equations
-        self.currents = [batched_for(term, term.function, device) for term in equations.terms]
+        self.currents = [
+            batched_for(term, term.function, term.nodes.to(device)) for term in equations.terms
+        ]
         self.voltages = operator(equations.voltages)
         self.slopes = operator(equations.slopes)
         self.drops = operator(equations.drops)
