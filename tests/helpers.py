@@ -189,3 +189,10 @@ def write_idx(folder, *, zipped=False):
     for name, raw in zip(FILES, contents):
         (folder / (name + ".gz" * zipped)).write_bytes(gzip.compress(raw, 1) if zipped else raw)
     return folder
+
+
+def load_pickle(path):
+    """One that a release wrote, under NumPy 2."""
+    if np.lib.NumpyVersion(np.__version__) < "2.0.0":
+        pytest.skip("NumPy 1 cannot open what NumPy 2 has pickled")
+    return torch.load(path, weights_only=False)

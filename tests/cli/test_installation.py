@@ -27,7 +27,7 @@ import sys, torch, physnet
 net = physnet.FlowNetwork(physnet.graphs.jammed(100), [0, 1, 2], [40, 90])
 x, y = torch.randn(20, 3), torch.randn(20, 2)
 optimizer = physnet.CoupledLearningOptimizer(net, 0.1, rule="centered")
-torch.nn.functional.mse_loss(net(x), y.double()).backward()
+torch.nn.functional.mse_loss(net(x), y).backward()
 optimizer.step()
 assert physnet.train(net, x, y, steps=5, lr=0.01, rule="centered", base=torch.optim.Adam).compiled
 assert "torch._dynamo" not in sys.modules

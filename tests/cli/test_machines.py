@@ -38,6 +38,7 @@ def test_a_material_learns_its_ratio_and_is_squeezed(tmp_path):
 
 
 def test_the_twin_predicts_recordings_that_it_did_not_see(shared_data, tmp_path):
+    pytest.importorskip("matio")
     assert (
         command("reproduce twin --quick --data", shared_data / "transistors", "--out", tmp_path)
         == 0

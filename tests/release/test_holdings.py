@@ -13,7 +13,7 @@ import torch
 
 import physnet
 from physnet.cli import main
-from tests.helpers import ROOT, close, flat, run
+from tests.helpers import ROOT, close, flat, load_pickle, run
 from tests.release import holdings, pin_holdings
 
 FOLDER = ROOT / "tests/fixtures/0.2.0"
@@ -28,7 +28,7 @@ def tolerance(net):
 
 
 def unpickled(name):
-    return torch.load(FOLDER / f"{name}-pickle.pt", weights_only=False)
+    return load_pickle(FOLDER / f"{name}-pickle.pt")
 
 
 def assert_has(found, recorded, within=0.0, where="it"):

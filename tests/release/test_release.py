@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import physnet
-from tests.helpers import ROOT, close, flat, run, soft_pipe
+from tests.helpers import ROOT, close, flat, load_pickle, run, soft_pipe
 from tests.release import pin
 
 FOLDER = ROOT / "tests/fixtures/0.1.0"
@@ -44,7 +44,7 @@ def test_state_dicts_resume_as_before(kind):
 
 @released_kinds
 def test_pickles_resume_as_before_and_can_be_saved_again(kind, tmp_path):
-    model, optimizer, state = torch.load(FOLDER / f"{kind}-pickle.pt", weights_only=False)
+    model, optimizer, state = load_pickle(FOLDER / f"{kind}-pickle.pt")
     _, _, x, y = pin.start(kind)
     close(model(x), state.outputs, 1e-10)
     run(optimizer, x, y)

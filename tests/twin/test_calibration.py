@@ -118,6 +118,7 @@ def test_a_synthetic_machines_flaws_are_recovered_or_named():
 
 
 def test_ideal_transistors_predict_the_real_machine_better_than_resistors(shared_data):
+    pytest.importorskip("matio")
     files = recordings.read_all(shared_data / "transistors")
     measured, predicted = twin.node_voltages(recordings.ideal(), files)
     gates, nodes = recordings.stacked(files)
@@ -131,6 +132,7 @@ def test_ideal_transistors_predict_the_real_machine_better_than_resistors(shared
 
 
 def test_a_recording_that_is_cut_short_is_named(shared_data, tmp_path):
+    pytest.importorskip("matio")
     path = min((shared_data / "transistors").glob("*.mat"))
     for size in 0, 100, path.stat().st_size // 2:
         (tmp_path / path.name).write_bytes(path.read_bytes()[:size])

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Hashable
 from typing import Generic, TypeVar
 
+import torch
 from torch import Tensor
 
 from physnet.errors import SolveError
@@ -11,6 +12,7 @@ from physnet.networks.iterative.model import TermsModel
 from physnet.networks.state import FreeState, Response
 
 Model = TypeVar("Model", bound=TermsModel)
+_PRIME = 2**31 - 1
 
 
 class TermsState(FreeState[Response], Generic[Model, Response]):
@@ -32,7 +34,7 @@ class TermsState(FreeState[Response], Generic[Model, Response]):
 
     def formulas(self) -> Hashable:
         users = [index for index, term in enumerate(self.model.terms) if term.label]
-        return tuple(self._term_values(index).cpu().numpy().tobytes() for index in users)
+        return tuple(_checksum(self._term_values(index)) for index in users)
 
     def slope(self, name: str, at: Response | None, samples: slice) -> Tensor:
         key = name, id(at)
@@ -43,6 +45,12 @@ class TermsState(FreeState[Response], Generic[Model, Response]):
     def _parameters(self, index: int) -> list[Tensor]:
         """Those of one term."""
         return [self.weights[name] for name in self.model.terms[index].parameters]
+
+
+def _checksum(values: Tensor) -> int:
+    """Of their bits. It is summed on their own device."""
+    bits = values.contiguous().view(torch.int64)
+    return int(bits.remainder(_PRIME).sum())
 
 
 def first_failure(failed: Tensor) -> list[int] | None:
