@@ -95,8 +95,13 @@ def test_a_solid_network_turns_inside_a_notebooks_frame(tmp_path, visit):
     frame, eye = page.frames[1], "network._fullLayout.scene._scene.getCamera().eye.x"
     frame.locator("canvas").first.wait_for()
     before = frame.evaluate(eye)
-    drag(page, (400, 300), (550, 320))
-    frame.wait_for_function(f"Math.abs({eye} - {before}) > 0.1")
+    turned = f"Math.abs({eye} - {before}) > 0.1"
+    for _ in range(10):  # On a busy machine, a drag can come before the scene listens.
+        drag(page, (400, 300), (550, 320))
+        page.wait_for_timeout(300)
+        if frame.evaluate(turned):
+            break
+    frame.wait_for_function(turned)
 
 
 @pytest.mark.parametrize("kind", COMPILED_KINDS)
