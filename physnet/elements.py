@@ -156,6 +156,12 @@ def anchored_content(
 ) -> Tensor:
     """`Element.content`, integrated up to the free state's drop, and from there to its own.
 
+    With `I(d)` the current at a drop `d` about this state's mean voltage, it is
+
+        integral(I, 0, d_free) + integral(I, d_free, d),
+
+    each by Gauss-Legendre quadrature.
+
     A quadrature over the whole drop can miss a kink. Here that error is the same in both states, so
     it cancels in their contrast, which is left with the short stretch between them.
     """

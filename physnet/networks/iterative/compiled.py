@@ -117,8 +117,9 @@ class ReadingKernels(JitStruct):
             index, which = model.locate(name)
             term, own = model.solver.placed[index]
             self._sources.append((index, variants[kind]))
-            extra = variants[kind](term, own).parameters - len(term.parameters)
-            if kind == SLOPE_CHANGE or (kind == SLOPE and term.anchored):
+            _, taken, count = variants[kind](term, own)
+            extra = count - len(term.parameters)
+            if taken.shape[1] > own.shape[1]:  # It also reads the second half of `state`.
                 own = np.c_[own, own + size]
             unknowns.append(own)
             zeros = aligned_zeros(extra, *weights[name].shape)
