@@ -20,6 +20,7 @@ from physnet.networks.flow import FlowNetwork
 from physnet.networks.layered import ConvolutionalNetwork, LayeredNetwork
 from physnet.networks.spring import SpringNetwork
 from physnet.optim import CoupledLearningOptimizer
+from physnet.optim.rates import suggest_lr
 from physnet.rules.hardware import Hardware
 from physnet.training.ensemble import train_ensemble
 from physnet.training.history import History
@@ -62,6 +63,7 @@ __all__ = [
     "rules",
     "save",
     "simulate",
+    "suggest_lr",
     "terminals",
     "to_csv",
     "to_networkx",

@@ -15,6 +15,7 @@ from physnet.tracing.recorder import Trace, trace
 # A rule's variables, apart from its readings.
 STEP = "step"
 ERROR = "error"
+ETA = "eta"  # Only if it follows a schedule.
 DRAWS = ("standard_normal", "random")  # The methods of NumPy's generator.
 
 # Random numbers are drawn in bulk, from the plain path's streams, in its order.
@@ -26,7 +27,7 @@ class TracedRate(NamedTuple):
     """A rule's `rate` for one parameter. Its trace gives the rate, then each scheduled size."""
 
     traced: Trace
-    variables: tuple[Reading | str, ...]  # Each is a reading, `STEP`, `ERROR`, or one of `DRAWS`.
+    variables: tuple[Reading | str, ...]  # Readings, `STEP`, `ERROR`, `ETA`, or some of `DRAWS`.
     scheduled: tuple[int, ...]  # The nudges whose size depends on the step.
 
     @property
@@ -114,7 +115,7 @@ class LoopArrays:
             numbers.
         draw_plan: The distribution and the count of each of a step's draws, in order.
         sizes: `(3, nudges, WIDTH)`: the fields of each `NudgeSize`.
-        clock: The number of steps so far, in every lane.
+        clock, eta: Each lane's number of steps so far, and its nudge if that follows a schedule.
         loss: Each network's. Where a solve failed, it is NaN.
         outputs, reactions: For one network, each sample's free outputs, and what its sources supply
             in the response to its error. They are filled only on request.
@@ -158,6 +159,7 @@ class LoopArrays:
 
         self.sizes = aligned_zeros(len(NudgeSize._fields), len(spec.rule.nudges), WIDTH)
         self.clock = aligned_zeros(WIDTH)
+        self.eta = aligned_zeros(WIDTH)
         self.loss = aligned_zeros(WIDTH)
         nudged_weights = aligned_zeros(*self.weights.shape) if spec.mismatch else self.weights
         self.shared = SharedBuffers(

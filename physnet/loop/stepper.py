@@ -30,6 +30,7 @@ from physnet.tracing.check import Checks
 from physnet.tracing.derived import Derived
 from physnet.tracing.recorder import Trace
 
+ETA, COUNT, RATES = range(3)  # The rows of a step's settings. Each parameter has one for its rate.
 MEMORIES = 3  # The most numbers that an optimizer keeps for an edge, such as Adam's two moments.
 
 
@@ -39,10 +40,13 @@ class Stepper(JitStruct):
     Args:
         traces: The step of each parameter that learns. Its variables are the values, their
             gradient, the frozen mask, the drift plus the bias, the `MEMORIES`, the learning rate
-            and the step count. Its results are the new values, and the memories that it uses.
+            and the optimizer's step count. Its results are the new values, and the memories that
+            it uses.
         drifts: Whether any network has a random drift.
 
     Attributes:
+        schedule: For each prepared step and each lane: `eta`, the optimizer's step count, and each
+            parameter's learning rate.
         moving: 1 for each network that is still training.
         tolerance: The loss at which each stops.
         record: For each step and network, the loss, the size of the update, and the counts of
@@ -69,7 +73,9 @@ class Stepper(JitStruct):
         self.disturbance = aligned_zeros(*shape) if drifts else self.bias  # Their sum.
 
         self.frozen = aligned_zeros(*shape)
-        self.learning_rates = aligned_zeros(len(traces), WIDTH)
+        self.eta = workspace.eta
+        self.settings = aligned_zeros(RATES + len(traces), WIDTH)  # Those of the present step.
+        self.schedule = aligned_zeros(self.capacity, *self.settings.shape)
         self.memories = aligned_zeros(MEMORIES, *shape)
         self.memories_used = len(traces[0].program.results) - 1
         self.proposed = aligned_zeros(1 + MEMORIES, *shape)  # The weights, then the memories.
@@ -91,7 +97,7 @@ class Stepper(JitStruct):
         addresses = []
         for index, traced in enumerate(traces):
             own = [self._block(array, index) for array in inputs]
-            uniform = [self.learning_rates[index], self.clock]
+            uniform = [self.settings[RATES + index], self.settings[COUNT]]
             derived = Derived(traced, [*own, *uniform], self.workspace.members)
             self.derived.append(derived)
             addresses.append(derived.kernel(wanted, [self._block(each, index) for each in outputs]))
@@ -105,17 +111,24 @@ class Stepper(JitStruct):
         self,
         index: int,
         traced: Trace,
-        lr: float,
         frozen: NDArray[np.bool_],
         bias: Floats,
         lane: int | None,
     ) -> None:
         """Take the numbers of one parameter's step, for the network in one `lane` or for all."""
-        lanes = slice(None) if lane is None or self.networks == 1 else slice(lane, lane + 1)
+        lanes = self._lanes_of(lane)
         self.derived[index].refresh(traced, lane)
-        self.learning_rates[index, lanes] = lr
         by_lane(self._block(self.frozen, index))[: len(frozen), lanes] = frozen[:, None]
         by_lane(self._block(self.bias, index))[: len(frozen), lanes] = bias[:, None]
+
+    def load_schedule(self, first_step: int, schedule: Floats, lane: int) -> None:
+        """Take one network's rows of `schedule`, for the steps from `first_step` on."""
+        lanes = self._lanes_of(lane)
+        self.clock[lanes] = first_step
+        self.schedule[: len(schedule), :, lanes] = schedule[:, :, None]
+
+    def _lanes_of(self, lane: int | None) -> slice:
+        return slice(None) if lane is None or self.networks == 1 else slice(lane, lane + 1)
 
     def inherit(self, other: "Stepper") -> None:
         """Take over the optimizer's memory of each parameter that both step."""
@@ -160,12 +173,18 @@ class Stepper(JitStruct):
     @method
     def run(self, begin: int, end: int) -> int:
         for step in range(begin, end):
+            self._follow_schedule(step)
             self.update.run(step)
             if not self.apply(step):
                 return step
             if self.converged():
                 return step + 1
         return end
+
+    @method
+    def _follow_schedule(self, step: int) -> None:
+        copy(self.schedule[step], self.settings)
+        copy(self.settings[ETA], self.eta)
 
     @method
     def converged(self) -> bool:

@@ -30,7 +30,7 @@ from physnet.kernels.lanes import (
     zero_like,
 )
 from physnet.loop.protocol import CLAMP, VALUE, Buffers, CompiledSpec, NotCompiledError, Reading
-from physnet.loop.spec import ERROR, STEP, LoopArrays
+from physnet.loop.spec import ERROR, ETA, STEP, LoopArrays
 from physnet.tracing.check import Checks
 from physnet.tracing.derived import Derived
 from physnet.tracing.program import UntraceableError
@@ -142,6 +142,8 @@ class BatchUpdate(JitStruct):
         def array_of(variable: Reading | str) -> Floats:
             if variable == STEP:
                 return arrays.clock
+            if variable == ETA:
+                return arrays.eta
             if variable == ERROR:
                 return self.error_norm
             return next(reading_blocks if isinstance(variable, Reading) else noise_blocks)

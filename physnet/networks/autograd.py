@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from physnet._checks import require_finite
-from physnet.errors import UnsupportedError
+from physnet.errors import SolveError, UnsupportedError
 from physnet.networks.compiled_pass import (
     Compilable,
     CompiledPass,
@@ -31,6 +31,9 @@ Function = TypeVar("Function", bound=Callable[..., object])
 LARGEST_COMPILED_EVALUATION = 64
 _CPU = torch.device("cpu")
 _NO_CONTEXT = contextlib.nullcontext()
+RATE_ADVICE = (
+    "The learning rate may be too high: physnet.suggest_lr finds one, and so does train with no lr."
+)
 _NO_TRANSFORMS = (
     "A physical network works with neither torch.func's transforms nor forward-mode "
     "differentiation. It takes batches as it is; for derivatives, use torch.autograd.grad or "
@@ -139,9 +142,20 @@ def equilibrate(net: Differentiable, x: Tensor, *, may_compile: bool) -> Tensor:
     supervised = needs_grad and net.rule is not None
     compiles = may_compile and batch > 0 and suits_kernels(x) and (small or supervised)
     call = _Call(net, parameters, compiles)
-    if needs_grad or torch._C._get_tracing_state() or torch.autograd.forward_ad._current_level >= 0:
-        return Equilibrate.apply(call, x, *weights)
-    return _settle(call, x, weights, for_backward=False)[1]
+    recorded = torch._C._get_tracing_state() or torch.autograd.forward_ad._current_level >= 0
+    try:
+        if needs_grad or recorded:
+            return Equilibrate.apply(call, x, *weights)
+        return _settle(call, x, weights, for_backward=False)[1]
+    except SolveError as error:
+        raise with_rate_advice(error, net.rule) from None
+
+
+def with_rate_advice(error: SolveError, rule: AttachedRule | None) -> SolveError:
+    """A solve that fails after an optimizer's steps may be the fault of its rate."""
+    if getattr(rule, "step", 0):
+        error.args = (f"{error} {RATE_ADVICE}",)
+    return error
 
 
 def _settle(

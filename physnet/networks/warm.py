@@ -29,6 +29,11 @@ class WarmStarts:
     def __len__(self) -> int:
         return len(self._states)
 
+    def copy(self) -> "WarmStarts":
+        copied = WarmStarts()
+        copied._states = dict(self._states)  # No state is ever changed in place.
+        return copied
+
     def recall(self, inputs: Tensor, size: int) -> tuple[Tensor, list[bool]]:
         """A row of `size` numbers for each sample, and whether it is known. Others are zero."""
         cold = inputs.new_zeros(size)

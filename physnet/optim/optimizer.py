@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from physnet._checks import Values, as_seed, as_tensor, require_finite
-from physnet.errors import InputError, InputTypeError, UnsupportedError
-from physnet.networks.autograd import eager
+from physnet.errors import InputError, InputTypeError, SolveError, UnsupportedError
+from physnet.networks.autograd import eager, with_rate_advice
 from physnet.networks.base import Network, squared_error
 from physnet.networks.constants import require_no_own_parameters
 from physnet.optim.base import (
@@ -154,7 +154,10 @@ class CoupledLearningOptimizer(Optimizer):
             return self._backward_through_autograd(x, y)
 
         (supervisor, *_) = self._supervisors
-        loss, grads = supervisor.compiled_update(x, y) or supervisor.plain_update(x, y)
+        try:
+            loss, grads = supervisor.compiled_update(x, y) or supervisor.plain_update(x, y)
+        except SolveError as error:
+            raise with_rate_advice(error, supervisor) from None
         weights = supervisor.net.named_weights()
         for name, grad in grads.items():
             values = weights[name].values

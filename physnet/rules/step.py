@@ -1,4 +1,4 @@
-"""The step count as a rule sees it, on both paths."""
+"""The step count, and a nudge that follows a schedule, as a rule sees them."""
 
 from typing import Any, cast
 
@@ -68,6 +68,45 @@ class Step(Tensor):
 
     def __repr__(self, **_: Any) -> str:  # type: ignore[override]
         return repr(self._number())
+
+
+class EtaMultiple(Tensor):
+    """`factor * eta` in a trace, where `eta` changes from step to step.
+
+    Since `eta` is never zero, the factor alone tells the free state from a nudged one, and tells
+    which nudges are equal. Any arithmetic but scaling gives an ordinary tensor.
+    """
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]  # noqa: SLF001
+    factor: float
+
+    @classmethod
+    def of(cls, value: Tensor, factor: float) -> "EtaMultiple":
+        value.__class__ = cls  # As in `Step.of`.
+        multiple = cast(EtaMultiple, value)
+        multiple.factor = factor
+        return multiple
+
+    def __mul__(self, other: Any) -> Tensor:
+        product = super().__mul__(other)
+        return self.of(product, self.factor * other) if isinstance(other, int | float) else product
+
+    def __truediv__(self, other: Any) -> Tensor:
+        ratio = super().__truediv__(other)
+        return self.of(ratio, self.factor / other) if isinstance(other, int | float) else ratio
+
+    def __neg__(self) -> Tensor:
+        return self * -1.0
+
+    __rmul__ = __mul__
+    # On the plain path `eta` is a float, which nothing changes in place.
+    __imul__ = __mul__
+    __itruediv__ = __truediv__
+    __iadd__ = Tensor.__add__
+    __isub__ = Tensor.__sub__
+    __ipow__ = Tensor.__pow__
+    __imod__ = Tensor.__mod__
+    __ifloordiv__ = Tensor.__floordiv__
 
 
 def _as_integer(value: Any) -> Any:

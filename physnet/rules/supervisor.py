@@ -173,7 +173,7 @@ class Supervisor:
 
     # The compiled path.
 
-    def loop_spec(self, batch: int) -> LoopSpec | None:
+    def loop_spec(self, batch: int, *, eta_varies: bool = False) -> LoopSpec | None:
         """`None` says that the network or the rule needs the plain path."""
         weights = self.net.named_weights()
         if any(weight.plain is None for weight in weights.values()):
@@ -183,14 +183,17 @@ class Supervisor:
         if arrays is None or not learning:
             return None
         physics = compiled_physics(self.net)
-        rule = None if physics is None else self._traced_rule(learning, batch)
+        rule = None if physics is None else self._traced_rule(learning, batch, eta_varies)
         if physics is None or rule is None:
             return None
         learning_first = {weight.name: arrays[weight.name] for weight in learning} | arrays
         return LoopSpec(physics, rule, learning_first, self.flaws.mismatch, self.flaws.offset)
 
-    def _traced_rule(self, learning: Sequence[Weight], batch: int) -> TracedRule | None:
-        conditions = Conditions(self.eta, self.noise, batch, self.flaws.resolution, self._flawed)
+    def _traced_rule(
+        self, learning: Sequence[Weight], batch: int, eta_varies: bool = False
+    ) -> TracedRule | None:
+        eta = None if eta_varies else self.eta
+        conditions = Conditions(eta, self.noise, batch, self.flaws.resolution, self._flawed)
         try:
             return trace_rule(self.rule, self.net, learning, conditions)
         except UntraceableError as cause:

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from physnet.loop.protocol import CLAMP, FREE, PUSH, VALUE, Nudge, Reading
-from physnet.loop.spec import ERROR, STEP, NudgeSize, TracedRate, TracedRule, exact_gradient
+from physnet.loop.spec import ERROR, ETA, STEP, NudgeSize, TracedRate, TracedRule, exact_gradient
 from physnet.networks.base import Network
 from physnet.networks.weights import Weight, kind_of
 from physnet.rules.base import Probe, Rail, Rule, checked_rate
 from physnet.rules.local import Gradient, settings_of
-from physnet.rules.step import Step
+from physnet.rules.step import EtaMultiple, Step
 from physnet.tracing.audit import Audit
 from physnet.tracing.program import UntraceableError
 from physnet.tracing.purity import require_pure
@@ -30,7 +30,7 @@ _AUDITS: weakref.WeakKeyDictionary[Network, dict[Hashable, Audit]] = weakref.Wea
 class Conditions(NamedTuple):
     """All that a probe knows beside its network."""
 
-    eta: float
+    eta: float | None  # `None` says that it changes from step to step.
     noise: float
     batch: int
     resolution: float
@@ -96,7 +96,6 @@ class _RecordingProbe(Probe):
     def __init__(
         self, net: Network, name: str, conditions: Conditions, linear: bool, nudges: Nudges
     ) -> None:
-        self.eta = conditions.eta
         self.parameter = kind_of(name)
         self._net = net
         self._name = name
@@ -109,6 +108,7 @@ class _RecordingProbe(Probe):
         self._variables: list[Reading | str] = []
         self._tensors: dict[Reading | str, Tensor] = {}
         self._scheduled: dict[int, Tensor] = {}  # The sizes that depend on the step.
+        self._computes_nudge = False  # Whether one of those is more than a multiple of `eta`.
         self._were_scheduled: list[bool] = []  # For each nudge that was asked for.
 
     def trace(self, rule: Rule, edges: int) -> TracedRate:
@@ -129,6 +129,11 @@ class _RecordingProbe(Probe):
         return [checked_rate(rule, self, (inputs.groups,)), *self._scheduled.values()]
 
     @property
+    def eta(self) -> float | Tensor:  # type: ignore[override]
+        eta = self._conditions.eta
+        return EtaMultiple.of(self._variable(ETA), 1.0) if eta is None else eta
+
+    @property
     def step(self) -> Step:
         return Step.of(self._variable(STEP))
 
@@ -138,7 +143,7 @@ class _RecordingProbe(Probe):
 
     @property
     def error(self) -> Tensor:
-        if self._linear or self._scheduled:
+        if self._linear or self._computes_nudge:
             raise self._refusal("probe.error, in a linear rule or beside a computed nudge")
         return self._variable(ERROR)
 
@@ -155,25 +160,34 @@ class _RecordingProbe(Probe):
     def _variable(self, what: Reading | str) -> Tensor:
         if what not in self._tensors:
             self._variables.append(what)
-            self._tensors[what] = self._inputs.variable(uniform=what in (STEP, ERROR))
+            self._tensors[what] = self._inputs.variable(uniform=what in (STEP, ERROR, ETA))
         return self._tensors[what].clone()
 
     def _number_of(self, size: float | Tensor, way: int, rail: Rail = None) -> int:
         """A nudge's number, or `FREE`. Equal nudges are solved once."""
         flawed = self._conditions.flawed
         nudge = Nudge(way, own_direction=flawed or rail is not None)
+        if isinstance(size, EtaMultiple):
+            if size.factor == 0:
+                return FREE
+            number = self._shared((ETA, size.factor, way, rail), nudge, NudgeSize(0.0, *rail or ()))
+            self._scheduled.setdefault(number, size.clone())
+            return number
         if self._is_scheduled(size) and isinstance(size, Tensor):
             # A nudge that passes through zero would switch between the free and the nudged copy.
             if flawed or ERROR in self._tensors:
                 raise self._refusal("a computed nudge, beside probe.error or on flawed hardware")
+            self._computes_nudge = True
             number = len(self._nudges)
             self._scheduled[number] = size.clone()
             self._nudges[number] = nudge, NudgeSize(0.0, *rail or ())
             return number
         if float(size) == 0:
             return FREE
-        key = float(size), way, rail
-        self._nudges.setdefault(key, (nudge, NudgeSize(float(size), *rail or ())))
+        return self._shared((float(size), way, rail), nudge, NudgeSize(float(size), *rail or ()))
+
+    def _shared(self, key: Hashable, nudge: Nudge, size: NudgeSize) -> int:
+        self._nudges.setdefault(key, (nudge, size))
         return list(self._nudges).index(key)
 
     def _is_scheduled(self, size: float | Tensor) -> bool:

@@ -51,6 +51,14 @@ class _Member(NamedTuple):
     drift_stream: Mapping[str, object]
 
 
+class _Memory(NamedTuple):
+    """What the kernels keep of one run from step to step, beside its weights."""
+
+    stepper: Stepper
+    optimizer: Floats
+    warm: Floats
+
+
 Members = dict[int, _Member]  # By lane.
 
 
@@ -59,7 +67,7 @@ def spec_for(run: Run) -> RunSpec | None:
     supervisor = run.supervisor
     if not run.net.is_unaltered() or steps_are_watched():
         return None
-    loop = supervisor.loop_spec(run.batch)
+    loop = supervisor.loop_spec(run.batch, eta_varies=run.eta.varies)
     if loop is None:
         return None
     weights = run.net.named_weights()
@@ -121,6 +129,17 @@ def loops_for(runs: Sequence[Run]) -> "list[CompiledLoop | PlainLoop]":
     return [PlainLoop(run) for run in runs]
 
 
+def _schedule(run: Run, spec: RunSpec, steps: int) -> Floats:
+    """The next `steps` rows of `Stepper.schedule`."""
+    keys = {id(values): group["name"] for group in run.groups for values in group["params"]}
+    columns = [
+        run.eta.values(run.done, steps),
+        run.optimizer_steps + np.arange(steps),
+        *(run.rates(keys[id(weight.plain)], steps) for weight in spec.learning),
+    ]
+    return np.stack(columns, axis=1)
+
+
 class CompiledLoop:
     """Each `advance` steps, and writes the networks back. After `reread`, it first reads them anew.
 
@@ -154,6 +173,45 @@ class CompiledLoop:
         for loop in self._successors:
             if not loop.run.finished:
                 loop.advance(most)
+
+    # Going back.
+
+    def memory(self, run: Run) -> object:
+        """What `restore` needs, beside the run's own snapshot."""
+        if self._successors:
+            return self._successor(run).memory(run)
+        optimizer, warm = self._kept_arrays(self.runs.index(run))
+        return _Memory(self.stepper, optimizer.copy(), warm.copy())
+
+    def restore(self, run: Run, memory: object, *, fresh_optimizer: bool) -> None:
+        """Follow `run.restore`. If other kernels have taken over since, the optimizer starts anew."""
+        if self._successors:
+            self._successor(run).restore(run, memory, fresh_optimizer=fresh_optimizer)
+            return
+        lane = self.runs.index(run)
+        self._loaded.pop(lane, None)
+        optimizer, warm = self._kept_arrays(lane)
+        if isinstance(memory, _Memory) and memory.warm.shape == warm.shape:
+            warm[:] = memory.warm
+        if isinstance(memory, _Memory) and memory.stepper is self.stepper and not fresh_optimizer:
+            optimizer[:] = memory.optimizer
+        else:
+            optimizer[:] = 0.0
+            run.optimizer_began = run.done
+
+    def _kept_arrays(self, lane: int) -> tuple[Floats, Floats]:
+        """Views of one run's optimizer memories and warm starts."""
+        memories = self.stepper.memories
+        optimizer = memories.reshape(*memories.shape[:2], -1)[: self.stepper.memories_used, :, lane]
+        return optimizer, np.split(self.workspace.warm, len(self.workspace.x))[lane]
+
+    def _successor(self, run: Run) -> PlainLoop:
+        for loop in self._successors:
+            if loop.run is run:
+                return loop
+        run.compiled = False  # It had finished when the others were handed over.
+        self._successors.append(PlainLoop(run))
+        return self._successors[-1]
 
     # Reading the runs.
 
@@ -195,12 +253,11 @@ class CompiledLoop:
 
     def _load(self, run: Run, spec: RunSpec, lane: int | None) -> None:
         self.workspace.load(spec.loop, lane)
-        rates = {id(values): group["lr"] for group in run.groups for values in group["params"]}
         biases = run.supervisor.flaws.bias
         for index, (weight, traced) in enumerate(zip(spec.learning, spec.steps)):
             bias = biases[weight.name].numpy() if weight.name in biases else np.zeros(1)
             frozen = weight.frozen.numpy()
-            self.stepper.load(index, traced, rates[id(weight.plain)], frozen, bias, lane)
+            self.stepper.load(index, traced, frozen, bias, lane)
 
     def _load_members(self) -> Members | None:
         """Load the runs that are not finished. `None` says that they need the plain path."""
@@ -257,9 +314,9 @@ class CompiledLoop:
     def _prepare(self, members: Members, steps: int) -> None:
         """Draw the batches and the random numbers of the next `steps`."""
         self.stepper.moving[:] = 0.0
-        for lane, (run, *_) in members.items():
+        for lane, (run, spec, *_) in members.items():
+            self.stepper.load_schedule(run.done, _schedule(run, spec, steps), lane)
             self.workspace.batch_indices[:steps, lane] = run.next_batches(steps)
-            self.workspace.clock[:] = run.done
             self._draw(run, lane, steps)
             self.stepper.moving[lane] = 1.0
             self.stepper.tolerance[lane] = run.tolerance
@@ -320,6 +377,7 @@ class CompiledLoop:
     def _update_in_torch(self, run: Run, lane: int, step: int) -> None:
         workspace = self.workspace
         self._share_warm_starts(run, lane)
+        run.follow_eta()
         samples = workspace.batch_indices[step, lane].tolist()
         with counting() as effort:
             loss, grads = run.supervisor.plain_update(run.x[samples], run.y[samples])
@@ -365,6 +423,6 @@ class CompiledLoop:
             for name, *own in zip(workspace.counts, *used):
                 values = weights[name].values
                 kept = [torch.tensor(by_lane(each)[: len(values), lane]).to(values) for each in own]
-                loop.optimizer.state[values] = as_state(run.base, kept, run.done)
+                loop.optimizer.state[values] = as_state(run.base, kept, run.optimizer_steps)
             loops.append(loop)
         return loops

@@ -15,11 +15,12 @@ from physnet._progress import progress_bar
 from physnet.errors import InputError, PhysnetError, SolveError
 from physnet.networks.autograd import eager
 from physnet.networks.base import Network, require_network, working_copy
-from physnet.optim.groups import Rates
 from physnet.rules.hardware import Hardware
 from physnet.training.compiled import loops_for, share_lanes
 from physnet.training.history import History
+from physnet.training.rate_search import Loop, RateSearch
 from physnet.training.run import Run
+from physnet.training.schedule import RateSettings, Setting
 
 
 class _Outcome(NamedTuple):
@@ -37,8 +38,8 @@ def train_ensemble(
     ys: Sequence[Values] | Tensor,
     *,
     steps: int,
-    lr: Rates | Sequence[Rates],
-    eta: float | Sequence[float] = 1e-3,
+    lr: RateSettings | Sequence[RateSettings | None] | None = None,
+    eta: Setting | Sequence[Setting] = 1e-3,
     n_jobs: int = -1,
     noise: float | Sequence[float] = 0.0,
     drift: float | Sequence[float] = 0.0,
@@ -53,7 +54,8 @@ def train_ensemble(
 
     Args:
         xs, ys: One `x` and one `y` for each network.
-        lr, eta, noise, drift, hardware: One value, or one for each network.
+        lr, eta, noise, drift, hardware: One value, or one for each network. With no `lr`, each
+            network finds its own.
         n_jobs: Workers. -1 takes the `n_jobs` of an enclosing `joblib.parallel_config`, or else
             all cores. The results do not depend on it.
         seed: Member `i` trains as `train` would with `seed + i`.
@@ -70,7 +72,7 @@ def train_ensemble(
     Example:
         >>> graph = physnet.Graph([[0, 1], [1, 2]])
         >>> nets = [physnet.FlowNetwork(graph, [0], [1], ground=[2]) for _ in range(2)]
-        >>> histories = physnet.train_ensemble(nets, [[1.0]] * 2, [[0.3], [0.6]], steps=200, lr=1.0)
+        >>> histories = physnet.train_ensemble(nets, [[1.0]] * 2, [[0.3], [0.6]], steps=200)
         >>> [round(net([1.0]).item(), 6) for net in nets]
         [0.3, 0.6]
     """
@@ -101,6 +103,8 @@ def train_ensemble(
 
 
 def _for_each(setting: Any, members: int) -> Sequence[object]:
+    if isinstance(setting, list | tuple):
+        return setting
     is_one_value = isinstance(setting, Mapping) or np.ndim(setting) == 0
     return [setting] * members if is_one_value else setting
 
@@ -110,7 +114,10 @@ def _member_run(number: int, net: Network, x: Values, y: Values, **settings: Any
     remedy = "For larger models, loop with CoupledLearningOptimizer."
     try:
         require_network(net, "train_ensemble", remedy)
-        return Run(working_copy(net), x, y, **settings)
+        run = Run(working_copy(net), x, y, **settings)
+        if run.finds_rate:
+            run.measure_units()
+        return run
     except PhysnetError as error:
         raise type(error)(f"Member {number}: {error}") from None
 
@@ -178,11 +185,20 @@ class _Stop(threading.Event):
         return _Stop, ()
 
 
+def _finish(loop: Loop, runs: Sequence[Run], stop: _Stop) -> None:
+    searches = [RateSearch(run, loop) for run in runs if run.finds_rate and not run.finished]
+    while not (stop.is_set() or all(run.finished for run in runs)):
+        loop.advance(min((search.steps_left for search in searches), default=runs[0].steps))
+        for search in searches:
+            if not search.steps_left:
+                search.review()
+        searches = [search for search in searches if not search.run.finished]
+
+
 def _work(runs: list[Run], stop: _Stop) -> list[_Outcome]:
     for loop in loops_for(runs):
         try:
-            while not (stop.is_set() or all(run.finished for run in loop.runs)):
-                loop.advance(runs[0].steps)
+            _finish(loop, loop.runs, stop)
         except Exception as error:  # A user's own energy or rule may raise anything.
             for run in loop.runs:
                 if not run.finished:

@@ -21,6 +21,8 @@ class History:
             network needs one for each state, and more if its factor has lost digits. For layers,
             they are sweeps.
         factorisations: The matrices that were factored, likewise. Each costs several iterations.
+        lr: The rate that was given or found. For a schedule, it is that of the last step. A rate
+            that was found may have adapted, and this is its median over the last 1,000 steps.
     """
 
     loss: Tensor
@@ -29,10 +31,11 @@ class History:
     compiled: bool = False
     iterations: Tensor | None = None
     factorisations: Tensor | None = None
+    lr: float | dict[str, float] | None = None
 
     def __len__(self) -> int:
         return len(self.loss)
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        """A history that version 0.2 pickled has no counts."""
-        vars(self).update({"iterations": None, "factorisations": None, **state})
+        """A history that version 0.2 pickled has no counts and no rate."""
+        vars(self).update({"iterations": None, "factorisations": None, "lr": None, **state})

@@ -1,6 +1,7 @@
 """Training through the optimizer, one step at a time."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Iterator
 
@@ -24,7 +25,7 @@ class PlainLoop:
         with _borrowed(run.net):
             self.optimizer = CoupledLearningOptimizer(
                 run.net,
-                run.lr,
+                run.lr_at(run.done),
                 supervisor.eta,
                 rule=supervisor.rule,
                 base=run.base,
@@ -38,13 +39,26 @@ class PlainLoop:
         (run.supervisor,) = self.optimizer.supervisors
         run.supervisor.load_state_dict(supervisor.state_dict())
         run.supervisor.warned = supervisor.warned
+        self._lr = run.lr_at(run.done)
 
     def reread(self) -> None:
         """It has nothing to do, since each step reads the network and the rule."""
 
+    def memory(self, run: Run) -> object:
+        """What `restore` needs, beside the run's own snapshot."""
+        return {values: copy.deepcopy(state) for values, state in self.optimizer.state.items()}
+
+    def restore(self, run: Run, memory: object, *, fresh_optimizer: bool) -> None:
+        self.optimizer.state.clear()
+        if isinstance(memory, dict) and not fresh_optimizer:
+            self.optimizer.state.update({key: copy.deepcopy(each) for key, each in memory.items()})
+        else:
+            run.optimizer_began = run.done
+
     def advance(self, most: int) -> None:
         """Take one step. If it fails or is interrupted, the parameters stay as they were."""
         run = self.run
+        self._follow_schedules()
         weights = [values for group in self.optimizer.param_groups for values in group["params"]]
         before = [values.detach().clone() for values in weights]
         samples = slice(None) if run.batch == len(run.x) else run.next_batches(1)[0].tolist()
@@ -62,6 +76,16 @@ class PlainLoop:
                 run.fail(error)
                 return
         run.record([loss.item()], [moved], effort[:, None])
+
+    def _follow_schedules(self) -> None:
+        run = self.run
+        run.follow_eta()
+        lr = run.lr_at(run.done)
+        if lr == self._lr:  # Some optimizers change their own rates.
+            return
+        self._lr = lr
+        for group in self.optimizer.param_groups:
+            group["lr"] = run.rates(group["name"], 1).item()
 
 
 def _distance(after: list[Tensor], before: list[Tensor]) -> float:

@@ -2,30 +2,47 @@
 
 import copy
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from torch import Tensor
 
 from physnet._checks import Values, as_count, as_number, as_seed, require_memory
-from physnet.errors import InputError, PhysnetError
+from physnet.errors import InputError, PhysnetError, SolveError
 from physnet.kernels.lanes import Floats, Ints
-from physnet.networks.autograd import solving
+from physnet.networks.autograd import RATE_ADVICE, solving
 from physnet.networks.base import Network, require_network, squared_error
 from physnet.networks.constants import require_no_own_parameters
+from physnet.networks.warm import WarmStarts
 from physnet.optim.base import MakeOptimizer
 from physnet.optim.groups import Rates, parameter_groups
+from physnet.optim.rates import rate_units, scaled
 from physnet.rules.base import Rule
 from physnet.rules.hardware import Hardware, flaws_of
-from physnet.rules.local import as_rule
-from physnet.rules.supervisor import Supervisor
+from physnet.rules.local import Aging, Intermittent, as_rule
+from physnet.rules.supervisor import Supervisor, as_eta
 from physnet.training.history import History
+from physnet.training.schedule import RateSettings, Schedule, Setting, as_rate
 
-OVERFLOWED = "the parameters overflowed. Lower the learning rate."
+OVERFLOWED = "the parameters overflowed."
 SAME_MINIMUM = 1e-4  # Of the largest output. Even floppy networks place their targets far better.
 COMPARED_AT_ONCE = 256  # Samples.
+RECENT = 1000  # Steps. A rate that adapts is reported as its median over these.
 NEVER = -1.0  # A tolerance that no loss meets.
+
+
+class Snapshot(NamedTuple):
+    """What a run needs to go back to an earlier step."""
+
+    done: int
+    optimizer_began: int
+    parameters: list[Tensor]
+    streams: list[Mapping[str, Any]]  # Of noise, drift and shuffling.
+    queue: Ints
+    warm: WarmStarts
 
 
 class Run:
@@ -34,6 +51,8 @@ class Run:
     Attributes:
         done: The number of steps so far.
         loss, update, effort: Their history, up to `done`.
+        optimizer_began: The step at which the base optimizer began, with an empty memory.
+        rate_factors: What multiplies `lr` at each step. A `RateSearch` sets them.
     """
 
     def __init__(
@@ -43,8 +62,8 @@ class Run:
         y: Values,
         *,
         steps: int,
-        lr: Rates,
-        eta: float,
+        lr: RateSettings | None,
+        eta: Setting,
         rule: str | Rule = "coupled",
         batch_size: int | None = None,
         repeat: int | None = None,
@@ -72,8 +91,9 @@ class Run:
             self.batch = 1
         self.tolerance = NEVER if tolerance is None else as_number(tolerance, "tolerance")
 
-        self.lr = lr
-        self.groups, _ = parameter_groups(net, [net], lr)
+        self.eta = Schedule(eta, as_eta, self.steps)
+        self.finds_rate = lr is None
+        self._set_lr(1.0 if lr is None else lr)
         self.base = base
         self.base_options = base_options
         self.hardware = hardware
@@ -82,22 +102,89 @@ class Run:
         physics_seed, shuffling_seed = np.random.SeedSequence(as_seed(seed)).spawn(2)
         rule = copy.deepcopy(as_rule(rule))
         (flaws,) = flaws_of(hardware, [net])
-        self.supervisor = Supervisor(net, rule, eta, noise, drift, physics_seed, flaws)
+        self.supervisor = Supervisor(net, rule, self.eta.at(0), noise, drift, physics_seed, flaws)
         self._shuffler = np.random.default_rng(shuffling_seed)
         self._queue = np.arange(0)  # The rest of the epochs that have been shuffled.
 
         history = f"A history of {self.steps:,} steps"
-        require_memory(32 * self.steps, history, "Train in shorter runs.")
+        require_memory(40 * self.steps, history, "Train in shorter runs.")
         self.loss = np.empty(self.steps)
         self.update = np.empty(self.steps)
         self.effort = np.empty((2, self.steps))
+        self.rate_factors = np.ones(self.steps + 1)
         self.done = 0
+        self.optimizer_began = 0
         self.failure: PhysnetError | None = None
         self.compiled = False
+        self._seed = seed
 
     def share_rule(self, rule: str | Rule) -> None:
         """Follow the caller's own object, so that changes to it take effect."""
         self.supervisor.rule = as_rule(rule)
+
+    def measure_units(self) -> None:
+        """Make `lr` the unit that `rate_factors` multiply, or fail if no step can be taken."""
+        supervisor = self.supervisor
+        settings = {
+            "eta": self.eta.at(0),
+            "rule": supervisor.rule,
+            "noise": supervisor.noise,
+            "hardware": self.hardware,
+            "seed": self._seed,
+            "base": self.base,
+            **self.base_options,
+        }
+        try:
+            units = rate_units(self.net, self.x, self.y, settings)
+        except SolveError as error:
+            self.fail(error)
+            return
+        if units is not None:
+            self._set_lr(scaled(units, 1.0))
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the loss would vary from step to step, even with a perfect rate."""
+        supervisor = self.supervisor
+        rule = supervisor.rule
+        erratic_rule = isinstance(rule, Intermittent) or (isinstance(rule, Aging) and rule.period)
+        return bool(self.batch < len(self.x) or supervisor.noise or supervisor.drift or erratic_rule)
+
+    def _set_lr(self, lr: RateSettings) -> None:
+        self._lr: Schedule | dict[str, Schedule]
+        if isinstance(lr, Mapping):
+            self._lr = {key: Schedule(each, as_rate, self.steps) for key, each in lr.items()}
+        else:
+            self._lr = Schedule(lr, as_rate, self.steps)
+        self.groups, _ = parameter_groups(self.net, [self.net], self._scheduled_lr(0, 1.0))
+
+    def rates(self, group: str, steps: int) -> Floats:
+        """Those of the parameter group with this name, for the next `steps`."""
+        schedule = self._lr[group] if isinstance(self._lr, dict) else self._lr
+        return schedule.values(self.done, steps) * self.rate_factors[self.done : self.done + steps]
+
+    def lr_at(self, step: int) -> Rates:
+        return self._scheduled_lr(step, self.rate_factors[step].item())
+
+    def _scheduled_lr(self, step: int, factor: float) -> float | dict[str, float]:
+        if isinstance(self._lr, dict):
+            return {key: factor * schedule.at(step) for key, schedule in self._lr.items()}
+        return factor * self._lr.at(step)
+
+    def follow_eta(self) -> None:
+        """Give the supervisor the nudge of the next step. Kernels read it from the schedule."""
+        if self.eta.varies:
+            for group in self.supervisor.groups:
+                group["eta"] = self.eta.at(self.done)
+
+    def reread_schedules(self) -> None:
+        rates = self._lr.values() if isinstance(self._lr, dict) else [self._lr]
+        for schedule in (self.eta, *rates):
+            schedule.forget()
+
+    @property
+    def optimizer_steps(self) -> int:
+        return self.done - self.optimizer_began
 
     @property
     def finished(self) -> bool:
@@ -132,13 +219,42 @@ class Run:
         self.done = end
 
     def fail(self, error: PhysnetError) -> None:
-        self.failure = type(error)(f"At step {self.done}: {error}")
+        message = f"At step {self.done}: {error}"
+        has_stepped = self.done > 0 or str(error) == OVERFLOWED
+        if isinstance(error, SolveError) and has_stepped and not self.finds_rate:
+            message += f" {RATE_ADVICE}"
+        self.failure = type(error)(message)
+
+    def snapshot(self) -> Snapshot:
+        parameters = [values.detach().clone() for values in self.net.parameters()]
+        streams = [rng.bit_generator.state for rng in self._generators()]
+        warm = self.supervisor.warm.copy()
+        return Snapshot(self.done, self.optimizer_began, parameters, streams, self._queue, warm)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """The run's loop must then be restored too."""
+        with torch.no_grad():
+            for values, saved in zip(self.net.parameters(), snapshot.parameters):
+                values.copy_(saved)
+        for rng, stream in zip(self._generators(), snapshot.streams):
+            rng.bit_generator.state = stream
+        self.supervisor.warm = snapshot.warm.copy()
+        self.supervisor.step = snapshot.done
+        self.done = snapshot.done
+        self.optimizer_began = snapshot.optimizer_began
+        self._queue = snapshot.queue
+        self.failure = None
+
+    def _generators(self) -> list[np.random.Generator]:
+        return [self.supervisor.noise_rng, self.supervisor.drift_rng, self._shuffler]
 
     def history(self) -> History:
         loss = torch.from_numpy(self.loss[: self.done])
         update = torch.from_numpy(self.update[: self.done])
         iterations, factorisations = torch.from_numpy(self.effort[:, : self.done])
-        return History(loss, update, self.failure, self.compiled, iterations, factorisations)
+        recent = self.rate_factors[max(0, self.done - RECENT) : max(1, self.done)]
+        lr = self._scheduled_lr(max(0, self.done - 1), np.median(recent).item())
+        return History(loss, update, self.failure, self.compiled, iterations, factorisations, lr)
 
     def disagreement(self) -> str | None:
         """A warning, if warm starts have followed another state than `net(x)` finds."""

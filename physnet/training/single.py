@@ -10,12 +10,13 @@ from physnet._progress import progress_bar
 from physnet.networks.autograd import eager
 from physnet.networks.base import Network
 from physnet.optim.base import MakeOptimizer
-from physnet.optim.groups import Rates
 from physnet.rules.base import Rule
 from physnet.rules.hardware import Hardware
 from physnet.training.compiled import loops_for
 from physnet.training.history import History
+from physnet.training.rate_search import RateSearch
 from physnet.training.run import Run
+from physnet.training.schedule import RateSettings, Setting
 
 Callback = Callable[[History], object]
 
@@ -27,8 +28,8 @@ def train(
     y: Values,
     *,
     steps: int,
-    lr: Rates,
-    eta: float = 1e-3,
+    lr: RateSettings | None = None,
+    eta: Setting = 1e-3,
     rule: str | Rule = "coupled",
     batch_size: int | None = None,
     repeat: int | None = None,
@@ -51,6 +52,10 @@ def train(
     Args:
         x: The sources' values, `(..., sources)`.
         y: The values that the targets should have, `(..., targets)`.
+        lr: The learning rate, a function that gives it for each step from 0, or a dict of those by
+            parameter. By default a rate is found, and steps that fail are taken again at a lower
+            one. `History.lr` reports it.
+        eta: The nudge, or a function that gives it for each step.
         batch_size: Samples a step, drawn from shuffled epochs. By default, all of them.
         repeat: Instead, show the samples one at a time and in order, each for this many steps.
         tolerance: Stop after the first step whose loss is this small.
@@ -68,7 +73,7 @@ def train(
 
     Example:
         >>> net = physnet.FlowNetwork(physnet.Graph([[0, 1], [1, 2]]), [0], [1], ground=[2])
-        >>> history = physnet.train(net, [1.0], [0.25], steps=200, lr=1.0)
+        >>> history = physnet.train(net, [1.0], [0.25], steps=200)
         >>> round(history.loss[0].item(), 6)
         0.03125
         >>> round(net([1.0]).item(), 6)
@@ -107,11 +112,16 @@ def train(
 
 
 def _finish(run: Run, progress: bool, callback: Callback | None, every: int) -> None:
+    if run.finds_rate:
+        run.measure_units()
+    if run.failure is not None:
+        raise run.failure
     (loop,) = loops_for([run])
+    driver = RateSearch(run, loop) if run.finds_rate else loop
     with progress_bar(run.steps, "step", progress) as bar:
         while not run.finished:
             before = run.done
-            loop.advance(run.steps if callback is None else every - run.done % every)
+            driver.advance(run.steps if callback is None else every - run.done % every)
             if run.failure is not None:
                 raise run.failure
             if progress:
@@ -119,4 +129,5 @@ def _finish(run: Run, progress: bool, callback: Callback | None, every: int) -> 
                 bar.update(run.done - before)
             if callback is not None and (run.done % every == 0 or run.finished):
                 callback(run.history())
+                run.reread_schedules()
                 loop.reread()
