@@ -23,7 +23,6 @@ from physnet.optim.base import MakeOptimizer, make_base, step_without_hooks
 from physnet.optim.optimizer import CoupledLearningOptimizer
 from physnet.rules.base import Rule
 from physnet.rules.local import CenteredEquilibriumPropagation, EquilibriumPropagation, as_rule
-from physnet.rules.supervisor import IDEAL
 
 TRIAL_STEPS = 25
 MEASURED_SAMPLES = 32  # The first update is measured on at most so many.
@@ -160,7 +159,8 @@ def rate_units(model: nn.Module, x: Tensor, y: Tensor, settings: Mapping[str, An
         optimizer.backward(x[samples], y[samples])
         moves = _largest_moves(learning, settings)
         if any(moves.values()):
-            _review_nudge(optimizer, list(learning.values()), x[samples], y[samples])
+            if not settings.get("noise") and settings.get("hardware") is None:
+                _review_nudge(optimizer, list(learning.values()), x[samples], y[samples])
             # A parameter that has yet to feel anything is given the most cautious unit.
             fallback = max(moves.values())
             return {name: _size(learning[name]) / (moves[name] or fallback) for name in learning}
@@ -176,8 +176,7 @@ def _review_nudge(
     units: one far too large is not linear, and one far too small is lost in the solver's tolerance.
     """
     pushes = isinstance(optimizer.rule, EquilibriumPropagation | CenteredEquilibriumPropagation)
-    supervisors = optimizer.supervisors
-    if not pushes or any(each.noise or each.flaws is not IDEAL for each in supervisors):
+    if not pushes:
         return
 
     def update(eta: float) -> Tensor:

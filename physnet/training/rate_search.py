@@ -1,8 +1,8 @@
 """Training with no `lr`. The run goes in stages, and a stage that goes wrong is taken again.
 
 Where every step sees the same loss, the rate follows the "bold driver" heuristic: it grows after a
-stage that lowers the loss, and is cut after one that raises it. Where the loss is noisy, a rise says
-little. A constant rate is then chosen by trials of the first stage.
+stage that lowers the loss, and is cut after one that raises it. Where the loss is noisy, a rise
+says little. A constant rate is then chosen by trials of the first stage.
 """
 
 from collections.abc import Generator
