@@ -24,6 +24,7 @@ from torch import Tensor
 
 from physnet._checks import require_choice
 from physnet.errors import InputError, SolveError, UnsupportedError
+from physnet.graphs.names import NodeNumber
 from physnet.networks.base import Network
 from physnet.networks.spring import SpringNetwork
 from physnet.solvers.linear.base import with_int32_indices
@@ -129,9 +130,10 @@ def _at_rest(net: SpringNetwork) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if net.linear or unstressed:
         return spans.numpy(), k.numpy(), np.zeros(len(spans))
     # A network needs a target. This one reads a spring, which changes nothing.
-    targets = net.graph.edges[k.argmax()][None]
+    targets = [tuple(map(NodeNumber, net.graph.edges[k.argmax()]))]
+    pinned = list(map(NodeNumber, net.pinned))
     relaxing = SpringNetwork(
-        net.graph, [BoxStrain(0)], targets, pinned=net.pinned, stiffness=k, rest_length=rest
+        net.graph, [BoxStrain(0)], targets, pinned=pinned, stiffness=k, rest_length=rest
     )
     state = relaxing.solve([0.0])
     moves = state.displacement[net.graph.edges]

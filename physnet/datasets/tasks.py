@@ -10,6 +10,7 @@ from physnet._checks import as_count, as_number, as_seed, require_choice
 from physnet.errors import InputError
 from physnet.graphs.graph import Graph, components
 from physnet.graphs.meshes import within
+from physnet.graphs.names import NodeNumber
 from physnet.kernels.lanes import Ints
 
 NEAR = 1.4  # Median lengths.
@@ -49,7 +50,7 @@ def flow_task(
     require_choice(distribution, "distribution", ("narrow", "paper"))
     rng = np.random.default_rng(as_seed(seed))
     pool = np.flatnonzero(_largest_piece(graph))
-    nodes = _choose(pool, sources, targets, "connected nodes", rng).tolist()
+    nodes = list(map(NodeNumber, _choose(pool, sources, targets, "connected nodes", rng)))
     x = rng.normal(size=sources)
     return Task(
         nodes[:sources],
@@ -96,7 +97,8 @@ def spring_task(
     pool = graph.edges.numpy() if joined else _near_pairs(graph)
     pool = np.unique(np.sort(pool[_largest_piece(graph)[pool].all(1)], 1), axis=0)
     what = "connected edges" if joined else "near pairs"
-    pairs = [tuple(pair) for pair in _choose(pool, sources, targets, what, rng).tolist()]
+    chosen = _choose(pool, sources, targets, what, rng)
+    pairs = [(NodeNumber(i), NodeNumber(j)) for i, j in chosen]
     strain = as_number(strain, "strain", high=0.99)
     if target_strain is None:
         target_strain = strain

@@ -81,6 +81,7 @@ def as_networkx(
     positions: Tensor | None,
     box: Tensor | None,
     data: Mapping[str, Tensor],
+    node_data: Mapping[str, Tensor],
 ) -> nx.Graph:
     """`labels` has an entry for each node, and each of `data` one for each edge."""
     parallel = len(edges.sort(1).values.unique(dim=0)) < len(edges)
@@ -92,6 +93,8 @@ def as_networkx(
     if positions is not None:
         for label, position in zip(labels, positions.tolist()):
             result.nodes[label].update(zip("xyz", position), pos=tuple(position))
+    for key, values in node_data.items():
+        nx.set_node_attributes(result, dict(zip(labels, values.tolist())), key)
     if box is not None:
         result.graph["box"] = tuple(box.tolist())
     columns = {key: values.tolist() for key, values in data.items()}

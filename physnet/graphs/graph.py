@@ -12,10 +12,12 @@ from torch import Tensor
 
 from physnet._checks import Values, as_count, as_indices, as_tensor, require_finite, require_memory
 from physnet.errors import InputError, InputTypeError
+from physnet.graphs.names import CountedNames, Names, node_numbers
 
 if TYPE_CHECKING:
     import networkx as nx
 
+NODE_PREFIX = "node."  # Of the keys in `data` that have a value for each node.
 _NOT_PER_EDGE = ("source_lengths", "source_phases", "target_lengths", "target_phases")
 _ROUNDER = 1.5 * 2.0**52  # A float64 this large has no fractional bits.
 
@@ -28,7 +30,8 @@ class Graph:
         num_nodes: By default, as many as `positions`, `names` or `edges` imply.
         positions: `(num_nodes, dim)`, in 2 or 3 dimensions.
         box: The periodic cell's side lengths. An edge joins its nodes' nearest images.
-        names: A label for each node, kept as text.
+        names: A label for each node, kept as text. Wherever a node is asked for, a string is its
+            label, and an integer its number.
         data: Arrays that came with the graph, such as a file's `"weight"` or `"sources"`.
             No network reads them by itself.
 
@@ -55,7 +58,7 @@ class Graph:
     ) -> None:
         self.positions = None if positions is None else _positions(positions)
         self.box = None if box is None else _box(box, self.positions)
-        self.names = None if names is None else tuple(map(str, names))
+        self.names = _names(names)
         counts = {}
         if self.positions is not None:
             counts["positions"] = len(self.positions)
@@ -65,7 +68,7 @@ class Graph:
             counts["num_nodes"] = as_count(num_nodes, "num_nodes")
         if len(set(counts.values())) > 1:
             raise InputError(f"These disagree about the number of nodes: {counts}.")
-        may_repeat = () if isinstance(names, range) else self.names or ()
+        may_repeat = () if isinstance(names, range | CountedNames) else self.names or ()
         if len(set(may_repeat)) < len(may_repeat):
             raise InputError("Two nodes have the same name; make names unique.")
         count = next(iter(counts.values()), None)
@@ -102,7 +105,7 @@ class Graph:
             )
         ends = self.edges
         if pairs is not None:
-            ends = as_indices(pairs, "pairs", self.num_nodes).reshape(-1, 2)
+            ends = self._pairs(pairs)
         spans = self.positions[ends[:, 1]] - self.positions[ends[:, 0]]
         if self.box is None:
             return spans
@@ -112,11 +115,14 @@ class Graph:
 
     def find_edges(self, pairs: Values) -> Tensor:
         """The numbers of all edges that join any of `pairs`, either way round."""
-        pairs = as_indices(pairs, "pairs", self.num_nodes).reshape(-1, 2)
         wanted, present = (
-            ends.amin(1) * self.num_nodes + ends.amax(1) for ends in (pairs, self.edges)
+            ends.amin(1) * self.num_nodes + ends.amax(1)
+            for ends in (self._pairs(pairs), self.edges)
         )
         return torch.isin(present, wanted).nonzero()[:, 0]
+
+    def _pairs(self, pairs: Values) -> Tensor:
+        return node_numbers(pairs, "pairs", self.names, self.num_nodes).reshape(-1, 2)
 
     def without_edges(self, edges: Values) -> "Graph":
         """A copy without `edges`, given by number or as a mask.
@@ -141,7 +147,8 @@ class Graph:
 
         `data` has their values, for each column.
         """
-        added = Graph(pairs, num_nodes=self.num_nodes).edges
+        ends = node_numbers(pairs, "pairs", self.names, self.num_nodes)
+        added = Graph(ends, num_nodes=self.num_nodes).edges
         columns = self.edge_data()
         if data.keys() != columns.keys():
             raise InputError(
@@ -162,7 +169,7 @@ class Graph:
         """The part of `data` that has a value for each edge."""
         others = set(_NOT_PER_EDGE)
         if self.num_nodes == self.num_edges:
-            others.add("radius")
+            others |= {"radius", *(key for key in self.data if key.startswith(NODE_PREFIX))}
         return {
             key: values
             for key, values in self.data.items()
@@ -229,14 +236,14 @@ class Graph:
     def to_networkx(self) -> "nx.Graph":
         """A networkx graph, or a multigraph if there are parallel edges.
 
-        Nodes carry `pos`, and `x`, `y` and `z`. Edges carry `index`, `tail` (their first node) and
-        their numbers in `data`.
+        Nodes carry `pos`, and `x`, `y` and `z`. Edges carry `index` and `tail`, their first node.
+        Both carry their numbers in `data`.
         """
         from physnet.graphs import conversion
 
         labels = self.names or range(self.num_nodes)
         return conversion.as_networkx(
-            self.edges, labels, self.positions, self.box, self.edge_data()
+            self.edges, labels, self.positions, self.box, self.edge_data(), node_data(self)
         )
 
     def __repr__(self) -> str:
@@ -252,6 +259,15 @@ def graph_record(graph: Graph, **changes: object) -> dict[str, Any]:
     """The arguments from which `Graph` builds it again."""
     arguments = ("edges", "num_nodes", "positions", "box", "names", "data")
     return {name: getattr(graph, name) for name in arguments} | changes
+
+
+def node_data(graph: Graph) -> dict[str, Tensor]:
+    """The columns that the graph's file had for its nodes."""
+    return {
+        key.removeprefix(NODE_PREFIX): values
+        for key, values in graph.data.items()
+        if key.startswith(NODE_PREFIX) and values.shape == (graph.num_nodes,)
+    }
 
 
 def label_of(graph: Graph, node: int) -> str | int:
@@ -280,6 +296,12 @@ def require_graph(graph: object) -> Graph:
             f"wrap it with physnet.Graph(edges) or Graph.from_networkx."
         )
     return graph
+
+
+def _names(names: Sequence[Hashable] | None) -> Names:
+    if names is None or isinstance(names, CountedNames):
+        return names
+    return tuple(map(str, names))
 
 
 def _positions(value: Values) -> Tensor:

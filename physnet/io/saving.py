@@ -7,6 +7,7 @@ import torch
 from physnet._checks import as_device
 from physnet.errors import FileError, InputError, InputTypeError
 from physnet.graphs.graph import Graph, graph_record
+from physnet.graphs.names import checked_numbers
 from physnet.io.files import PathLike, Record, read_record, write_record
 from physnet.networks.base import SAVED_KINDS, Network
 
@@ -54,7 +55,7 @@ def save(net: Network, path: PathLike) -> None:
     }
     graph = options.pop("graph", None)
     if graph is not None:
-        record["graph"] = graph_record(graph)
+        record["graph"] = graph_record(graph, names=graph.names and tuple(graph.names))
     write_record(path, FORMAT, VERSION, record)
 
 
@@ -126,7 +127,8 @@ def _rebuild(record: Record, functions: list[Callable[..., torch.Tensor]]) -> Ne
     if "graph" in record:
         options["graph"] = Graph(**record["graph"])
     dtype = state[next(iter(record["requires_grad"]))].dtype
-    net = SAVED_KINDS[record["kind"]].from_saved(options, functions).to(dtype)
+    with checked_numbers():
+        net = SAVED_KINDS[record["kind"]].from_saved(options, functions).to(dtype)
     net.load_state_dict(state)
     net.bounds.update(record["bounds"])
     net.learn_only(record["learn"])

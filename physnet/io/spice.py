@@ -9,6 +9,7 @@ import numpy as np
 from physnet.elements import Diode, Element, Resistor, Transistor
 from physnet.errors import InputError, InputTypeError
 from physnet.graphs.graph import Graph
+from physnet.graphs.names import NodeNumber
 from physnet.io.files import PathLike, existing_file
 from physnet.io.netlist import GROUND, Card, Netlist
 from physnet.io.source import Source
@@ -122,7 +123,7 @@ def load_spice(
     gate_sources = _gate_sources(netlist, generators, inputs, wired)
     kept = [card for card in generators.values() if card not in gate_sources.values()]
     names = _ordered(wired | {node for card in kept for node in card.nodes} | {GROUND})
-    number = {name: i for i, name in enumerate(names)}
+    number = {name: NodeNumber(i) for i, name in enumerate(names)}
 
     def terminal(card: Card) -> int | tuple[int, int] | Current:
         plus, minus = (number[node] for node in card.nodes)
@@ -201,7 +202,9 @@ def _gate_sources(
     return found
 
 
-def _elements(netlist: Netlist, number: dict[str, int], levels: dict[str, float]) -> list[Element]:
+def _elements(
+    netlist: Netlist, number: dict[str, NodeNumber], levels: dict[str, float]
+) -> list[Element]:
     """One element of each kind, with an edge for each of its cards."""
     readers = {"r": (Resistor, _resistor), "d": (Diode, _diode), "m": (Transistor, _transistor)}
     rows: dict[type[Element], list[dict[str, Any]]] = {}

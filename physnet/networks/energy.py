@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.types import Device
 
-from physnet._checks import Values, as_indices, require_choice, require_finite
+from physnet._checks import Values, require_choice, require_finite
 from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.graphs.graph import Graph
+from physnet.graphs.names import node_numbers
 from physnet.networks.base import Arguments, UserFunction
 from physnet.networks.functions import check_function, isolated
 from physnet.networks.nonlinear import NonlinearNetwork, NonlinearState
@@ -126,7 +127,8 @@ class EnergyNetwork(NonlinearNetwork[EnergyEquilibrium], kind="energy"):
             )
         nodes = self.graph.edges
         if term.nodes is not None:
-            nodes = as_indices(term.nodes, "A term's nodes", self.graph.num_nodes)
+            graph = self.graph
+            nodes = node_numbers(term.nodes, "A term's nodes", graph.names, graph.num_nodes)
         if nodes.dim() != 2 or not nodes.numel():
             raise InputError(
                 f"A term's nodes have shape {tuple(nodes.shape)}; "

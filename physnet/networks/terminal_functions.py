@@ -111,6 +111,7 @@ class TerminalFunctions:
         device: torch.device,
     ) -> None:
         self.frame = frame
+        self.node_names = graph.names
         self.readout = readout_of(targets)
         self.targets = ports(targets)
         self.sources = len(sources)

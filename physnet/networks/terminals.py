@@ -12,6 +12,7 @@ from physnet import terminals as public
 from physnet._checks import as_count, as_indices
 from physnet.errors import InputError, InputTypeError
 from physnet.graphs.graph import Graph
+from physnet.graphs.names import Names, NodeFinder, NodeNumber, node_numbers, quoted_label
 from physnet.terminals import BoxStrain, Current, Differential, Displacement, Force
 
 Terminal = int | tuple[int, int] | Current | Differential | Force | Displacement | BoxStrain
@@ -34,10 +35,14 @@ def as_terminals(
         given = given.tolist()
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InputTypeError(f"{name} must be a list of nodes or of pairs, such as [{given!r}].")
-    return tuple(_as_terminal(item, name, graph, kinds) for item in given)
+    finder = NodeFinder(graph.names, graph.num_nodes, name)
+    terminals = tuple(_as_terminal(item, finder, kinds) for item in given)
+    finder.warn_of_ambiguity()
+    return terminals
 
 
-def _as_terminal(item: Any, name: str, graph: Graph, kinds: tuple[type, ...]) -> Terminal:
+def _as_terminal(item: Any, finder: NodeFinder, kinds: tuple[type, ...]) -> Terminal:
+    name = finder.argument
     if isinstance(item, dict) and item.get("terminal") in _KINDS:  # As `recorded` writes it.
         item = _KINDS[item["terminal"]](**item["fields"])
     if type(item) in _KINDS.values():
@@ -48,14 +53,15 @@ def _as_terminal(item: Any, name: str, graph: Graph, kinds: tuple[type, ...]) ->
                 "as this network takes them."
             )
         named = _node_fields(item)
-        fields = dict(zip(named, _nodes(list(named.values()), name, graph).tolist()))
+        numbers = _nodes(list(named.values()), finder).tolist()
+        fields: dict[str, int] = dict(zip(named, map(NodeNumber, numbers)))
         if hasattr(item, "axis"):
             fields["axis"] = as_count(item.axis, f"The axis of {item}", 0)
         return dataclasses.replace(item, **fields)
-    nodes = _nodes(item, name, graph)
+    nodes = _nodes(item, finder)
     if nodes.shape not in ((), (2,)):
         raise InputError(f"{name} holds {item}, which is neither a node nor a pair of nodes.")
-    return (int(nodes[0]), int(nodes[1])) if nodes.dim() else int(nodes)
+    return (NodeNumber(nodes[0]), NodeNumber(nodes[1])) if nodes.dim() else NodeNumber(nodes)
 
 
 def _node_fields(terminal: object) -> dict[str, int]:
@@ -64,12 +70,17 @@ def _node_fields(terminal: object) -> dict[str, int]:
     return {key: value for key, value in fields if key != "axis" and value is not None}
 
 
-def _nodes(item: object, name: str, graph: Graph) -> Tensor:
+def _nodes(item: object, finder: NodeFinder) -> Tensor:
+    if isinstance(item, Tensor | np.ndarray):
+        item = item.tolist()
     if isinstance(item, list | tuple):
-        item = [_number(node, name, graph) for node in item]
-    nodes = as_indices(_number(item, name, graph), name, graph.num_nodes)
+        item = [finder.number(node) for node in item]
+    nodes = as_indices(finder.number(item), finder.argument, finder.count)
     if nodes.shape == (2,) and nodes[0] == nodes[1]:
-        raise InputError(f"{name} holds {tuple(nodes.tolist())}, which pairs a node with itself.")
+        node = quoted_label(int(nodes[0]), finder.names)
+        raise InputError(
+            f"{finder.argument} holds ({node}, {node}), which pairs a node with itself."
+        )
     return nodes
 
 
@@ -83,11 +94,7 @@ def as_nodes(given: object, name: str, graph: Graph) -> tuple[int, ...]:
 
 def as_pairs(given: object, name: str, graph: Graph) -> Tensor:
     """Rows of two nodes, by number or by name."""
-    if isinstance(given, list | tuple):
-        rows = (row for row in given if isinstance(row, Iterable))
-        if any(isinstance(node, str) for row in rows for node in row):
-            given = [[_number(node, name, graph) for node in row] for row in given]
-    pairs = as_indices(given, name, graph.num_nodes)
+    pairs = node_numbers(given, name, graph.names, graph.num_nodes)
     if pairs.numel() and (pairs.dim() != 2 or pairs.shape[1] != 2):
         raise InputError(f"{name} have shape {tuple(pairs.shape)}; give a pair of nodes for each.")
     return pairs.reshape(-1, 2)
@@ -118,7 +125,7 @@ def ports(targets: Iterable[Terminal]) -> tuple[Terminal, ...]:
     return tuple(found)
 
 
-def require_distinct(**roles: tuple[Terminal, ...]) -> None:
+def require_distinct(names: Names, /, **roles: tuple[Terminal, ...]) -> None:
     """Refuse a terminal that appears twice, and a network with no source or no target."""
     seen: dict[object, str] = {}
     for role, terminals in roles.items():
@@ -130,7 +137,7 @@ def require_distinct(**roles: tuple[Terminal, ...]) -> None:
                 where = f"in both {seen[key]} and {role}"
                 if seen[key] == role:
                     where = f"twice in {role}"
-                text = describe(terminal)
+                text = describe(terminal, names)
                 raise InputError(
                     f"{text[0].upper()}{text[1:]} appears {where}; give it one role, once."
                 )
@@ -146,21 +153,12 @@ def ends(terminal: Terminal) -> tuple[int, ...]:
     return tuple(_node_fields(terminal).values())
 
 
-def describe(terminal: Terminal) -> str:
-    """What a message calls it."""
+def describe(terminal: Terminal, names: Names) -> str:
+    """What a message calls it. `names` are the graph's."""
+    nodes = [quoted_label(node, names) for node in ends(terminal)]
     if isinstance(terminal, int):
-        return f"node {terminal}"
+        return f"node {nodes[0]}"
     if isinstance(terminal, tuple):
-        return f"pair {terminal}"
-    fields = [str(value) for value in vars(terminal).values() if value is not None]
-    return f"{type(terminal).__name__}({', '.join(fields)})"
-
-
-def _number(node: object, name: str, graph: Graph) -> object:
-    if not isinstance(node, str):
-        return node
-    if graph.names is None or node not in graph.names:
-        raise InputError(
-            f"{name} holds {node!r}, but no node has that name; see graph.names, or give numbers."
-        )
-    return graph.names.index(node)
+        return f"pair ({', '.join(nodes)})"
+    axis = [str(terminal.axis)] if hasattr(terminal, "axis") else []
+    return f"{type(terminal).__name__}({', '.join(nodes + axis)})"

@@ -25,7 +25,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from physnet.errors import InputError
-from physnet.graphs.graph import components
+from physnet.graphs.graph import Graph, components
+from physnet.graphs.names import Names, quoted_label
 from physnet.kernels.lanes import Ints
 from physnet.networks.terminals import Terminal, describe, ends, ports
 from physnet.terminals import Current
@@ -49,13 +50,14 @@ class Wiring:
 
     def __init__(
         self,
-        nodes: int,
+        graph: Graph,
         edges: Ints,
         sources: Sequence[Terminal],
         targets: Sequence[Terminal],
         ground: Sequence[int],
     ) -> None:
-        earth = nodes  # The ground's own node.
+        earth = graph.num_nodes  # The ground's own node.
+        names = graph.names
         targets = ports(targets)
         terminals = [*targets, *sources, *ground]
         pairs = np.array([(*ends(terminal), earth)[:2] for terminal in terminals])
@@ -63,12 +65,12 @@ class Wiring:
         holdable = np.flatnonzero(~is_current)
         currents = np.flatnonzero(is_current)
 
-        _require_no_loop([terminals[t] for t in holdable], pairs[holdable])
+        _require_no_loop([terminals[t] for t in holdable], pairs[holdable], names)
         links = np.r_[edges, pairs[holdable[len(targets) :]]]  # The free state holds no target.
         island = components(earth + 1, links)
         piece = components(earth + 1, links[links[:, 1] != earth])
-        _require_return([terminals[t] for t in currents], pairs[currents], island)
-        _require_driven(targets, pairs, len(sources), island, piece)
+        _require_return([terminals[t] for t in currents], pairs[currents], island, names)
+        _require_driven(targets, pairs, len(sources), island, piece, names)
         self.island = island[:-1]
 
         forest = _spanning_forest(pairs, holdable, earth)
@@ -89,7 +91,7 @@ class Wiring:
         self.feeds.eliminate_zeros()
         idle = np.setdiff1d(np.flatnonzero(is_current[own]), self.feeds.indices)
         if len(idle):
-            source = describe(sources[idle[0]])
+            source = describe(sources[idle[0]], names)
             raise InputError(f"{source} feeds a node that is held, so it does nothing. Move it.")
 
 
@@ -139,30 +141,36 @@ def _pressures(forest: _Forest, hidden: Ints, terminals: int) -> sp.csr_array:
     return sp.csr_array((entries, (rows, columns)), shape=shape)
 
 
-def _require_return(currents: Sequence[Terminal], pairs: Ints, island: Ints) -> None:
+def _require_return(currents: Sequence[Terminal], pairs: Ints, island: Ints, names: Names) -> None:
     for current, (i, j) in zip(currents, pairs):
         if island[i] != island[j]:
             raise InputError(
-                f"The current of {describe(current)} has nowhere to go from node {i}. "
-                "Add ground=[node] on its side."
+                f"The current of {describe(current, names)} has nowhere to go from node "
+                f"{quoted_label(i, names)}. Add ground=[node] on its side."
             )
 
 
-def _require_no_loop(terminals: Sequence[Terminal], pairs: Ints) -> None:
+def _require_no_loop(terminals: Sequence[Terminal], pairs: Ints, names: Names) -> None:
     """Join trees link by link. Grounds and sources go first, so that a target gets the blame."""
     nodes, local = np.unique(pairs, return_inverse=True)
     tree = np.arange(len(nodes))
     for terminal, (i, j) in reversed(list(zip(terminals, local.reshape(-1, 2)))):
         if tree[i] == tree[j]:
             raise InputError(
-                f"The value of {describe(terminal)} is already fixed by other sources, targets "
-                "and grounds, which it could contradict. Remove one terminal from that loop."
+                f"The value of {describe(terminal, names)} is already fixed by other sources, "
+                "targets and grounds, which it could contradict. "
+                "Remove one terminal from that loop."
             )
         tree[tree == tree[i]] = tree[j]
 
 
 def _require_driven(
-    targets: Sequence[Terminal], pairs: Ints, num_sources: int, island: Ints, piece: Ints
+    targets: Sequence[Terminal],
+    pairs: Ints,
+    num_sources: int,
+    island: Ints,
+    piece: Ints,
+    names: Names,
 ) -> None:
     """`island` joins nodes through the ground too, and `piece` does not."""
     source_nodes = pairs[len(targets) : len(targets) + num_sources].ravel()
@@ -170,7 +178,7 @@ def _require_driven(
     for target, (i, j) in zip(targets, pairs):
         if piece[i] not in driven and piece[j] not in driven:
             raise InputError(
-                f"Target {describe(target)} is cut off from every source. "
+                f"Target {describe(target, names)} is cut off from every source. "
                 "Connect it, or choose another."
             )
         if island[i] != island[j]:
@@ -178,5 +186,6 @@ def _require_driven(
             if isinstance(target, tuple):
                 remedy = "Connect its two nodes"
             raise InputError(
-                f"Nothing fixes the pressure at target {describe(target)}: it floats. {remedy}."
+                f"Nothing fixes the pressure at target {describe(target, names)}: it floats. "
+                f"{remedy}."
             )

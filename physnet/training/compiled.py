@@ -184,7 +184,7 @@ class CompiledLoop:
         return _Memory(self.stepper, optimizer.copy(), warm.copy())
 
     def restore(self, run: Run, memory: object, *, fresh_optimizer: bool) -> None:
-        """Follow `run.restore`. If other kernels have taken over since, the optimizer starts anew."""
+        """Follow `run.restore`. If other kernels have taken over, the optimizer starts anew."""
         if self._successors:
             self._successor(run).restore(run, memory, fresh_optimizer=fresh_optimizer)
             return

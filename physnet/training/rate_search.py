@@ -58,6 +58,7 @@ class RateSearch:
 
     def __init__(self, run: Run, loop: Loop) -> None:
         self.run = run
+        self.kept = run.done
         self._loop = loop
         self._rounding = rounding_loss(run.y, run.net)
         self._stages = self._constant() if run.is_noisy else self._bold_driver()

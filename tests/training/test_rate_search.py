@@ -94,7 +94,7 @@ def test_each_member_of_an_ensemble_gets_its_own_rate():
     _, x, y = make("flow")
     nets = [make("flow", conductance=10.0**-power)[0] for power in (0, 8, 16)]
     alone = [physnet.train(copy.deepcopy(net), x, y, steps=40) for net in nets]
-    for together, single in zip(physnet.train_ensemble(nets, x, y, steps=40), alone):
+    for together, single in zip(physnet.train_ensemble(nets, [x] * 3, [y] * 3, steps=40), alone):
         close(together.loss / single.loss, torch.ones(40), 1e-6)
 
 
@@ -129,7 +129,7 @@ def test_a_solved_task_suggests_no_rate_and_is_left_alone():
 def test_a_push_that_does_not_suit_the_units_is_named():
     net, x, y = vessels()
     with pytest.warns(RuntimeWarning, match="does not suit the network's units.*Pass eta="):
-        physnet.train(net, x, y, steps=1, rule="equilibrium")
+        physnet.train(net, x, y, steps=1, rule="equilibrium_propagation")
 
 
 def test_a_history_from_an_earlier_release_has_no_rate():

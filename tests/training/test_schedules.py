@@ -59,7 +59,7 @@ def test_a_schedule_is_the_loop_that_sets_each_value(kind, options):
 def test_each_member_of_an_ensemble_follows_the_schedule():
     net, x, y = make("flow")
     nets = [copy.deepcopy(net) for _ in range(9)]
-    physnet.train_ensemble(nets, x, y, steps=7, lr=rate, eta=nudge)
+    physnet.train_ensemble(nets, [x] * 9, [y] * 9, steps=7, lr=rate, eta=nudge)
     by_hand(net, x, y, 7)
     for member in nets:
         close(member.conductance, net.conductance)

@@ -73,8 +73,8 @@ class _Blocks:
 
     def pairs(
         self, groups: list[list[Row]], num_nodes: int, first_node: int | None
-    ) -> list[np.ndarray]:
-        """The first two columns of each group, counted from 0."""
+    ) -> tuple[list[np.ndarray], list[str] | None]:
+        """The first two columns of each group, counted from 0, and the nodes' names if any."""
         found = []
         for rows in groups:
             ends = [self.table.whole(row, column, "a node") for row in rows for column in (0, 1)]
@@ -89,7 +89,8 @@ class _Blocks:
                     f"{row.cells[:2]} is not among the {num_nodes} nodes counted from "
                     f"{first_node}.",
                 )
-        return [pairs - first_node for pairs in found]
+        names = [str(node + 1) for node in range(num_nodes)] if first_node else None
+        return [pairs - first_node for pairs in found], names
 
 
 def read_packing(table: Table, first_node: int | None) -> Graph:
@@ -102,11 +103,8 @@ def read_packing(table: Table, first_node: int | None) -> Graph:
     edges = blocks.take(num_edges, "edges", 2)
     blocks.finish()
     positions = [[table.number(row, axis) for axis in (0, 1)] for row in nodes]
-    return Graph(
-        blocks.pairs([edges], num_nodes, first_node)[0],
-        positions=positions,
-        box=table.number(head, 2),
-    )
+    (pairs,), names = blocks.pairs([edges], num_nodes, first_node)
+    return Graph(pairs, positions=positions, box=table.number(head, 2), names=names)
 
 
 def read_springs(table: Table, first_node: int | None) -> Graph:
@@ -128,7 +126,8 @@ def read_springs(table: Table, first_node: int | None) -> Graph:
     if blocks.left:
         terminals = {role: blocks.counted(f"{role}s", 4) for role in ("source", "target")}
     blocks.finish()
-    edges, *pairs = blocks.pairs([springs, *terminals.values()], len(positions), first_node)
+    groups = [springs, *terminals.values()]
+    (edges, *pairs), names = blocks.pairs(groups, len(positions), first_node)
     values = []
     for row, (i, j) in zip(springs, edges):
         if len(row.cells) == 5:
@@ -142,7 +141,7 @@ def read_springs(table: Table, first_node: int | None) -> Graph:
             data[f"{role}s"] = ends
             data[f"{role}_lengths"] = [table.number(row, 2) for row in rows]
             data[f"{role}_phases"] = [table.number(row, 3) for row in rows]
-    return Graph(edges, positions=positions, data=data)
+    return Graph(edges, positions=positions, names=names, data=data)
 
 
 def parse_json(source: Source) -> Any:

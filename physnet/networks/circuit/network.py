@@ -30,6 +30,7 @@ from physnet.networks.terminals import (
     Terminal,
     as_nodes,
     as_terminals,
+    describe,
     ends,
     held_rows,
     recorded,
@@ -100,6 +101,7 @@ class CircuitNetwork(GraphNetwork[CircuitEquilibrium], kind="circuit"):
         voltages = [as_number(value, "A supply's value", -math.inf) for value in supplies.values()]
         self._supplies = list(zip(supplied, voltages))
         require_distinct(
+            graph.names,
             sources=self.sources,
             supplies=tuple(self.supplies),
             targets=self.targets,
@@ -133,13 +135,14 @@ class CircuitNetwork(GraphNetwork[CircuitEquilibrium], kind="circuit"):
     def _wiring(self) -> Wiring:
         pairs = torch.cat([part.pairs for part in self._parts]).numpy()
         sources = self._all_sources()
-        wiring = Wiring(self.graph.num_nodes, pairs, sources, self.targets, self.ground)
+        wiring = Wiring(self.graph, pairs, sources, self.targets, self.ground)
         if any(part.element.feels_absolute_voltage() for part in self._parts):
             driven = {wiring.island[node] for source in sources for node in ends(source)}
             floating = [node for node in wiring.references if wiring.island[node] in driven]
             if floating:
+                node = describe(floating[0], self.graph.names)
                 raise InputError(
-                    f"Nothing fixes the voltage at node {floating[0]}, and a transistor or an "
+                    f"Nothing fixes the voltage at {node}, and a transistor or an "
                     "Element may feel it. Add ground=[node]."
                 )
         return wiring

@@ -78,8 +78,9 @@ class CircuitState(TermsState[CircuitModel, Tensor]):
     def _require_fixed_targets(self) -> None:
         if failure := first_failure(self.marks[:, self.lead :] > FLOATING):
             sample, port = failure
+            target = describe(self.model.ports[port], self.model.node_names)
             cause = (
-                f"target {describe(self.model.ports[port])} floats, because every path from it to "
+                f"target {target} floats, because every path from it to "
                 "a source is off or saturated. Raise the gates or their floor, or add a resistor, "
                 "such as the 1e-12 S that SPICE puts across each diode"
             )
@@ -93,8 +94,7 @@ class CircuitState(TermsState[CircuitModel, Tensor]):
             (sample,) = failure
             outcome = int(found.outcome[sample])
             node = self._worst_node(found.z[sample : sample + 1], sample, drive.moving, outcome)
-            names = self.model.node_names
-            where = f"node {node} ({names[node]!r})" if names else f"node {node}"
+            where = describe(node, self.model.node_names)
             raise solve_error(sample, state, CAUSES[outcome].format(where))
         return found
 

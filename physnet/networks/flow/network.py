@@ -84,7 +84,9 @@ class FlowNetwork(GraphNetwork[FlowEquilibrium], kind="flow"):
     ) -> None:
         super().__init__(graph, sources, targets, solver=solver, dtype=dtype)
         self.ground = as_nodes(ground, "ground", graph)
-        require_distinct(sources=self.sources, targets=self.targets, ground=self.ground)
+        require_distinct(
+            graph.names, sources=self.sources, targets=self.targets, ground=self.ground
+        )
         values = per_edge(conductance, "conductance", graph.num_edges, dtype, device)
         self.add_weight("conductance", values)
         require_physical(values, "conductance")
@@ -95,7 +97,7 @@ class FlowNetwork(GraphNetwork[FlowEquilibrium], kind="flow"):
 
     def _wiring(self, conducts: Tensor | None = None) -> Wiring:
         edges = self.graph.edges if conducts is None else self.graph.edges[conducts.cpu()]
-        return Wiring(self.graph.num_nodes, edges.numpy(), self.sources, self.targets, self.ground)
+        return Wiring(self.graph, edges.numpy(), self.sources, self.targets, self.ground)
 
     def _circuit(self, conducts: Tensor | None = None) -> System:
         """The analysed system. `conducts` is a mask of the edges, if any do not."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from physnet._checks import Values, first_offender
 from physnet.errors import InputError
 from physnet.graphs.graph import Graph
+from physnet.graphs.names import quoted_label
 from physnet.kernels.lanes import Floats
 from physnet.loop.protocol import CompiledSpec
 from physnet.networks.base import Report
@@ -68,14 +69,17 @@ class NonlinearNetwork(GraphNetwork[Report]):
     ) -> None:
         super().__init__(graph, sources, targets, solver=solver, dtype=dtype, elastic=elastic)
         self.pinned = as_nodes(pinned, "pinned", graph)
-        require_distinct(sources=self.sources, targets=self.targets, pinned=self.pinned)
+        require_distinct(
+            graph.names, sources=self.sources, targets=self.targets, pinned=self.pinned
+        )
         self.warm_start = warm_start
         self._elastic = elastic
         terminals = (*self.sources, *ports(self.targets))
         for terminal in terminals:
             if ends(terminal) and set(ends(terminal)) <= set(self.pinned):
                 raise InputError(
-                    f"Terminal {describe(terminal)} is pinned, so it cannot move. Unpin a node."
+                    f"Terminal {describe(terminal, graph.names)} is pinned, so it cannot move. "
+                    "Unpin a node."
                 )
         self._length = 1.0  # A typical distance.
         if elastic:
@@ -217,7 +221,7 @@ class NonlinearNetwork(GraphNetwork[Report]):
                     "but a strain of -1 or less leaves no length."
                 )
         if terminal == "source":
-            require_balanced(self._unresisted(), values, self.sources)
+            require_balanced(self._unresisted(), values, self.sources, self.graph.names)
         return values
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -238,7 +242,7 @@ def distances(graph: Graph, pairs: Tensor) -> Tensor:
         return lengths
     coincide = lengths <= _COINCIDENT * lengths.max()
     if coincide.any():
-        i, j = pairs[coincide][0].tolist()
+        i, j = (quoted_label(node, graph.names) for node in pairs[coincide][0].tolist())
         raise InputError(
             f"Nodes {i} and {j} are joined but coincide, so the pair has no direction. "
             "Move or merge them."

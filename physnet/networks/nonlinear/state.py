@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from physnet.errors import InputError
+from physnet.graphs.names import quoted_label
 from physnet.networks.iterative.state import TermsState, first_failure, solve_error
 from physnet.networks.linearised import Linearised
 from physnet.networks.nonlinear.model import EnergyModel
@@ -65,7 +66,8 @@ class NonlinearState(TermsState[EnergyModel, Minima]):
         if failure := first_failure(found.outcome):
             (sample,) = failure
             residual = f" (residual {found.residual[sample]:.1e})"
-            target = describe(self.terminals.targets[int(found.floppy[sample]) - 1])
+            floppy = self.terminals.targets[int(found.floppy[sample]) - 1]
+            target = describe(floppy, self.terminals.node_names)
             cause = CAUSES[int(found.outcome[sample])].format(residual, target=target)
             raise solve_error(sample, state, cause)
         self._require_within_box(state, found.minima.u)
@@ -78,8 +80,10 @@ class NonlinearState(TermsState[EnergyModel, Minima]):
         local = u.unflatten(1, (-1, self.model.layout.dim))[:, pairs.nodes.to(u.device)]
         if failure := first_failure(pairs.function(local) > 0):
             sample, pair = failure
+            names = self.terminals.node_names
+            i, j = (quoted_label(node, names) for node in pairs.nodes[pair, :2].tolist())
             cause = (
-                f"nodes {tuple(pairs.nodes[pair, :2].tolist())} are joined across more than half "
+                f"nodes ({i}, {j}) are joined across more than half "
                 "of the box. Squeeze it less, or use a larger one"
             )
             raise solve_error(sample, state, cause)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from physnet.errors import InputError
 from physnet.graphs.graph import Graph, components
+from physnet.graphs.names import Names
 from physnet.networks.terminals import Terminal, describe, ends
 from physnet.terminals import BoxStrain, Displacement, Force
 
@@ -15,20 +16,19 @@ from physnet.terminals import BoxStrain, Displacement, Force
 def require_elastic(graph: Graph, terminals: Sequence[Terminal]) -> None:
     dim = graph.vectors().shape[1]
     for terminal in terminals:
+        text = describe(terminal, graph.names)
         if isinstance(terminal, int):
             raise InputError(
-                f"A strain needs a pair of nodes (i, j), but {describe(terminal)} is alone. "
+                f"A strain needs a pair of nodes (i, j), but {text} is alone. "
                 "For one node, use terminals.Force or terminals.Displacement."
             )
         if isinstance(terminal, Force | Displacement | BoxStrain) and terminal.axis >= dim:
             raise InputError(
-                f"{describe(terminal)} names axis {terminal.axis}, "
-                f"but a {dim}D graph has 0 to {dim - 1}."
+                f"{text} names axis {terminal.axis}, but a {dim}D graph has 0 to {dim - 1}."
             )
         if isinstance(terminal, BoxStrain) and graph.box is None:
             raise InputError(
-                f"{describe(terminal)} needs a periodic graph, but this one has no box. "
-                "Give it box=."
+                f"{text} needs a periodic graph, but this one has no box. Give it box=."
             )
 
 
@@ -58,15 +58,15 @@ def unresisted(
     for terminal in (*sources, *targets):
         if isinstance(terminal, Displacement) and slide(terminal):
             raise InputError(
-                f"{describe(terminal)} means nothing while its whole piece can slide: "
-                "nothing there is pinned. Add pinned=[node]."
+                f"{describe(terminal, graph.names)} means nothing while its whole piece can "
+                "slide: nothing there is pinned. Add pinned=[node]."
             )
     slides = [slide(source) if isinstance(source, Force) else None for source in sources]
     rows = [[each == way for each in slides] for way in set(slides) - {None}]
     return torch.tensor(rows, dtype=torch.float64, device="cpu").reshape(-1, len(sources))
 
 
-def require_balanced(rows: Tensor, x: Tensor, sources: Sequence[Terminal]) -> None:
+def require_balanced(rows: Tensor, x: Tensor, sources: Sequence[Terminal], names: Names) -> None:
     """Refuse inputs `x` whose forces do work on any of the free motions in `rows`."""
     if not len(rows):
         return
@@ -78,6 +78,6 @@ def require_balanced(rows: Tensor, x: Tensor, sources: Sequence[Terminal]) -> No
         sample, row = unbalanced[0].tolist()
         largest = int((samples[sample] * rows[row]).abs().argmax())
         raise InputError(
-            f"Sample {sample}: nothing balances {describe(sources[largest])}, "
+            f"Sample {sample}: nothing balances {describe(sources[largest], names)}, "
             "so the network would fly off or spin. Pin a node or two."
         )

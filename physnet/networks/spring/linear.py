@@ -104,7 +104,7 @@ class Elastic:
         modes = rigid_modes(graph, terminals, rows[held])
         turning = np.flatnonzero((np.abs(rows[targets] @ modes) > _NEGLIGIBLE).any(1))
         if len(turning):
-            target = describe(terminals.targets[turning[0]])
+            target = describe(terminals.targets[turning[0]], graph.names)
             raise InputError(f"Target {target} moves as the whole network turns. Pin another node.")
         anchors = []
         if modes.size:
