@@ -56,8 +56,37 @@ def compare(path: Path, what: str, rounds: int = 5, **options: object) -> None:
     )
 
 
+def extras(folder: Path, edges: int = 10**6) -> None:
+    """A table of nodes, and cells that are not numbers, against the same edges without."""
+    rng = np.random.default_rng(0)
+    plain, gaps, truths, nodes = (folder / name for name in ("plain", "gaps", "truths", "nodes"))
+    write(plain, edges, "{},{},{:.6g}\n", first=1)
+    lines = plain.read_text().splitlines()
+    bare = [line.rpartition(",")[0] for line in lines]
+    truths.write_text("\n".join(["i,j,trainable", *(ends + ",True" for ends in bare)]))
+    for at in rng.choice(edges - 1, 1000):
+        lines[at] = bare[at] + ","
+    gaps.write_text("\n".join(["i,j,weight", *lines]))
+    ids = rng.permutation(edges // 3) + 1
+    rows = map("{},{:.6g},{:.6g},{:.6g}".format, ids, *rng.random((3, len(ids))))
+    nodes.write_text("\n".join(["id,x,y,z", *rows]))
+    works = {
+        "": (lambda: physnet.load_graph(plain), 1),
+        "a table of nodes": (lambda: physnet.load_graph(plain, nodes=nodes), 1),
+        "a thousand empty cells": (lambda: physnet.load_graph(gaps), 1),
+        "a column of True": (lambda: physnet.load_graph(truths), 1),
+    }
+    times = in_turns(works, 5)
+    for what in filter(None, works):
+        report(f"A million edges with {what} / without", times[what], times[""])
+    plain.write_text("1 2\n2 19999999\n")
+    (gained,) = in_new_process(MEMORY.format(str(plain)))
+    row("Peak memory for two edges that reach the node 19,999,999", f"{1e3 * gained:.0f} MB")
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        extras(Path(folder))
         path = Path(folder, "edges")
         write(path, 10**6, "{},{},{:.6g}\n")
         compare(path, "a million weighted edges", delimiter=",")

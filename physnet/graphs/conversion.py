@@ -15,10 +15,16 @@ from physnet.errors import InputError
 Edge = tuple[Hashable, Hashable, dict[Hashable, Any]]  # Two nodes, and the edge's attributes.
 
 
+def node_order(graph: nx.Graph) -> list[Hashable]:
+    """Nodes `0 .. n - 1` keep their numbers, and any others the graph's order."""
+    numbered = set(graph) == set(range(len(graph)))
+    return list(range(len(graph)) if numbered else graph)
+
+
 def arguments_of(graph: nx.Graph) -> dict[str, Any]:
     """The keyword arguments with which `Graph` builds the same graph."""
-    numbered = set(graph) == set(range(len(graph)))
-    labels = list(range(len(graph)) if numbered else graph)
+    labels = node_order(graph)
+    numbered = labels == list(range(len(graph)))
     number = {label: i for i, label in enumerate(labels)}
     edges = list(graph.edges(data=True))
     shared = _shared_numbers(edges)

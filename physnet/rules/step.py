@@ -103,10 +103,10 @@ class EtaMultiple(Tensor):
     __imul__ = __mul__
     __itruediv__ = __truediv__
     __iadd__ = Tensor.__add__
-    __isub__ = Tensor.__sub__  # type: ignore[assignment]
-    __ipow__ = Tensor.__pow__
-    __imod__ = Tensor.__mod__  # type: ignore[assignment]
-    __ifloordiv__ = Tensor.__floordiv__
+    __isub__ = Tensor.__sub__
+    __ipow__ = Tensor.__pow__  # type: ignore[assignment]
+    __imod__ = Tensor.__mod__
+    __ifloordiv__ = Tensor.__floordiv__  # type: ignore[assignment]
 
 
 def _as_integer(value: Any) -> Any:

@@ -324,6 +324,7 @@ LATE_ROWS += [
     "1|2|1e999",
     "1|99999999999|3",
 ]
+LATE_ROWS += ["1|2|NA", "1|2|True", "1|2|#N/A", "1|2|inf", "1|2| NA"]
 LATE_ROWS += ['"a\nb"|2|3', "n1 |n2|3", "'=1|n2|3", "n1|n\xe9|3", "a_long_name_1|a_long_name_2|3"]
 
 
@@ -396,3 +397,95 @@ def test_networkx_can_write_an_exported_network(tmp_path, write):
         assert back.edges.equal(net.graph.edges)
         close(back.vectors(), net.graph.vectors())
         close(back.data["rest_length"], net.rest_length)
+
+
+@pytest.mark.parametrize(
+    ("contents", "expected"),
+    [
+        ("seg,x_start,x_end,z_start,z_end,first_node,last_node\n7,1,2,0,0,a,b\n", "a-b"),
+        ("id,node1_degree,node2_degree,node1id,node2id\n0,1,3,5,0\n1,3,1,0,2\n", "5-0 0-2"),
+        ("length,bus0,bus1\n1.5,a,b\n2.5,b,c\n", "a-b b-c"),
+        ("source,target,start,end\na,b,1990,1995\nb,c,1991,1999\n", "a-b b-c"),
+        ("u,v,node1,node2\n0.5,0.25,a,b\n0.1,0.75,b,c\n", "a-b b-c"),
+        ("u,v,from,to\n0,1,1,0\n1,2,1,2\n", "1-0 1-2"),
+    ],
+)
+def test_quantities_at_each_end_are_not_taken_for_nodes(read, contents, expected):
+    assert joined(read(contents)) == expected
+
+
+@pytest.mark.parametrize(
+    "contents",
+    [
+        "from,to,node1,node2\n0,1,0,2\n1,2,0,1\n",
+        "start,end,node1,node2\n2,5,0,1\n3,4,1,2\n",
+        "here,there,zone1,zone2\n0,1,1,2\n1,2,2,1\n",
+        "x1,x2,here,there\n4,7,0,1\n7,9,1,2\n",
+        "from,to,k\n0,0,1\n0,0,2\n0,1,2\n",
+        "0 0 1\n0 0 2\n",
+    ],
+)
+def test_two_readings_and_self_loops_are_refused(read, contents):
+    with pytest.raises(PhysnetError, match="columns="):
+        read(contents)
+    assert read(contents, columns=(0, 1)).num_edges >= 2
+
+
+@pytest.mark.parametrize("block", [40, 2**18])
+def test_truths_and_missing_values_as_other_programs_write_them(read, monkeypatch, block):
+    monkeypatch.setattr(table, "SAMPLE", 5)
+    monkeypatch.setattr(table, "BLOCK", block)
+    ages = ["4"] * 9 + ["NA", "", "#N/A", "nan", "NULL", "7"]
+    truths = ["True", "FALSE", "true"] * 5
+    rows = [f"{at},{at + 1},{each[0]},{each[1]}" for at, each in enumerate(zip(truths, ages))]
+    with pytest.warns(FileWarning, match="line 11: 'age' is empty here. It is NaN in 5 row"):
+        graph = read("\n".join(["i,j,trainable,age", *rows]))
+    assert graph.data["trainable"].tolist() == [1, 0, 1] * 5
+    assert graph.data["age"].nan_to_num(-1).tolist() == [4] * 9 + [-1] * 5 + [7]
+
+
+@pytest.mark.parametrize(
+    "nodes",
+    [
+        "joint,x,y,height\n3,9,0,30\n1,1,0,10\n2,4,0,20\n",
+        ",x,y,height,joint\n1,9,0,30,3\n2,1,0,10,1\n3,4,0,20,2\n",
+        "id,osmid,x,y,height\n7,3,9,0,30\n8,1,1,0,10\n9,2,4,0,20\n",
+        "x,y,height\n1,0,10\n4,0,20\n9,0,30\n",
+    ],
+)
+def test_a_table_of_nodes_is_matched_by_the_column_that_holds_them(read, nodes):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*read 'joint' as the nodes")
+        graph = read("from,to\n1,2\n2,3\n", nodes)
+    rows = [graph.names.index(name) for name in "123"]
+    assert joined(graph) == "1-2 2-3"
+    assert graph.positions[rows, 0].tolist() == [1, 4, 9]
+    assert graph.data["node.height"][rows].tolist() == [10, 20, 30]
+
+
+def test_a_table_of_nodes_with_two_readings_is_refused(read):
+    edges = "from,to\n1,2\n2,3\n"
+    nodes = "id,name,x,y\n1,3,1,0\n2,1,4,0\n3,2,9,0\n"
+    with pytest.raises(PhysnetError, match="'id' and 'name'.*node_column="):
+        read(edges, nodes)
+    assert read(edges, nodes, node_column="name").vectors()[:, 0].tolist() == [5, -8]
+    with pytest.raises(PhysnetError, match="Add a header"):
+        read(edges, "3,0.5,9.5\n1,0.5,0.5\n2,4.5,0.5\n")
+    with pytest.raises(PhysnetError, match="no row for the nodes '2'"):
+        read(edges, "joint,x,y\n3,0,0\n1,1,1\n7,2,2\n")
+
+
+def test_a_far_node_costs_no_names(read):
+    with pytest.warns(FileWarning, match="most have no edge"):
+        graph = read("1 2\n2 19999999\n")
+    assert not isinstance(graph.names, tuple)
+    assert graph.find_edges([("19999999", "2")]).tolist() == [1]
+
+
+@pytest.mark.parametrize(
+    "names", [("239957094", "7", "4672419098"), ("1", "2", "2_north"), ("1.1", "1.2", "1.3")]
+)
+def test_a_csv_reads_back_whatever_its_names(tmp_path, names):
+    net = physnet.FlowNetwork(physnet.Graph([(0, 1), (1, 2)], names=names), names[:1], names[1:2])
+    physnet.to_csv(net, tmp_path / "net.csv")
+    assert physnet.load_graph(tmp_path / "net.csv").names == names

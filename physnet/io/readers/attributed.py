@@ -6,13 +6,14 @@ import io
 import math
 import numbers
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 from xml.etree import ElementTree
 
 import networkx as nx
 
-from physnet.graphs.graph import Graph
+from physnet.graphs import conversion
+from physnet.graphs.graph import NODE_PREFIX, Graph
 from physnet.io.readers.table import SKIPPED, Block, is_number
 from physnet.io.source import Source
 
@@ -226,7 +227,10 @@ def from_attributes(source: Source, graph: nx.Graph) -> Graph:
                     f"{key} of the node {name!r} is {node[key]!r}. Write it as plain numbers."
                 )
             node[key] = value
-    source.leave_out("attributes of nodes", list(unread))
+    node_data = _node_columns(graph, unread)
+    source.leave_out(
+        "attributes of nodes", [k for k in unread if f"{NODE_PREFIX}{k}" not in node_data]
+    )
     if "box" in graph.graph:
         graph.graph["box"] = _number(graph.graph["box"]) or _numbers(graph.graph["box"])
     source.leave_out(
@@ -234,7 +238,15 @@ def from_attributes(source: Source, graph: nx.Graph) -> Graph:
         [k for k, v in graph.graph.items() if k != "box" and _number(v) is not None],
     )
     _complete_edges(source, list(graph.edges(data=True)))
-    return Graph.from_networkx(graph)
+    arguments = conversion.arguments_of(graph)
+    return Graph(**arguments | {"data": arguments["data"] | node_data})
+
+
+def _node_columns(graph: nx.Graph, keys: Iterable[str]) -> dict[str, list[float]]:
+    """The attributes for which every node has a number."""
+    nodes = [graph.nodes[label] for label in conversion.node_order(graph)]
+    columns = {f"{NODE_PREFIX}{key}": [_number(node.get(key)) for node in nodes] for key in keys}
+    return {key: values for key, values in columns.items() if None not in values}
 
 
 def _complete_edges(source: Source, edges: list[tuple[Hashable, Hashable, dict[str, Any]]]) -> None:

@@ -3,13 +3,16 @@
 import numpy as np
 import torch
 
-from physnet.graphs.graph import Graph, label_of
+from physnet.graphs.graph import NODE_PREFIX, Graph, label_of
+from physnet.graphs.names import CountedNames
 from physnet.io.readers.layout import PHYSICAL
 from physnet.io.source import Source
 
 
 def review_names(source: Source, graph: Graph) -> None:
     """Warn of two names that differ only in case or spaces."""
+    if isinstance(graph.names, CountedNames):
+        return
     names = graph.names or ()
     joined = "".join(names)
     plain = joined.islower() and not any(space in joined for space in " \t\xa0")
@@ -39,8 +42,8 @@ def review_directions(source: Source, graph: Graph) -> None:
         )
 
 
-def merged(source: Source, graph: Graph) -> Graph:
-    """Each edge cancels one later edge that runs the other way."""
+def returning_edges(source: Source, graph: Graph) -> torch.Tensor:
+    """Those that a merge drops. Each edge cancels one later edge that runs the other way."""
     keys = _keys(graph)
     order = np.argsort(keys, kind="stable")
     ranked = keys[order]
@@ -55,7 +58,7 @@ def merged(source: Source, graph: Graph) -> Graph:
     kept, dropped = torch.from_numpy(np.sort([order[paired], order[partner[paired]]], 0))
     differing = []
     for name, values in graph.data.items():
-        if values.shape == (graph.num_edges,):
+        if values.shape == (graph.num_edges,) and not name.startswith(NODE_PREFIX):
             unlike = ~values[kept].double().isclose(
                 values[dropped].double(), 1e-9, 0, equal_nan=True
             )
@@ -67,7 +70,7 @@ def merged(source: Source, graph: Graph) -> Graph:
             if unlike.any():
                 differing.append(name)
     source.leave_out("the second direction's own values of", differing)
-    return graph.without_edges(dropped)
+    return dropped
 
 
 def _keys(graph: Graph) -> np.ndarray:

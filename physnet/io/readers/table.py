@@ -19,6 +19,11 @@ SAMPLE = 300  # Rows, from which the layout is told.
 BLOCK = 2**18  # Bytes that are parsed at once.
 INVISIBLE = " \t\xa0\u200b\ufeff\u202f\x1a"
 
+TRUTHS = {"True": 1.0, "TRUE": 1.0, "true": 1.0, "False": 0.0, "FALSE": 0.0, "false": 0.0}
+# What R, Excel, pandas and databases write for a cell that has no value.
+MISSING = frozenset(["", "NA", "N/A", "#N/A", "<NA>", "NULL", "null", "None"])
+NOT_A_NUMBER = frozenset(["nan", "NaN"])
+
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _WHOLE = re.compile(r"[+-]?\d{1,30}(\.0+|,00?)?|\d([.,]\d+)?[eE]\+\d\d", re.ASCII)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -47,6 +52,29 @@ def is_whole(cell: str) -> bool:
     return _WHOLE.fullmatch(cell) is not None and float(cell.replace(",", ".")).is_integer()
 
 
+def counts_up(column: list[str]) -> bool:
+    numbers = [float(cell.replace(",", ".")) for cell in column if is_whole(cell)]
+    return len(numbers) == len(column) and all(b - a == 1 for a, b in itertools.pairwise(numbers))
+
+
+def is_padded(cell: str) -> bool:
+    """`007` is not the node 7."""
+    return re.match(r"0\d", cell) is not None
+
+
+def is_fraction(cell: str) -> bool:
+    return is_number(cell) and not is_whole(cell) and re.search("[.,]", cell) is not None
+
+
+def plain_word(title: str) -> str:
+    return re.sub(r"[\W_]", "", title.lower())
+
+
+def as_key(title: str) -> str:
+    """A column's name in `graph.data`."""
+    return re.sub(r"\W+", "_", title.lower()).strip("_")
+
+
 class Table:
     """Rows have no empty cells at their end. Blank lines and comments give none.
 
@@ -56,7 +84,13 @@ class Table:
         marked_names: First cells that start like a comment, but are not one.
     """
 
-    def __init__(self, source: Source, decimal: str | None, text: Block | None = None) -> None:
+    def __init__(
+        self,
+        source: Source,
+        decimal: str | None,
+        text: Block | None = None,
+        delimiter: str | None = None,
+    ) -> None:
         self.source = source
         self.decimal = decimal
         self._all = text or Block(1, source.utf8)
@@ -69,7 +103,7 @@ class Table:
             if not SKIPPED.match(decoded(line[0][:100])):
                 found.append(line)
         self._head = self._end_of_row(0, found[-1].end() if found else 0)
-        self.delimiter = _delimiter([decoded(line[0][:2000]) for line in found])
+        self.delimiter = delimiter or _delimiter([decoded(line[0][:2000]) for line in found])
         self.padded = bool(found) and found[-1][0].rstrip(b" ").endswith(self.delimiter.encode())
         self.sample = self.split(next(self.blocks(), Block(1, b"")))
         if not self.sample:
@@ -78,6 +112,14 @@ class Table:
     @functools.cached_property
     def most_rows(self) -> int:
         return self._all.text.count(b"\n") + 1
+
+    @property
+    def quotes_its_text(self) -> bool:
+        """Whether its last row has two cells in quotes and then bare numbers, as from `to_csv`."""
+        last = self._all.text[-_LONGEST_LINE:].rstrip().rpartition(b"\n")[2]
+        return (
+            re.fullmatch(rb'"(?:[^"]|"")++","(?:[^"]|"")++"(?:,(?:[^",]++|""))++', last) is not None
+        )
 
     def blocks(self) -> Iterator[Block]:
         """The text in pieces of whole rows. The first piece is the sample."""
