@@ -6,6 +6,7 @@ from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import physnet
+from physnet.elements import Diode, Resistor
 from physnet.plot.geometry import places_of
 from tests.helpers import close, flat, make
 
@@ -91,3 +92,23 @@ def test_a_graph_without_positions_is_laid_out_by_hops():
     path = physnet.Graph([(node, node + 1) for node in range(9)] + [(0, 1)])
     places = places_of(path)
     close(np.linalg.norm(places - places[0], axis=1), np.arange(10.0), 0.3)
+
+
+def test_a_small_circuit_in_map_coordinates_is_labelled_and_shows_its_diodes():
+    places = np.array([[0, 0], [400, 0], [400, 300]]) + np.array([5e5, 4e6])
+    graph = physnet.Graph([(0, 1), (1, 2)], positions=places, names=["in", "out", "$end$"])
+    parts = [Resistor([(0, 1)], conductance=1e-3), Diode([(2, 1)])]
+    net = physnet.CircuitNetwork(graph, ["in"], ["out"], parts, ground=["$end$"], solver="dense")
+    ax, bar = physnet.plot.network(net, x=[1.0]).axes
+    assert np.ptp(ax.get_xlim()) < 500
+    assert [drawn(text) for text in ax.texts] == [(name, False) for name in graph.names]
+    assert bar.get_ylabel() == "voltage (V)"
+    (triangle,) = ax.collections[1].get_paths()
+    assert triangle.vertices[0, 1] < triangle.vertices[1, 1]  # Its tip points to the cathode.
+
+
+def test_a_dense_network_colours_its_edges_and_draws_no_dots():
+    net = physnet.FlowNetwork(physnet.graphs.lattice((11, 11, 11)), [0], [5], ground=[1330])
+    edges, *terminals = physnet.plot.network(net, x=[1.0]).axes[0].collections
+    close(edges.get_array().data, net.solve([1.0]).nodes[net.graph.edges].mean(1))
+    assert [len(each.get_offsets()) for each in terminals] == [1, 1, 1]

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 
 from physnet.cli.arguments import build_parser
+from physnet.cli.wording import with_flags
 from physnet.errors import PhysnetError
 
 
@@ -21,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _print_warning
             command(**options)
     except (PhysnetError, OSError) as error:
-        print(f"physnet: {error}", file=sys.stderr)
+        print(f"physnet: {with_flags(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt as interrupt:
         print(f"physnet: interrupted. {interrupt}".strip(), file=sys.stderr)
@@ -30,4 +31,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _print_warning(message: Warning | str, *_: object, **__: object) -> None:
-    print(f"physnet: {message}", file=sys.stderr)
+    print(f"physnet: {with_flags(message)}", file=sys.stderr)

@@ -13,6 +13,8 @@ from physnet import __version__
 from physnet.io.readers import FORMATS
 from physnet.rules.local import RULES
 
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254, "ft": 0.3048}
+
 
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
@@ -58,6 +60,10 @@ def convolution(word: str) -> list[tuple[int, ...]]:
 
 def numbers(word: str) -> list[float]:
     return [float(part) for part in word.split(",")]
+
+
+def metres(word: str) -> float:
+    return METRES.get(word) or float(word)
 
 
 def bound(word: str) -> list[tuple[str, float]]:
@@ -153,7 +159,88 @@ def _allostery(command: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="your own: an edge list, GraphML, GML, a matrix or arrays",
     )
+    _first_values(command)
     _reading(command)
+
+
+def _train(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "file",
+        type=Path,
+        nargs="?",
+        default=None,
+        metavar="FILE",
+        help="a graph, a netlist or a saved network",
+    )
+    add(
+        "--examples",
+        type=Path,
+        metavar="TABLE",
+        help="a column for each source and target, under its name",
+    )
+    add(
+        "--sources",
+        nargs="+",
+        metavar="NODE",
+        help="a node a, a pair a:b, current@a, force_x@a, displacement_x@a, or a netlist's source",
+    )
+    add(
+        "--targets",
+        nargs="+",
+        metavar="NODE",
+        help="a node a, a pair a:b, differential@a:b or displacement_x@a",
+    )
+    add(
+        "--ground",
+        "--pinned",
+        nargs="+",
+        metavar="NODE",
+        help="nodes held at zero pressure, or in place",
+    )
+    add("--physics", choices=("flow", "spring"), help="by default, what the columns imply")
+    add("--learn", nargs="+", metavar="KIND", help="the parameters that learn, such as rest_length")
+    add(
+        "--freeze",
+        nargs="+",
+        metavar="EDGE",
+        help="edges a:b that do not learn, or a column that marks them",
+    )
+    add("--steps", type=int, help="the most to take (default 5000)")
+    add("--batch-size", type=int, metavar="N", help="examples a step (default all)")
+    add("--validation", type=float, metavar="SHARE", help="of the examples, held out (default 0)")
+    _resume(command)
+    _learning(command)
+    _first_values(command)
+    _reading(command)
+
+
+def _first_values(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("first values: a column's title, or one number").add_argument
+    for name in ("conductance", "resistance", "stiffness", "rest-length"):
+        add(f"--{name}", metavar="COLUMN", help=f"each edge's {name.replace('-', ' ')}")
+    add("--radius", metavar="COLUMN", help="gives the conductance by Poiseuille's law")
+    add("--diameter", metavar="COLUMN", help="likewise")
+    add("--length", metavar="COLUMN", help="for that law (default the column length, or distances)")
+    add("--viscosity", type=float, metavar="PA_S", help="for that law (default 0.001, water's)")
+    add(
+        "--length-unit",
+        type=metres,
+        metavar="UNIT",
+        help=f"{', '.join(METRES)}, or a number of metres (default m)",
+    )
+    add("--radius-unit", type=metres, metavar="UNIT", help="if it is another than the lengths'")
+
+
+def _resume(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--resume",
+        nargs="?",
+        const=True,
+        type=Path,
+        metavar="DIR",
+        help="go on with the run in DIR, or in --out",
+    )
 
 
 def _reading(command: argparse.ArgumentParser) -> None:
@@ -165,6 +252,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the nodes' positions, in columns id, x, y and perhaps z",
     )
+    add("--node-column", metavar="COLUMN", help="the column of that table that holds the nodes")
     add(
         "--columns",
         nargs="+",
@@ -206,14 +294,7 @@ def _mnist(command: argparse.ArgumentParser) -> None:
         choices=("best", "quick"),
         help="on all digits: a larger network; or, if convolutional, a short run",
     )
-    add(
-        "--resume",
-        nargs="?",
-        const=True,
-        type=Path,
-        metavar="DIR",
-        help="go on with the run in DIR, or in --out",
-    )
+    _resume(command)
     add("--epochs", type=int)
     add("--batch-size", type=int)
     add("--train-size", type=int, metavar="N", help="training images of each digit; 0 for all")
@@ -247,13 +328,24 @@ def _mnist(command: argparse.ArgumentParser) -> None:
 
 
 def _predict(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "run", type=Path, metavar="RUN", help="the folder of physnet mnist, demo or circuit digits"
+    add = command.add_argument
+    add("run", type=Path, metavar="RUN", help="a run's folder, or a saved network")
+    add(
+        "images",
+        type=Path,
+        nargs="+",
+        metavar="FILE",
+        help="a table with a column for each source, or pictures for a classifier",
     )
-    command.add_argument(
-        "images", type=Path, nargs="+", metavar="IMAGE", help="one digit, of any size and colour"
-    )
-    command.add_argument("--device", help="cpu (the default) or cuda")
+    add("--device", help="cpu (the default) or cuda")
+    add("--encoding", help="if the table is neither UTF-8 nor UTF-16")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the table's decimal mark")
+
+
+def _export(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("run", type=Path, metavar="RUN", help="a run's folder, or a saved network")
+    add("file", type=Path, metavar="FILE", help="its suffix, .csv, .graphml or .cir, is the format")
 
 
 def _show(command: argparse.ArgumentParser) -> None:
@@ -338,7 +430,9 @@ COMMANDS = [
     Command(
         "reproduce", "redraw the paper's figures, and judge its claims", [_run_flags, _reproduce]
     ),
-    Command("predict", "classify your own pictures with a trained run", [_predict]),
+    Command("train", "train your own network on your own examples", [_run_flags, _train]),
+    Command("predict", "apply a trained run to new inputs, or to your own pictures", [_predict]),
+    Command("export", "write a trained network with your own names and columns", [_export]),
     Command("show", "write a page on which to explore a network or a graph", [_show]),
     Command("compile", "compile every built-in kernel now, for an image or a cluster", [_compile]),
     Command("check", "check and time a GPU against the CPU", [_check]),

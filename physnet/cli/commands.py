@@ -9,37 +9,30 @@ import torch
 
 from physnet import datasets
 from physnet._checks import as_count, as_device
+from physnet.cli import own
+from physnet.cli.flags import folder_to_resume, pop_fields, pop_reading_flags
 from physnet.cli.frame import quoted, report_folder, resumable, run_and_report, run_experiment
 from physnet.cli.heap import keep_heap
+from physnet.cli.own import export as export
+from physnet.cli.own import train as train
 from physnet.errors import InputError, PhysnetError
 from physnet.experiments import explore
-from physnet.experiments.allostery.problem import AllosteryOptions, ignored_columns
+from physnet.experiments.allostery.problem import AllosteryOptions
 from physnet.experiments.allostery.run import AllosteryExperiment
 from physnet.experiments.circuit.run import CircuitOptions, circuit_experiment
 from physnet.experiments.classification.data import prepare, scikit_digits
 from physnet.experiments.classification.learner import Learner
-from physnet.experiments.classification.predict import classify_pictures
+from physnet.experiments.classification.predict import classify_pictures, is_classifier, is_picture
 from physnet.experiments.classification.run import ClassificationExperiment, read_checkpoint
 from physnet.experiments.classification.settings import Settings, flag, preset_of, resolve
 from physnet.experiments.frame import Keywords
 from physnet.experiments.installation import devices
 from physnet.experiments.material import MaterialExperiment, MaterialOptions
 from physnet.experiments.output import make_folder, require_unused, write_json
+from physnet.experiments.own.columns import ColumnOptions
 
 ALL_CORES = -1
 FEWEST_NODES = 32  # Of a packing on which a task can be set.
-# Each flag for reading a graph, and the argument of `load_graph` that it sets.
-READING_FLAGS = {
-    "format": "format",
-    "node_table": "nodes",
-    "columns": "columns",
-    "merge": "merge",
-    "encoding": "encoding",
-    "decimal": "decimal",
-    "header": "header",
-    "named": "named",
-    "first_node": "first_node",
-}
 
 
 def demo(seed: int = 0, device: str = "cpu", out: Path | None = None) -> None:
@@ -73,14 +66,14 @@ def demo(seed: int = 0, device: str = "cpu", out: Path | None = None) -> None:
 
 
 def allostery(device: str = "cpu", out: Path | None = None, **flags: Any) -> None:
-    reading = _pop_reading_flags(flags)
-    options = AllosteryOptions(reading=reading, **flags)
+    reading = pop_reading_flags(flags)
+    first_values = ColumnOptions(**pop_fields(flags, ColumnOptions))
+    options = AllosteryOptions(reading=reading, first_values=first_values, **flags)
 
     def build(where: torch.device) -> AllosteryExperiment:
         experiment = AllosteryExperiment(options, where)
-        ignored = ignored_columns(experiment.net.graph, options.physics)
-        if options.graph and ignored:
-            print(f"Not used: {', '.join(ignored)}. To use a column of the file, name it weight.")
+        if options.graph and experiment.unused:
+            print(own.not_used(experiment.unused))
         return experiment
 
     run_experiment("allostery", build, device, out)
@@ -105,7 +98,7 @@ def mnist(
 ) -> None:
     where = as_device(device)
     if resume:
-        out = _folder_to_resume(resume, out)
+        out = folder_to_resume(resume, out)
         checkpoint = read_checkpoint(out)
         settings = Settings(**checkpoint["settings"])
         _require_same(settings, flags)
@@ -125,7 +118,10 @@ def mnist(
         run_and_report(experiment, folder)
 
 
-def predict(run: Path, images: list[Path], device: str = "cpu") -> None:
+def predict(run: Path, images: list[Path], device: str = "cpu", **reading: str) -> None:
+    if not is_classifier(run) and not any(map(is_picture, images)):
+        own.predict(run, images, as_device(device), reading)
+        return
     answers = classify_pictures(run, images, as_device(device))
     for image, (first, second) in zip(images, answers):
         print(f"{image}: {first} (next: {second})")
@@ -138,7 +134,7 @@ def show(
     slider: str | None = None,
     **flags: Any,
 ) -> None:
-    page = explore.page_of(file, inputs, slider, _pop_reading_flags(flags))
+    page = explore.page_of(file, inputs, slider, pop_reading_flags(flags))
     if out is None:
         out = file / "network.html" if file.is_dir() else Path(f"{file.name}.html")
     elif out.is_dir():
@@ -204,22 +200,6 @@ def check(device: str = "cuda", nodes: int = 512, batch_size: int = 32) -> None:
             f"{', '.join(differing)}. Use the CPU for those, and report this table."
         )
     print(f"{where} agrees with the CPU to {devices.TOLERANCE:g}.")
-
-
-def _pop_reading_flags(flags: Keywords) -> Keywords:
-    """Take the flags that are for `load_graph` out of `flags`, and return its arguments."""
-    return {argument: flags.pop(name) for name, argument in READING_FLAGS.items() if name in flags}
-
-
-def _folder_to_resume(resume: Path | bool, out: Path | None) -> Path:
-    """The folder that follows `--resume`, or else the one that follows `--out`."""
-    if isinstance(resume, Path):
-        if out is not None and out.resolve() != resume.resolve():
-            raise InputError("A run resumes in its own folder; drop --out.")
-        return resume
-    if out is None:
-        raise InputError("--resume needs the run's folder: write --resume DIR.")
-    return out
 
 
 def _require_same(settings: Settings, flags: Keywords) -> None:

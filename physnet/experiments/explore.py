@@ -1,7 +1,6 @@
 """`physnet show`: the interactive page of a graph's file, a saved network or a run's folder."""
 
 import json
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from physnet.errors import FileError, InputError
 from physnet.experiments.frame import Keywords
 from physnet.io.files import read_record, write_record
 from physnet.io.readers import load_graph
-from physnet.io.saving import load
+from physnet.io.saving import is_saved_network, load
 from physnet.kernels.lanes import Floats
 
 SNAPSHOTS_FILE = "course.pt"
@@ -44,11 +43,10 @@ def page_of(
             "--slider training needs the folder of a run that recorded its training, "
             "as allostery does."
         )
-    if not _is_saved_network(path):
+    if not is_saved_network(path):
         if inputs or slider:
             raise InputError(
-                f"{path} is a graph, with no sources to set. "
-                f"Train on it with physnet allostery --graph."
+                f"{path} is a graph, with no sources to set. Train on it with physnet train."
             )
         return plot.show(load_graph(path, **reading), title=title)
     if reading:
@@ -79,12 +77,3 @@ def _recorded_inputs(folder: Path) -> Floats | None:
                 f"{folder} holds no network.pt. Give a run's folder, a saved network or a graph."
             ) from None
         return None
-
-
-def _is_saved_network(path: Path) -> bool:
-    if path.suffix == ".pt":
-        return True
-    if not (path.is_file() and zipfile.is_zipfile(path)):
-        return False
-    with zipfile.ZipFile(path) as archive:
-        return any(name.endswith("data.pkl") for name in archive.namelist())

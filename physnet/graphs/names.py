@@ -94,6 +94,8 @@ class NodeFinder:
             if isinstance(node, numbers.Integral) and not isinstance(node, NodeNumber):
                 self._note_integer(int(node))
             return node
+        if self.names is None and node.isascii() and node.isdecimal():
+            return int(node)
         found = self.find(node)
         if found is None:
             names = self.names or range(self.count)

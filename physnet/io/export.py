@@ -1,13 +1,15 @@
 """Trained networks for other programs: SPICE, spreadsheets and networkx."""
 
+import collections
 import csv
 import io
+import json
 import math
-from collections.abc import Sequence
+import re
 from typing import TYPE_CHECKING
 
 from physnet._checks import Values
-from physnet.graphs.graph import Graph, graph_record
+from physnet.graphs.graph import Graph, graph_record, label_of
 from physnet.io.files import PathLike, replacing
 from physnet.io.readers.table import FORMULA_STARTS
 from physnet.networks.base import Network
@@ -44,13 +46,40 @@ def to_spice(net: Network, x: Values) -> str:
     )
 
 
+def named_netlist(net: Network, x: Values) -> tuple[str, dict[str, str]]:
+    """`to_spice` with the nodes' own names, and a new name for each that SPICE cannot take."""
+    text = to_spice(net, x)
+    if not hasattr(net, "graph"):
+        return text, {}
+    labels = [str(label_of(net.graph, node)) for node in range(net.graph.num_nodes)]
+    uses = collections.Counter(map(str.lower, labels))
+    uses.update(["0", "gnd", "all", "time", "temper"])  # ngspice has meanings for these.
+    prefix = "n"
+    while any(re.fullmatch(rf"{prefix}\d+", label) for label in uses):
+        prefix += "_"
+    names = []
+    renamed = {}
+    for node, label in enumerate(labels):
+        is_legal = (
+            re.fullmatch(r"[A-Za-z]\w*|[1-9]\d*", label, re.ASCII) and uses[label.lower()] == 1
+        )
+        names.append(label if is_legal else f"{prefix}{node}")
+        if not is_legal:
+            renamed[label] = names[-1]
+    cards = [line for line in text.splitlines() if not line.startswith("*")]
+    cards = [
+        re.sub(r"(?<=[ (,])n(\d+)\b", lambda node: names[int(node[1])], card) for card in cards
+    ]
+    comments = [f"* {name} is {json.dumps(label)}" for label, name in renamed.items()]
+    return "\n".join([cards[0], *comments, *cards[1:], ""]), renamed
+
+
 def to_networkx(net: Network) -> "nx.Graph":
     """`net.graph.to_networkx()`, with the parameters on the edges and the terminals in `.graph`."""
     graph = _labelled(net)
     result = graph.to_networkx()
-    labels = graph.names or range(graph.num_nodes)
     for role in ("sources", "targets"):
-        result.graph[role] = [_named(ends(terminal), labels) for terminal in getattr(net, role)]
+        result.graph[role] = labelled_terminals(net, role)
     return result
 
 
@@ -64,7 +93,7 @@ def to_csv(net: Network, path: PathLike) -> None:
         [1.0, 1.0]
     """
     graph = _labelled(net)
-    labels = list(map(_as_text, graph.names)) if graph.names else range(graph.num_nodes)
+    labels = list(map(as_text, graph.names)) if graph.names else range(graph.num_nodes)
     text = io.StringIO()
     csv.writer(text).writerow(["source", "target", *graph.data])
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
@@ -76,18 +105,18 @@ def to_csv(net: Network, path: PathLike) -> None:
         file.write(text.getvalue().encode())
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """A spreadsheet would run a name such as `=1+1`. An apostrophe keeps it text."""
     return "'" + name if name.startswith(FORMULA_STARTS) else name
 
 
-def _named(nodes: Sequence[int], labels: Sequence[object]) -> object:
-    """A terminal by the labels of its nodes. One that has no node is a strain of the box."""
-    if not nodes:
-        return "box"
-    if len(nodes) == 1:
-        return labels[nodes[0]]
-    return tuple(labels[node] for node in nodes)
+def labelled_terminals(net: Network, role: str) -> list[object]:
+    """Each by the labels of its nodes. One that has no node is a strain of the box."""
+    found: list[object] = []
+    for terminal in getattr(net, role):
+        labels = tuple(label_of(net.graph, int(node)) for node in ends(terminal))
+        found.append(labels[0] if len(labels) == 1 else labels or "box")
+    return found
 
 
 def _labelled(net: Network) -> Graph:

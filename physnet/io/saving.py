@@ -1,6 +1,8 @@
 """A network in one self-contained file."""
 
+import zipfile
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import torch
 
@@ -32,6 +34,17 @@ def save(net: Network, path: PathLike) -> None:
         >>> physnet.load("net.pt").graph
         Graph(9 nodes, 12 edges, 2D)
     """
+    write_record(path, FORMAT, VERSION, _record_of(net))
+
+
+def with_arguments(net: Network, **changes: object) -> Network:
+    """A copy of `net` that was built with other arguments, such as other terminals."""
+    record = _record_of(net)
+    record["options"] |= changes
+    return _rebuild(record, net.user_functions())
+
+
+def _record_of(net: Network) -> Record:
     kind = next((kind for kind, cls in SAVED_KINDS.items() if type(net) is cls), None)
     if kind is None or {name for name, _ in net.named_parameters()} != set(net.named_weights()):
         raise InputTypeError(
@@ -56,7 +69,16 @@ def save(net: Network, path: PathLike) -> None:
     graph = options.pop("graph", None)
     if graph is not None:
         record["graph"] = graph_record(graph, names=graph.names and tuple(graph.names))
-    write_record(path, FORMAT, VERSION, record)
+    return record
+
+
+def is_saved_network(path: Path) -> bool:
+    if path.suffix == ".pt":
+        return True
+    if not (path.is_file() and zipfile.is_zipfile(path)):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(name.endswith("data.pkl") for name in archive.namelist())
 
 
 def load(

@@ -78,6 +78,7 @@ def load_spice(
     sources: Sequence[str],
     targets: Sequence[object],
     *,
+    ground: Sequence[str] = (),
     encoding: str | None = None,
     **options: Any,
 ) -> CircuitNetwork:
@@ -113,7 +114,13 @@ def load_spice(
         if isinstance(given, str) or not isinstance(given, Sequence):
             raise InputTypeError(f"{role} must be a list, such as [{given!r}].")
     generators = {card.name: card for card in netlist.cards if card.letter in "vi"}
+    holding = {
+        card.nodes[0]: card.name
+        for card in generators.values()
+        if card.letter == "v" and card.nodes[1] == GROUND
+    }
     inputs = [str(name).lower() for name in sources]
+    inputs = [name if name in generators else holding.get(name, name) for name in inputs]
     for name in inputs:
         if name not in generators:
             present = ", ".join(generators).upper() or "no source"
@@ -163,7 +170,7 @@ def load_spice(
         [terminal(generators[name]) for name in inputs],
         list(map(target, targets)),
         elements,
-        ground=[number[GROUND], *zeros],
+        ground=list(dict.fromkeys([number[GROUND], *zeros, *map(node, ground)])),
         supplies={held: value for held, value in supplies.items() if held not in zeros},
         **options,
     )

@@ -189,8 +189,8 @@ class Network(BoundedModule, ABC, Generic[Report]):
     def out_of_range(self, x: Tensor, y: Tensor) -> Tensor:
         """A mask of the desired values that no parameters could give."""
         raise UnsupportedError(
-            "The range of the sources bounds a FlowNetwork's targets, "
-            f"not a {type(self).__name__}'s."
+            "The range of the sources bounds the targets of a FlowNetwork or a passive circuit, "
+            f"but not those of this {type(self).__name__}."
         )
 
     # For a physics to call, and for the rest of the package.

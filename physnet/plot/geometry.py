@@ -15,6 +15,8 @@ from physnet.errors import UnsupportedError
 from physnet.graphs.graph import Graph, components, links_of
 from physnet.kernels.lanes import Floats, Ints
 from physnet.networks.base import Network
+from physnet.networks.circuit import CircuitNetwork
+from physnet.networks.flow import FlowNetwork
 from physnet.plot.charts import as_array
 
 # Each kind of terminal's colour, and its marker in matplotlib and in Plotly.
@@ -25,6 +27,10 @@ ROLES = {
     "ground": ("black", "v", "diamond"),
     "pinned": ("black", "^", "diamond"),
 }
+ELEMENT_COLOURS = ("#3b6e5a", "#b8479b", "#c98a1b", "#5a6fd1", "#7f7f7f")
+MOST_LABELS = 30  # A network with more nodes has only its terminals labelled, if they are so few.
+MOST_DOTS = 1000  # Beyond this, dots would hide the edges, so the edges take the nodes' colours.
+WIDE_SPREAD = 20.0  # From the thinnest tenth of the edges to the widest.
 PIVOTS = 40
 ROUNDS = 30
 
@@ -47,6 +53,36 @@ def edge_sizes(columns: dict[str, Floats], count: int) -> Floats:
     """The first column's, by which edges are drawn wider."""
     sizes = np.abs(next(iter(columns.values()), np.ones(count))).astype(float)
     return np.nan_to_num(sizes, nan=np.nanmean(sizes) if np.isfinite(sizes).any() else 1.0)
+
+
+def element_rows(net: Network) -> dict[str, Ints]:
+    """For a circuit: the rows of `edge_columns` that each kind of element has."""
+    if not isinstance(net, CircuitNetwork):
+        return {}
+    kinds = np.array(net.element_kinds())
+    return {kind: np.flatnonzero(kinds == kind) for kind in dict.fromkeys(kinds.tolist())}
+
+
+def node_quantity(net: Network | Graph) -> str:
+    """What the nodes' values are, for a colour bar."""
+    if isinstance(net, CircuitNetwork):
+        return "voltage (V)"
+    return "pressure or voltage" if isinstance(net, FlowNetwork) else "value at the node"
+
+
+def relative_widths(sizes: Floats, reference: Floats) -> Floats:
+    """Edges are as wide as their `sizes`, over what is typical of the `reference`.
+
+    If that spans decades, most would be too thin to see. They then get the fourth root, which for
+    vessels is the radius.
+    """
+    positive = reference[reference > 0]
+    if not len(positive):
+        return np.ones(len(sizes))
+    low, middle, high = np.quantile(positive, [0.1, 0.5, 0.9])
+    if high <= WIDE_SPREAD * low and positive.mean() <= 3 * middle:
+        return sizes / reference.mean()
+    return (sizes / middle) ** 0.25
 
 
 def deformed(graph: Graph, state: Any) -> tuple[Graph, Floats]:
@@ -125,6 +161,19 @@ def _lay_out(links: sp.csr_array) -> Floats:
     return places
 
 
+def extent(places: Floats) -> float:
+    """The longest side of the box around them."""
+    return float(np.ptp(places, axis=0).max()) or 1.0
+
+
+def seen_from_above(places: Floats) -> list[int]:
+    """The two axes of a flat picture. They are x and y, unless the network stands upright."""
+    sides = np.ptp(places, axis=0)
+    if len(sides) == 2 or sides[2] <= 2 * sides[:2].min():
+        return [0, 1]
+    return [int(sides[:2].argmax()), 2]
+
+
 def segments(graph: Graph, places: Floats, moves: Floats, pairs: Ints) -> tuple[Floats, Ints]:
     """Lines for `pairs`, and the pair of each.
 
@@ -132,11 +181,8 @@ def segments(graph: Graph, places: Floats, moves: Floats, pairs: Ints) -> tuple[
     """
     (i, j) = pairs.T
     index = np.arange(len(pairs))
-    if graph.positions is None:
-        spans = places[j] - places[i]
-    else:
-        spans = as_array(graph.vectors(pairs))[:, : places.shape[1]]
-    wraps = index[np.abs(places[i] + spans - places[j]).max(1) > 1e-6 * np.ptp(places)]
+    spans = places[j] - places[i] if graph.box is None else as_array(graph.vectors(pairs))
+    wraps = index[np.abs(places[i] + spans - places[j]).max(1) > 1e-6 * extent(places)]
     places = places + moves
     spans = spans + moves[j] - moves[i]
     lines = np.r_[

@@ -1,8 +1,9 @@
 """A network as one page to explore, drawn by Plotly."""
 
 import html
+import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,18 @@ from physnet.kernels.lanes import Floats, Ints
 from physnet.networks.base import Network
 from physnet.networks.terminals import ends
 from physnet.plot import scenes
-from physnet.plot.geometry import ROLES, edge_sizes, places_of, segments
+from physnet.plot.geometry import (
+    ELEMENT_COLOURS,
+    MOST_DOTS,
+    MOST_LABELS,
+    ROLES,
+    edge_sizes,
+    element_rows,
+    node_quantity,
+    places_of,
+    relative_widths,
+    segments,
+)
 from physnet.plot.scenes import Scene
 
 Spec = dict[str, Any]  # A part of a figure, as Plotly takes it.
@@ -34,6 +46,8 @@ SHADES = [
     "#e26952",
     "#b40426",
 ]
+VIRIDIS = ["#440154", "#443983", "#31688e", "#21918c", "#35b779", "#90d743", "#fde725"]
+GREY = "#8a9691"
 # The policy keeps the page from reaching any network, whatever it holds.
 _DOCUMENT = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><title>{title}</title><link rel="icon" href="data:,">
@@ -164,10 +178,13 @@ class _Painter:
             for role in ROLES
         }
         count = len(first.pairs)
-        self.typical = max(edge_sizes(first.columns, count).sum() / max(count, 1), 1e-300)
+        self.reference = edge_sizes(first.columns, count)
+        self.kinds = element_rows(net) if isinstance(net, Network) else {}
+        self.quantity = node_quantity(net)
+        self.is_dense = graph.num_nodes > MOST_DOTS // (4 if self.is_3d else 1)
         self.line_width = float(np.clip(60 / np.sqrt(count + 1), 0.6, 3))
         if self.is_3d:
-            self.line_width *= 0.8
+            self.line_width = max(0.8 * self.line_width, 2.0)  # WebGL's lines are much thinner.
         self.strain = None  # The strain that gets the deepest colour, if these are springs.
         strains = [np.abs(each.columns["strain"]) for each in found if "strain" in each.columns]
         if strains:
@@ -208,15 +225,10 @@ class _Painter:
 
     def _lines(self, scene: Scene, lines: Floats, edge: Ints) -> list[Spec]:
         """A trace for each width and shade. A point of NaN lifts the pen between two edges."""
-        sizes = edge_sizes(scene.columns, len(scene.pairs))[edge] / self.typical
-        width, shade, shades = (
-            np.abs(sizes.clip(max=9)[:, None] - WIDTHS).argmin(1),
-            np.zeros(len(edge)),
-            ["#8a9691"],
-        )
-        if self.strain:
-            shade = np.rint(3 + 3 * (scene.columns["strain"][edge] / self.strain).clip(-1, 1))
-            shades = SHADES
+        sizes = relative_widths(edge_sizes(scene.columns, len(scene.pairs)), self.reference)[edge]
+        width = np.abs(sizes.clip(max=9)[:, None] - WIDTHS).argmin(1)
+        shade, shades = self._shades(scene)
+        shade = shade[edge]
         gapped = np.pad(lines, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
         traces = []
         for i, j in np.ndindex(len(WIDTHS), len(shades)):
@@ -224,6 +236,22 @@ class _Painter:
             style = {"width": self.line_width * WIDTHS[i], "color": shades[j]}
             traces.append(self._trace(points, mode="lines", line=style, hoverinfo="skip"))
         return traces
+
+    def _shades(self, scene: Scene) -> tuple[Floats, Sequence[str]]:
+        """Each edge's place in a list of colours."""
+        if self.strain:
+            return np.rint(3 + 3 * (scene.columns["strain"] / self.strain).clip(-1, 1)), SHADES
+        if self.is_dense and scene.values is not None and self.span:
+            low, high = self.span.values()
+            share = (scene.values[scene.pairs].mean(1) - low) / (high - low or 1.0)
+            floating = len(VIRIDIS)
+            return np.nan_to_num(np.rint((floating - 1) * share), nan=floating), [*VIRIDIS, GREY]
+        shade = np.zeros(len(scene.pairs))
+        if len(self.kinds) < 2:
+            return shade, [GREY]
+        for at, rows in enumerate(self.kinds.values()):
+            shade[rows] = at % len(ELEMENT_COLOURS)
+        return shade, ELEMENT_COLOURS[: len(self.kinds)]
 
     def _labels(self, scene: Scene, lines: Floats, edge: Ints) -> Spec:
         """An unseen point in the middle of each edge, to hover over."""
@@ -237,15 +265,16 @@ class _Painter:
             marker |= {"color": columns["strain"][edge], "cmin": -self.strain, "cmax": self.strain}
             marker |= {"colorscale": SHADES, "colorbar": _bar("strain")}
         first, second = self.names[scene.pairs[edge]].T
-        return self._trace(
-            lines.mean(1),
-            name="edges",
-            marker=marker,
-            **_hover(first + " to " + second, columns, edge),
-        )
+        kinds = np.full(len(scene.pairs), "", object)
+        for kind, rows in self.kinds.items():
+            kinds[rows] = f"{_text(kind)} from "
+        hover = _hover(kinds[edge] + first + " to " + second, columns, edge)
+        return self._trace(lines.mean(1), name="edges", marker=marker, **hover)
 
     def _nodes(self, scene: Scene, nodes: Floats) -> list[Spec]:
-        size = 2 * self.line_width + (2 if self.is_3d else 4)
+        size = 2 * self.line_width + (0 if self.is_3d else 4)
+        if self.is_dense:
+            size = 1.0  # Enough to hover over.
         columns = {}
         marker: Spec = {"size": size / 2, "color": "#444"}
         if scene.values is not None:
@@ -253,34 +282,42 @@ class _Painter:
                 "size": size,
                 "color": scene.values,
                 "colorscale": "Viridis",
-                "colorbar": _bar("node"),
+                "colorbar": _bar(self.quantity),
                 **self.span,
             }
             columns = {"value": scene.values}
         elif scene.moves is not None:
             columns = dict(zip("xyz", nodes.T))
         hover = _hover("node " + self.names, columns, slice(None))
+        marker["line"] = {"width": 0}
         found = [self._trace(nodes, name="nodes", marker=marker, **hover)]
+        if len(nodes) <= MOST_LABELS:
+            found[0] |= {"mode": "markers+text", "textposition": "top right"}
+            found[0] |= {"texttemplate": list(self.names)}
         for role, chosen in self.roles.items():
             if chosen:
                 colour, _, symbol = ROLES[role]
-                ring = {
-                    "size": size + (4 if self.is_3d else 8),
-                    "color": colour,
-                    "symbol": f"{symbol}-open",
-                    "line": {"width": 2},
-                }
-                found.append(
-                    self._trace(
-                        nodes[chosen], name=role, marker=ring, showlegend=True, hoverinfo="skip"
-                    )
-                )
+                ring = {"size": size + 8, "color": colour, "symbol": f"{symbol}-open"}
+                if self.is_dense or self.is_3d:  # A ring would be lost among the edges.
+                    ring |= {"size": 7 if self.is_3d else 11, "symbol": symbol}
+                ring["line"] = {"width": 2}
+                style: Spec = {"marker": ring, "showlegend": True, "hoverinfo": "skip"}
+                if len(nodes) > MOST_LABELS and len(chosen) <= MOST_LABELS // 2:
+                    style |= {"mode": "markers+text", "textposition": "top right"}
+                    style |= {
+                        "text": self.names[chosen],
+                        "textfont": {"color": colour, "weight": 700},
+                    }
+                found.append(self._trace(nodes[chosen], name=role, **style))
         return found
 
     def caption(self, scene: Scene) -> Spec:
         said = [f"{scene.graph.num_nodes:,} nodes, {len(scene.pairs):,} edges"]
         if width := next(iter(scene.columns)):
             said.append(f"width: {_text(width)}")
+        if len(self.kinds) > 1 and not self.is_dense:
+            colours = zip(self.kinds, itertools.cycle(ELEMENT_COLOURS))
+            said += [f'<span style="color:{hue}">{_text(kind)}</span>' for kind, hue in colours]
         if scene.outputs is not None:
             shown = [f"{value:.4g}" for value in scene.outputs[:5]]
             if len(scene.outputs) > 5:
@@ -309,7 +346,8 @@ class _Painter:
         }
         if self.is_3d:
             aspect = dict(zip("xyz", (high - low) / (high - low).max()))
-            axes = {"scene": axes | {"aspectratio": aspect, "uirevision": 1}}
+            camera = {"eye": {"x": 1.15, "y": 1.15, "z": 0.7}}
+            axes = {"scene": axes | {"aspectratio": aspect, "camera": camera, "uirevision": 1}}
         else:
             axes["yaxis"]["scaleanchor"] = "x"
             axes["dragmode"] = "pan"

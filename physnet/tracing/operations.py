@@ -1,5 +1,6 @@
 """The ATen operations that are traced as they are. Any other is tried through `composed`."""
 
+import concurrent.futures
 import functools
 
 import torch
@@ -94,6 +95,12 @@ def clamp_formulas() -> dict[tuple[str, bool], str]:
 
     The slope on the bound is 1, 1/2 or 0, depending on torch's version, so this asks torch.
     """
+    # Inside `torch.autograd.grad`, this thread would get only the slopes that its caller needs.
+    with concurrent.futures.ThreadPoolExecutor(1) as other_thread:
+        return other_thread.submit(_ask_for_clamp_formulas).result()
+
+
+def _ask_for_clamp_formulas() -> dict[tuple[str, bool], str]:
     by_slope = {
         "clamp_min": {1.0: "clamp_min", 0.5: "maximum", 0.0: "flat_clamp_min"},
         "clamp_max": {1.0: "clamp_max", 0.5: "minimum", 0.0: "flat_clamp_max"},

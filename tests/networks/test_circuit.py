@@ -113,7 +113,7 @@ def test_a_floating_node_stops_training_only_if_it_is_a_target(solver):
     ]
     assert nets[0].solve([0.4]).floating.tolist() == [0, 0, 0, 1]
     assert physnet.train(nets[0], [0.4], [0.25], steps=200, lr=5.0).loss[-1] < 1e-8
-    with pytest.raises(PhysnetError, match="Sample 0.*target node 3 floats"):
+    with pytest.raises(PhysnetError, match="Sample 0.*target node 'd' floats"):
         physnet.train(nets[1], [0.4], [0.25], steps=2, lr=1.0)
     follower = CircuitNetwork(Graph([[0, 1]]), [0], [1], Transistor(gate=2.0), solver=solver)
     with pytest.raises(PhysnetError, match="Sample 1.*node 1 floats"):

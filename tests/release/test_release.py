@@ -19,6 +19,7 @@ RELEASES = {
     file.parent.name: json.loads(file.read_text())
     for file in sorted(FOLDER.parent.glob("*/release.json"))
 }
+REQUIRED = "<class 'inspect._empty'>"
 released_kinds = pytest.mark.parametrize("kind", RELEASE["expected"])
 
 
@@ -73,7 +74,9 @@ def test_every_released_call_still_binds(version, name):
     new = pin.signature(pkgutil.resolve_name(name))
     positional = [argument for argument in old if argument[1].startswith("POSITIONAL")]
     assert new[: len(positional)] == positional
-    assert [argument for argument in old if argument not in new] == []
+    # An argument that was required may have gained a default.
+    still_given = [[name, kind, REQUIRED] for name, kind, _ in new]
+    assert [argument for argument in old if argument not in new + still_given] == []
     added = [
         argument for argument in new if argument not in old and not argument[1].startswith("VAR")
     ]

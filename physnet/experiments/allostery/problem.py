@@ -11,31 +11,17 @@ import torch
 from physnet import graphs
 from physnet._checks import as_seed
 from physnet.datasets.tasks import Task, desired_pressures, flow_task, spring_task
-from physnet.errors import FileError, InputError
+from physnet.errors import InputError
 from physnet.experiments.bounds import Bounds, set_bounds
 from physnet.experiments.frame import Keywords
+from physnet.experiments.own.columns import ColumnOptions, FirstValues
+from physnet.experiments.own.terminals import terminals_of
 from physnet.graphs import Graph
-from physnet.graphs.graph import label_of
+from physnet.graphs.names import checked_numbers
 from physnet.io.readers import load_graph
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
 from physnet.networks.terminals import as_terminals
-
-_TASK_COLUMNS = (
-    "sources",
-    "targets",
-    "source_lengths",
-    "source_phases",
-    "target_lengths",
-    "target_phases",
-)
-
-
-# For each parameter, the columns of a graph's file that can give it. The first one found is used.
-_PARAMETER_COLUMNS: dict[str, dict[str, tuple[str, ...]]] = {
-    "flow": {"conductance": ("conductance", "resistance", "weight")},
-    "spring": {"stiffness": ("stiffness", "weight"), "rest_length": ("rest_length",)},
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +31,7 @@ class AllosteryOptions:
     physics: str = "flow"
     graph: Path | None = None
     reading: Keywords = dataclasses.field(default_factory=dict)  # For `load_graph`.
+    first_values: ColumnOptions = dataclasses.field(default_factory=ColumnOptions)
     nodes: int = 512
     num_sources: int | None = None
     num_targets: int | None = None
@@ -71,14 +58,16 @@ class AllosteryOptions:
 
 def build(
     options: AllosteryOptions, device: torch.device
-) -> tuple[FlowNetwork | SpringNetwork, Task]:
+) -> tuple[FlowNetwork | SpringNetwork, Task, list[str]]:
+    """The network, its task, and the columns of its file that have no effect."""
     if options.graph is None:
         graph = graphs.jammed(options.nodes, seed=options.seed)
     else:
         graph = load_graph(options.graph, **options.reading)
     task = _task(graph, options)
-    held = _terminals(graph, options.ground or (), "--ground")
-    start = _starting_values(graph, options)
+    held = terminals_of(graph, options.ground or (), "--ground")
+    first = FirstValues(options.graph, graph, options.physics, options.first_values)
+    start = first.values
     net: FlowNetwork | SpringNetwork
     if options.physics == "flow":
         if options.learn:
@@ -99,60 +88,7 @@ def build(
         pairs = [each for each in (*task.sources, *task.targets) if isinstance(each, tuple)]
         net.freeze(graph.find_edges(pairs))
     set_bounds(net, options.floor, options.ceiling)
-    return net.to(device), task
-
-
-def used_columns(graph: Graph, physics: str) -> dict[str, str]:
-    """For each parameter that the file gives, the column that does."""
-    used = {}
-    for parameter, columns in _PARAMETER_COLUMNS[physics].items():
-        present = [name for name in columns if name in graph.data]
-        if present:
-            used[parameter] = present[0]
-    return used
-
-
-def ignored_columns(graph: Graph, physics: str) -> list[str]:
-    known = (*used_columns(graph, physics).values(), "trainable", *_TASK_COLUMNS)
-    return [name for name in graph.data if name not in known]
-
-
-def _starting_values(graph: Graph, options: AllosteryOptions) -> Keywords:
-    """The parameters that the graph's file gives, by name."""
-    start = {}
-    for parameter, name in used_columns(graph, options.physics).items():
-        values = graph.data[name]
-        is_resistance = name == "resistance"
-        allowed = values > 0 if is_resistance else values >= 0
-        bad = ~(values.isfinite() & allowed)
-        if bad.any():
-            nodes = " and ".join(str(label_of(graph, i)) for i in graph.edges[bad][0].tolist())
-            sign = "positive" if is_resistance else "not negative"
-            raise FileError(
-                f"In {options.graph}, the edge between {nodes} has a {name} of {values[bad][0]:g}. "
-                f"It must be finite and {sign}; correct the file."
-            )
-        start[parameter] = 1 / values.double() if is_resistance else values
-    return start
-
-
-def _terminals(graph: Graph, words: Sequence[str], flag: str) -> list[Any]:
-    """`a` is a node and `a:b` a pair, each written as the graph's file writes it."""
-    names = set(graph.names or ())
-
-    def node(word: str) -> int | str:
-        return int(word) if not names and word.isdecimal() else word
-
-    given: list[object] = []
-    for word in words:
-        # A node's name may itself hold a comma or a colon.
-        parts = [word] if word in names else word.split(",")
-        for part in filter(None, parts):
-            if part in names or ":" not in part:
-                given.append(node(part))
-            else:
-                given.append([node(end) for end in part.split(":")])
-    return list(as_terminals(given, flag, graph))
+    return net.to(device), task, first.unused()
 
 
 def _task(graph: Graph, options: AllosteryOptions) -> Task:
@@ -194,9 +130,10 @@ def _task(graph: Graph, options: AllosteryOptions) -> Task:
 def _chosen(graph: Graph, role: str, words: Sequence[str] | None, count: int | None) -> list[Any]:
     """Terminals from the flags, or from the file unless a count asks for random ones."""
     if words:
-        return _terminals(graph, words, f"--{role}")
+        return terminals_of(graph, words, f"--{role}")
     if role in graph.data and count is None:
-        return list(as_terminals(graph.data[role], role, graph))
+        with checked_numbers():
+            return list(as_terminals(graph.data[role], role, graph))
     return []
 
 

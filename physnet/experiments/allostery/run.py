@@ -10,6 +10,7 @@ from physnet._checks import as_count
 from physnet.experiments.allostery.problem import AllosteryOptions, build
 from physnet.experiments.explore import Snapshots, write_snapshots
 from physnet.experiments.frame import Experiment, Keywords, Summary
+from physnet.io.export import labelled_terminals
 from physnet.monitor import Monitor
 from physnet.networks.base import squared_error
 from physnet.networks.flow import FlowNetwork
@@ -41,7 +42,7 @@ class AllosteryExperiment(Experiment):
 
     def __init__(self, options: AllosteryOptions, device: torch.device) -> None:
         self.options = options
-        (self.net, task) = build(options, device)
+        self.net, task, self.unused = build(options, device)
         self.x = task.x.to(device)
         self.y = task.y.to(device)
         kinds = [name for name, values in self.net.named_parameters() if values.requires_grad]
@@ -139,6 +140,8 @@ class AllosteryExperiment(Experiment):
         settings = dataclasses.asdict(self.options) | self.training
         settings["optimizer"] = self.optimizer
         settings["reading"] = {name: str(value) for name, value in self.options.reading.items()}
+        del settings["first_values"]
+        settings |= vars(self.options.first_values)
         if self.options.graph is not None:
             settings["graph"] = str(self.options.graph)
         return {name: value for name, value in settings.items() if value not in (None, ())}
@@ -164,8 +167,8 @@ class AllosteryExperiment(Experiment):
             "steps": len(self.history),
             "share_at_floor": analysis.share_at_floor(net),
             "out_of_range": out_of_range,
-            "sources": net.sources,
-            "targets": net.targets,
+            "sources": labelled_terminals(net, "sources"),
+            "targets": labelled_terminals(net, "targets"),
             "inputs": self.x.tolist(),
             "desired": self.y.tolist(),
             "outputs": net.solve(self.x).outputs.tolist(),

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import Image
 
 from physnet.errors import FileError
 from physnet.experiments.classification.pictures import prepared
@@ -17,8 +18,7 @@ def classify_pictures(
     run: Path, pictures: Sequence[Path], device: torch.device
 ) -> list[tuple[str, str]]:
     """For each picture, the class with the highest output, and the next."""
-    run = run.parent if run.is_file() else run
-    run = run / "digits" if (run / "digits").is_dir() else run  # The demo's.
+    run = _folder_of(run)
     dataset, digits, model = _task_of(run)
     net = load(run / "network.pt", device=device)
     x = np.stack([prepared(picture, dataset).ravel() for picture in pictures]).astype(float)
@@ -33,6 +33,23 @@ def classify_pictures(
     names = class_names(dataset, digits)
     best_two = net.solve(x).outputs.topk(2).indices.tolist()
     return [(names[first], names[second]) for first, second in best_two]
+
+
+def is_classifier(run: Path) -> bool:
+    try:
+        _task_of(_folder_of(run))
+    except FileError:
+        return (_folder_of(run) / CHECKPOINT).is_file()
+    return True
+
+
+def is_picture(path: Path) -> bool:
+    return path.suffix.lower() in Image.registered_extensions()
+
+
+def _folder_of(run: Path) -> Path:
+    run = run.parent if run.is_file() else run
+    return run / "digits" if (run / "digits").is_dir() else run  # The demo's.
 
 
 def _task_of(run: Path) -> tuple[str, Sequence[int], str]:

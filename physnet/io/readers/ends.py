@@ -1,6 +1,7 @@
 """Which two columns of an edge list hold its nodes."""
 
 import re
+from collections.abc import Sequence
 
 from physnet.io.readers.table import Table, counts_up, is_fraction, plain_word
 from physnet.io.source import listed
@@ -69,6 +70,18 @@ def titled_pairs(titles: list[str]) -> dict[Pair, str]:
                 if before + second + after in words:
                     pairs.setdefault((at, words.index(before + second + after)), before + after)
     return pairs
+
+
+def names_its_nodes(titles: list[str], ends: Sequence[int]) -> bool:
+    """Whether these titles alone leave no doubt that `ends` are the nodes."""
+    pairs = [
+        pair for pair, shared in titled_pairs(titles).items() if not _QUANTITY.fullmatch(shared)
+    ]
+    if (ends[0], ends[1]) not in pairs[:1]:
+        return False
+    doubt = _doubt(titles, pairs[0])
+    is_first = doubt < 2 or pairs[0] == (0, 1)
+    return is_first and all(_doubt(titles, pair) > doubt for pair in pairs[1:])
 
 
 def node_columns(table: Table, titles: list[str], cells: Cells) -> Pair:

@@ -1,10 +1,14 @@
 """Telling a file's format from how it starts."""
 
 import re
+from pathlib import Path
 
+from physnet.errors import FileError
 from physnet.io.readers.table import SKIPPED
 from physnet.io.source import Source, decoded
 
+NETLIST_SUFFIXES = (".cir", ".sp", ".spice", ".ckt")
+_NETLIST = "a SPICE netlist"
 _START = 2**16
 _SPICE_NAME = re.compile(r"(?i)[rvicldm]\w+")
 _AS_CSV = "Export its edges as CSV."
@@ -54,7 +58,7 @@ _FOREIGN_TEXT = [
     ),
     (
         r"(?im)^\.(end|op|model|subckt|tran|include|options?|param|dc|ac)(\s*$|\s+[^\s,;])",
-        "a SPICE netlist",
+        _NETLIST,
         "Read it with physnet.load_spice.",
     ),
     (
@@ -82,7 +86,7 @@ _FOREIGN_SUFFIXES = [
         "a METIS graph",
         "Write a row for each node and neighbour, and pass merge=True.",
     ),
-    ((".cir", ".sp", ".spice", ".ckt"), "a SPICE netlist", "Read it with physnet.load_spice."),
+    (NETLIST_SUFFIXES, _NETLIST, "Read it with physnet.load_spice."),
 ]
 
 
@@ -112,6 +116,21 @@ def tell_format(source: Source) -> str | None:
     if re.search(r"(?m)^\s*graph\s*\[", text):
         return "gml"
     return "networkx" if re.search(r"\s\{(\}|['\"].*\})$", opening) else None
+
+
+def is_netlist(path: Path, encoding: str | None) -> bool:
+    if path.suffix.lower() in NETLIST_SUFFIXES:
+        return True
+    source = Source(path, encoding)
+    try:
+        is_table = tell_format(source) is None
+    except FileError as error:
+        return _NETLIST in str(error).removeprefix(str(source.path))
+    return is_table and path.suffix.lower() != ".csv" and _NETLIST in foreign_table(source)
+
+
+def is_matrix_market(path: Path) -> bool:
+    return b"%%matrixmarket" in Source(path).raw[:200].lower()
 
 
 def foreign_table(source: Source) -> str:

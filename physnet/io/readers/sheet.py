@@ -37,3 +37,13 @@ class Sheet:
     def drop_rows(self, rows: Iterable[int]) -> None:
         dropped = set(rows)
         self.rows = [cells for at, cells in enumerate(self.rows) if at not in dropped]
+
+    def set_column(self, key: str, cells: list[str]) -> None:
+        """Replace a column of numbers, or add one."""
+        if key not in self.values:
+            self.values[key] = len(self.titles)
+            self.titles.append(key)
+            for row in self.rows:
+                row.append("")
+        for row, cell in zip(self.rows, cells, strict=True):
+            row[self.values[key]] = cell

@@ -115,11 +115,11 @@ class Table:
 
     @property
     def quotes_its_text(self) -> bool:
-        """Whether its last row has two cells in quotes and then bare numbers, as from `to_csv`."""
-        last = self._all.text[-_LONGEST_LINE:].rstrip().rpartition(b"\n")[2]
-        return (
-            re.fullmatch(rb'"(?:[^"]|"")++","(?:[^"]|"")++"(?:,(?:[^",]++|""))++', last) is not None
-        )
+        """Whether its last row has text in quotes and numbers without, as physnet writes CSV."""
+        last = decoded(self._all.text[-_LONGEST_LINE:].rstrip().rpartition(b"\n")[2])
+        bare, quoted = re.subn(r'"(?:[^"]|"")*+"', "", last)
+        cells = list(filter(None, bare.split(",")))
+        return quoted >= 2 and bool(cells) and all(map(is_number, cells))
 
     def blocks(self) -> Iterator[Block]:
         """The text in pieces of whole rows. The first piece is the sample."""

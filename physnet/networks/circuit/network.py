@@ -22,6 +22,7 @@ from physnet.networks.circuit.parts import Part, place
 from physnet.networks.circuit.state import CircuitEquilibrium, CircuitState
 from physnet.networks.iterative.compiled import TermsSpec
 from physnet.networks.linearised import Linearised, conductance_matrix, outflows, require_room
+from physnet.networks.maximum_principle import beyond_sources
 from physnet.networks.on_graph import GraphNetwork
 from physnet.networks.terminal_functions import Frame, Motion, TerminalFunctions
 from physnet.networks.terminals import (
@@ -222,6 +223,10 @@ class CircuitNetwork(GraphNetwork[CircuitEquilibrium], kind="circuit"):
             before += len(part.pairs)
         return pairs, columns
 
+    def element_kinds(self) -> list[str]:
+        """What each row of `edge_table` is, such as `"diode"`."""
+        return [part.element.describe() for part in self._parts for _ in range(len(part.pairs))]
+
     def spice_cards(self, x: Tensor) -> tuple[list[str], list[str]]:
         weights = self.weight_values()
         cards = spice.name_cards(self.graph)
@@ -252,6 +257,13 @@ class CircuitNetwork(GraphNetwork[CircuitEquilibrium], kind="circuit"):
         by_first, by_second = slopes.chunk(2, 1)
         jacobian = conductance_matrix(pairs, by_first, by_second, size)
         return Linearised(jacobian, held_rows(held, size).to(inputs.device)[None], forces)
+
+    def out_of_range(self, x: Tensor, y: Tensor) -> Tensor:
+        if not all(part.element.is_passive() for part in self._parts):
+            return super().out_of_range(x, y)
+        supplied = x.new_tensor(list(self.supplies.values())).expand(*x.shape[:-1], -1)
+        held = torch.cat([x, supplied], -1)
+        return beyond_sources(self._all_sources(), self.targets, bool(self.ground), held, y)
 
     def motion(self) -> Motion:
         frame = Frame(self.graph.num_nodes)

@@ -19,16 +19,16 @@ from physnet.networks.flow.state import PRECISION, FlowEquilibrium, FlowState
 from physnet.networks.linear.spec import LinearSpec
 from physnet.networks.linear.system import Factored, System, kept_factor
 from physnet.networks.linearised import Linearised, conductance_matrix, outflows, require_room
+from physnet.networks.maximum_principle import beyond_sources
 from physnet.networks.on_graph import GraphNetwork
 from physnet.networks.terminal_functions import Frame, Motion, TerminalFunctions
-from physnet.networks.terminals import GivenTerminals, as_nodes, ends, held_rows, require_distinct
+from physnet.networks.terminals import GivenTerminals, as_nodes, held_rows, require_distinct
 from physnet.networks.warm import WarmStarts
 from physnet.networks.weights import per_edge
 from physnet.networks.wiring import Wiring
 from physnet.solvers.batch.terms import Terms
 from physnet.solvers.linear import choose
 from physnet.solvers.linear.dense import require_dense_fits
-from physnet.terminals import Current
 
 _SYSTEM = Slot[System]()
 _CUT_SYSTEM = Slot[System]()  # For when edges that do not conduct cut off new islands.
@@ -179,22 +179,7 @@ class FlowNetwork(GraphNetwork[FlowEquilibrium], kind="flow"):
         return Motion([Terms(_power, self.graph.edges, ("conductance",))], terminals)
 
     def out_of_range(self, x: Tensor, y: Tensor) -> Tensor:
-        """By the maximum principle, pressures lie between those that are held.
-
-        A source on a pair may widen that range by its own drop.
-        """
-        if any(isinstance(source, Current) for source in self.sources):
-            return torch.zeros_like(y, dtype=torch.bool)  # A narrow pipe gives any pressure.
-        pair_source = torch.tensor([len(ends(t)) == 2 for t in self.sources], device=x.device)
-        pair_target = torch.tensor([len(ends(t)) == 2 for t in self.targets], device=x.device)
-        held = x[..., ~pair_source]
-        if self.ground or not held.shape[-1]:
-            held = torch.nn.functional.pad(held, (0, 1))
-        low, high = held.aminmax(dim=-1, keepdim=True)
-        widening = x[..., pair_source].abs().sum(-1, keepdim=True)
-        drop_outside = y.abs() > high - low + widening
-        pressure_outside = (y < low - widening) | (y > high + widening)
-        return torch.where(pair_target, drop_outside, pressure_outside)
+        return beyond_sources(self.sources, self.targets, bool(self.ground), x, y)
 
 
 def _power(local: Tensor, conductance: Tensor) -> Tensor:

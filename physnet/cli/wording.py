@@ -1,0 +1,38 @@
+"""The library's messages name Python's arguments. A command's must name its flags."""
+
+import re
+
+from physnet.networks.autograd import RATE_ADVICE
+
+_SAME_NAMES = "lr|eta|seed|noise|drift|learn|encoding|sources|targets|ground|pinned"
+_FLAGS = {
+    re.escape(
+        RATE_ADVICE
+    ): "The learning rate may be too high: lower --lr. With none, physnet train finds one.",
+    r"columns=\(first, second, wanted\.\.\.\)": "--columns FIRST SECOND WANTED...",
+    r"columns=\(first, second\)": "--columns FIRST SECOND",
+    r"^columns is .*": "--columns needs two different columns for the nodes.",
+    r"\b(merge|header|named)=True": r"--\1",
+    r"\b(merge|header|named)=False": r"--no-\1",
+    r"\b(ground|pinned)=\[node\]": r"--\1 NODE",
+    r"\b(format|encoding|decimal|rule)='([^']*)'": r"--\1 \2",
+    r"\bnodes=": "--node-table",
+    r"\bnode_column=": "--node-column",
+    r"\bfirst_node is": "--first-node is",
+    r"\b(columns|encoding|learn)=": r"--\1",
+    r"Pass eta=": "Pass --eta ",
+    rf"^({_SAME_NAMES}) (is|names|holds|takes)": r"--\1 \2",
+    r"in both (\w+) and (sources|targets|ground|pinned)": r"in both --\1 and --\2",
+    r"twice in (sources|targets|ground|pinned)": r"twice in --\1",
+    r"Read it with physnet\.load_spice": "Train it with physnet train",
+    r"use terminals\.Force or terminals\.Displacement": "write force_x@NODE or displacement_x@NODE",
+    r"Change net\.bounds\[[^]]*\] to keep them, .*": "Change --floor or --ceiling to keep them.",
+    r"Use physnet\.save\.": "The run's network.pt holds it whole.",
+}
+
+
+def with_flags(message: object) -> str:
+    text = str(message)
+    for pattern, flag in _FLAGS.items():
+        text = re.sub(pattern, flag, text)
+    return text

@@ -1,0 +1,1 @@
+"""`physnet train`, `predict` and `export`: a user's own network, and own examples."""
