@@ -4,6 +4,7 @@ import argparse
 
 from benchmarks import (
     accuracy,
+    alternating,
     circuits,
     derived,
     flow,
@@ -24,6 +25,7 @@ SUITES = {
     "derived": derived,
     "springs": springs,
     "circuits": circuits,
+    "alternating": alternating,
     "machines": machines,
     "materials": materials,
     "layered": layered,

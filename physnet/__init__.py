@@ -14,6 +14,7 @@ from physnet.io.readers import load_graph
 from physnet.io.saving import load, save
 from physnet.io.spice import load_spice
 from physnet.monitor import Monitor
+from physnet.networks.alternating import AlternatingCircuit, AlternatingSprings
 from physnet.networks.circuit import CircuitNetwork
 from physnet.networks.energy import EnergyNetwork, Term
 from physnet.networks.flow import FlowNetwork
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     from physnet import plot as plot
 
 __all__ = [
+    "AlternatingCircuit",
+    "AlternatingSprings",
     "CircuitNetwork",
     "ConvolutionalNetwork",
     "CoupledLearningOptimizer",

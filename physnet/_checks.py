@@ -19,8 +19,8 @@ Values = Tensor | ArrayLike  # Numbers as a user may give them: a tensor, an arr
 _FASTER_AS_LIST = 64  # Numbers.
 
 
-def as_tensor(value: object, name: str) -> Tensor:
-    """`value` as a real tensor. Python floats keep all their digits."""
+def as_tensor(value: object, name: str, *, may_be_complex: bool = False) -> Tensor:
+    """`value` as a tensor. Python floats keep all their digits."""
     if not isinstance(value, Tensor):
         try:
             value = torch.from_numpy(np.array(value, order="C"))
@@ -28,7 +28,7 @@ def as_tensor(value: object, name: str) -> Tensor:
             raise InputTypeError(
                 f"{name} must be numbers, in rows of equal length ({error})."
             ) from None
-    if value.is_complex():
+    if value.is_complex() and not may_be_complex:
         raise InputTypeError(f"{name} is complex; pass real numbers.")
     return value
 

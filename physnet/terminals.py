@@ -10,7 +10,11 @@ __all__ = ["BoxStrain", "Current", "Differential", "Displacement", "Force"]
 
 @dataclasses.dataclass(frozen=True)
 class Current:
-    """A source that feeds a current into `node`, from the ground or `out_of` another node."""
+    """A source that feeds a current into `node`, from the ground or `out_of` another node.
+
+    As a circuit's target, it is the current that leaves at `node`, through an ammeter to the ground
+    or to that other node. If a voltage source is already there, it is the current into that.
+    """
 
     node: int | str
     out_of: int | str | None = dataclasses.field(default=None, kw_only=True)

@@ -74,7 +74,7 @@ def susceptibility(net: Network, x: Values) -> dict[str, Tensor]:
     """
     x = net.checked_inputs(x).detach()
     weights = _learning(net)
-    count = x.numel() // net.num_sources * net.num_targets
+    count = x.numel() // net.num_sources * net.num_outputs
     require_memory(
         16 * count * sum(weight.size for weight in weights.values()),
         "This table",
@@ -84,13 +84,13 @@ def susceptibility(net: Network, x: Values) -> dict[str, Tensor]:
     with solving(x.device):
         for sample in x.reshape(-1, 1, net.num_sources):
             free = net.settle(sample)
-            for unit in torch.eye(net.num_targets, device=x.device).to(free.outputs).split(1):
+            for unit in torch.eye(net.num_outputs, device=x.device).to(free.outputs).split(1):
                 for name, values in free.gradients(unit, list(weights)).items():
                     rows[name].append(values)
     tables = {}
     for name, weight in weights.items():
         table = torch.stack(rows[name]) if rows[name] else x.new_zeros(0)
-        tables[name] = table.view(*x.shape[:-1], net.num_targets, *weight.frozen.shape)
+        tables[name] = table.view(*x.shape[:-1], net.num_outputs, *weight.frozen.shape)
     return tables
 
 

@@ -94,7 +94,7 @@ def sweep(net: Network, path: Values) -> Equilibrium:
             report = free.equilibrium()
             states.append(vars(report))
     whole = type(report)(**{name: _joined([state[name] for state in states]) for name in states[0]})
-    return whole.reshaped(path.shape[:1], net.first_weight.dtype)
+    return net.shaped_report(whole, path.shape[:1])
 
 
 def _joined(parts: Sequence[Any]) -> Any:

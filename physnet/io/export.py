@@ -8,21 +8,29 @@ import math
 import re
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from physnet._checks import Values
+from physnet.errors import InputError
 from physnet.graphs.graph import Graph, graph_record, label_of
 from physnet.io.files import PathLike, replacing
 from physnet.io.readers.table import FORMULA_STARTS
+from physnet.io.spice.rewrite import rewritten
+from physnet.networks import spice
 from physnet.networks.base import Network
+from physnet.networks.named_cards import NamedCards
 from physnet.networks.terminals import ends
 
 if TYPE_CHECKING:
     import networkx as nx
 
 
-def to_spice(net: Network, x: Values) -> str:
-    """A netlist of `net` with its sources at one sample `x`. Node `i` is named `n<i>`.
+def to_spice(net: Network, x: Values | None = None) -> str:
+    """A netlist of `net` with its sources at one sample `x`. `ngspice -b` prints each target.
 
-    `ngspice -b` runs it and prints each target.
+    A network from `load_spice` gives its own netlist, with the files that it includes pasted in.
+    Without `x`, only the values that were learned are changed. For any other network, node `i` is
+    named `n<i>`.
 
     Returns:
         The netlist's text.
@@ -38,18 +46,24 @@ def to_spice(net: Network, x: Values) -> str:
         >>> [line.split()[1:3] for line in netlist.splitlines() if line.startswith("R")]
         [['n0', 'n1'], ['n1', 'n2']]
     """
-    cards, targets = net.spice_cards(net.checked_sample(x, "a netlist"))
-    lines = [f"physnet {type(net).__name__}", *cards]
-    prints = [f"print {target}" for target in targets]
-    return "\n".join(
-        [*lines, ".op", ".control", "set numdgt=15", "op", *prints, ".endc", ".end", ""]
-    )
+    sample = None if x is None else net.checked_sample(x, "a netlist")
+    hertz = np.atleast_1d(getattr(net, "frequency", [])).tolist()
+    if isinstance(net, NamedCards) and net.netlist is not None:
+        return rewritten(net.netlist, net.weight_values(), sample, hertz)
+    if sample is None:
+        raise InputError(
+            "to_spice needs x, the sources' values, for a network that had no netlist."
+        )
+    cards, targets = net.spice_cards(sample)
+    steady = [] if hertz else [".op"]
+    control = spice.control_block(targets, hertz)
+    return "\n".join([f"physnet {type(net).__name__}", *cards, *steady, *control, ".end", ""])
 
 
 def named_netlist(net: Network, x: Values) -> tuple[str, dict[str, str]]:
     """`to_spice` with the nodes' own names, and a new name for each that SPICE cannot take."""
     text = to_spice(net, x)
-    if not hasattr(net, "graph"):
+    if not hasattr(net, "graph") or getattr(net, "netlist", None):
         return text, {}
     labels = [str(label_of(net.graph, node)) for node in range(net.graph.num_nodes)]
     uses = collections.Counter(map(str.lower, labels))

@@ -12,9 +12,10 @@ from physnet.graphs.graph import Graph, graph_record
 from physnet.graphs.names import checked_numbers
 from physnet.io.files import PathLike, Record, read_record, write_record
 from physnet.networks.base import SAVED_KINDS, Network
+from physnet.networks.named_cards import NamedCards, Netlist
 
 FORMAT = "physnet network"
-VERSION = 2
+VERSION = 3
 
 
 def save(net: Network, path: PathLike) -> None:
@@ -37,10 +38,13 @@ def save(net: Network, path: PathLike) -> None:
     write_record(path, FORMAT, VERSION, _record_of(net))
 
 
-def with_arguments(net: Network, **changes: object) -> Network:
+def with_arguments(net: Network, **changes: Sequence[object]) -> Network:
     """A copy of `net` that was built with other arguments, such as other terminals."""
     record = _record_of(net)
+    if all(tuple(getattr(net, name)) == tuple(value) for name, value in changes.items()):
+        return net
     record["options"] |= changes
+    record.pop("netlist", None)  # It would print other targets.
     return _rebuild(record, net.user_functions())
 
 
@@ -66,6 +70,8 @@ def _record_of(net: Network) -> Record:
         "learn": net.learned_kinds(),
         "requires_grad": {name: weight.learns for name, weight in weights.items()},
     }
+    if isinstance(net, NamedCards) and net.netlist is not None:
+        record["netlist"] = net.netlist
     graph = options.pop("graph", None)
     if graph is not None:
         record["graph"] = graph_record(graph, names=graph.names and tuple(graph.names))
@@ -118,6 +124,7 @@ def load(
         )
     try:
         record = _from_version_1(record) if record["version"] == 1 else record
+        record = _from_version_2(record) if record["version"] <= 2 else record
         needed = record["functions"]
         if len(functions) == len(needed):
             return _rebuild(record, functions).to(device)
@@ -143,6 +150,13 @@ def _from_version_1(record: Record) -> Record:
     }
 
 
+def _from_version_2(record: Record) -> Record:
+    if record["kind"] != "circuit":
+        return record
+    elements: list[object] = [(*element, {}) for element in record["options"]["elements"]]
+    return record | {"options": record["options"] | {"elements": elements, "controls": ((), ())}}
+
+
 def _rebuild(record: Record, functions: list[Callable[..., torch.Tensor]]) -> Network:
     options = dict(record["options"])
     state = record["state"]
@@ -151,6 +165,8 @@ def _rebuild(record: Record, functions: list[Callable[..., torch.Tensor]]) -> Ne
     dtype = state[next(iter(record["requires_grad"]))].dtype
     with checked_numbers():
         net = SAVED_KINDS[record["kind"]].from_saved(options, functions).to(dtype)
+    if isinstance(net, NamedCards) and "netlist" in record:
+        net.netlist = Netlist.from_saved(record["netlist"])
     net.load_state_dict(state)
     net.bounds.update(record["bounds"])
     net.learn_only(record["learn"])

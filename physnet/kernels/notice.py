@@ -22,6 +22,7 @@ class Job(NamedTuple):
 LINEAR = Job("the solver for pipes and linear springs", 8)
 MINIMISER = Job("the solver for springs and energies", 20)
 CIRCUITS = Job("the solver for circuits", 15)
+PHASORS = Job("the solver for alternating networks", 8)
 DYNAMICS = Job("the equations of motion", 4)
 FORMULA = Job("a new formula", 3)
 

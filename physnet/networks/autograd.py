@@ -163,7 +163,7 @@ def _settle(
 ) -> tuple[CompiledPass | FreeState[Any], Tensor]:
     """The free state, by kernels if it `compiles` and they succeed; and the outputs for `x`."""
     net, parameters, compiles = call
-    shape = (*x.shape[:-1], net.num_targets)
+    shape = (*x.shape[:-1], net.num_outputs)
     if compiles:
         with _kernel_context():
             found = settle_compiled(net, parameters, x, weights, for_backward=for_backward)
@@ -260,7 +260,7 @@ def _backward(
         if found is not None:
             return found
 
-    grad = grad.reshape(-1, net.num_targets)
+    grad = grad.reshape(-1, net.num_outputs)
     with solving(grad.device):
         if not isinstance(free, CompiledPass):
             return gradients(net, rule, free, grad, names)

@@ -78,7 +78,7 @@ class Network(BoundedModule, ABC, Generic[Report]):
         """The targets' values, `(..., targets)`, with the sources held at `x`, `(..., sources)`."""
         refuse_transforms()
         x = self.checked_inputs(x)
-        return equilibrate(self, x, may_compile=not self._cache.assumed)
+        return self.from_outputs(equilibrate(self, x, may_compile=not self._cache.assumed))
 
     @eager
     def solve(self, x: Values) -> Report:
@@ -105,7 +105,7 @@ class Network(BoundedModule, ABC, Generic[Report]):
         x = self.checked_inputs(x)
         with solving(x.device):
             state = self.settle(x.detach().reshape(-1, self.num_sources)).equilibrium()
-            return cast(Report, state.reshaped(x.shape[:-1], self.first_weight.dtype))
+            return self.shaped_report(state, x.shape[:-1])
 
     # What a physics must write.
 
@@ -154,6 +154,10 @@ class Network(BoundedModule, ABC, Generic[Report]):
             )
         return graph.edges, columns
 
+    def element_kinds(self) -> list[str]:
+        """For a circuit: what each row of `edge_table` is, such as `"diode"`."""
+        return []
+
     def weight_image(self) -> tuple[Tensor, str] | None:
         """For a network with no graph to draw: tiles, `(count, height, width)`, and a title."""
         return None
@@ -199,6 +203,23 @@ class Network(BoundedModule, ABC, Generic[Report]):
     def workspaces(self) -> WorkspacePool:
         return self._cache.workspaces
 
+    @property
+    def num_outputs(self) -> int:
+        """The real numbers in one sample's `FreeState.outputs`."""
+        return self.num_targets
+
+    def as_outputs(self, y: Values, batch: torch.Size) -> Values:
+        """Desired values for a `batch` of that shape, laid out as `FreeState.outputs` are."""
+        return y
+
+    def from_outputs(self, outputs: Tensor) -> Tensor:
+        """The reverse of `as_outputs`."""
+        return outputs
+
+    def shaped_report(self, state: Equilibrium, batch: torch.Size) -> Report:
+        """What `solve` gives for a `batch` of that shape."""
+        return cast(Report, state.reshaped(batch, self.first_weight.dtype))
+
     def free_state(self, inputs: Tensor, warm: WarmStarts | None = None) -> FreeState[Any]:
         """`settle`, for a state that a rule will nudge."""
         state = self.settle(inputs, warm)
@@ -221,7 +242,7 @@ class Network(BoundedModule, ABC, Generic[Report]):
     def checked_examples(self, x: Values, y: Values) -> tuple[Tensor, Tensor]:
         """Inputs and desired outputs, checked against the network and each other."""
         x = self.checked_inputs(x)
-        y = self._checked(y, "y", self.num_targets, "target")
+        y = self._checked(self.as_outputs(y, x.shape[:-1]), "y", self.num_outputs, "target")
         if x.shape[:-1] != y.shape[:-1]:
             raise InputError(
                 f"x has shape {tuple(x.shape)} and y {tuple(y.shape)}; "
@@ -306,4 +327,5 @@ def working_copy(net: Kind) -> Kind:
 
 def squared_error(outputs: Tensor, y: Tensor) -> Tensor:
     """The batch mean of `0.5 * sum((output - y)**2)`."""
-    return 0.5 * (outputs - y).square().sum(-1).mean()
+    misses = outputs - y
+    return 0.5 * (misses.abs() if misses.is_complex() else misses).square().sum(-1).mean()

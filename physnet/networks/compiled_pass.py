@@ -32,7 +32,9 @@ class Compilable(Protocol):
     """What a compiled pass needs of a `Network`."""
 
     num_sources: int
-    num_targets: int
+
+    @property
+    def num_outputs(self) -> int: ...
 
     @property
     def workspaces(self) -> WorkspacePool: ...
@@ -148,7 +150,7 @@ class CompiledPass:
         batch = len(self.inputs)
         weights = {name: self.weights[name] for name in (*names, *self.weights) if name != INPUTS}
         spec = LoopSpec(self.physics, rule, weights, *disturbances[:2])
-        workspace = net.workspaces.borrow(spec, DataShape(batch, net.num_sources, net.num_targets))
+        workspace = net.workspaces.borrow(spec, DataShape(batch, net.num_sources, net.num_outputs))
         if workspace is None:
             return None
 
@@ -187,7 +189,7 @@ def settle_compiled(
     batch = len(rows)
     workspace = net.workspaces.borrow_any(physics, batch)
     if workspace is None:
-        shape = DataShape(batch, net.num_sources, net.num_targets)
+        shape = DataShape(batch, net.num_sources, net.num_outputs)
         workspace = net.workspaces.borrow(LoopSpec(physics, NO_RULE, weights, {}, None), shape)
     if workspace is None:
         return None

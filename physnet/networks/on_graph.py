@@ -30,9 +30,11 @@ class GraphNetwork(Network[Report]):
     Attributes:
         solver: The name of the linear solver. A user may change it between solves.
         SOLVERS: The names that it may have.
+        TARGET_KINDS: What a target may be, beside a node or a pair, if nodes have values.
     """
 
     SOLVERS: ClassVar[Sequence[str]] = choose.DIRECT
+    TARGET_KINDS: ClassVar[tuple[type, ...]] = SCALAR_TARGETS
 
     def __init__(
         self,
@@ -46,7 +48,7 @@ class GraphNetwork(Network[Report]):
     ) -> None:
         self.graph = require_graph(graph)
         source_kinds = ELASTIC_SOURCES if elastic else SCALAR_SOURCES
-        target_kinds = ELASTIC_TARGETS if elastic else SCALAR_TARGETS
+        target_kinds = ELASTIC_TARGETS if elastic else self.TARGET_KINDS
         self.sources = as_terminals(sources, "sources", graph, source_kinds)
         self.targets = as_terminals(targets, "targets", graph, target_kinds)
         self.solver = solver

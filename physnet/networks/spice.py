@@ -7,8 +7,10 @@ from physnet.graphs.graph import Graph
 from physnet.networks.terminals import Terminal, ends
 from physnet.terminals import Current
 
-# SPICE's defaults stop at three digits, and leak through every junction.
-OPTIONS = ".options reltol=1e-9 vntol=1e-12 abstol=1e-16 gmin=1e-20 itl1=1000"
+# SPICE's defaults stop at three digits, take a pivot below 1e-13 S for zero, and raise a saturation
+# current to 1e-28 A.
+TOLERANCES = "reltol=1e-9 vntol=1e-12 abstol=1e-16 itl1=1000 pivtol=1e-100 epsmin=1e-100"
+OPTIONS = f".options {TOLERANCES} gmin=1e-20"  # By default, every junction leaks too.
 
 
 def name_cards(graph: Graph) -> list[str]:
@@ -29,7 +31,21 @@ def source_cards(
     return cards
 
 
-def readings(targets: Iterable[Terminal]) -> list[str]:
-    """An expression for each target, such as `v(n3)` or `v(n3,n4)`."""
-    nodes = [",".join(f"n{node}" for node in ends(target)) for target in targets]
-    return [f"v({each})" for each in nodes]
+def readings(targets: Iterable[Terminal], sources: Sequence[Terminal] = ()) -> list[str]:
+    """An expression for each target, such as `v(n3)`, `v(n3,n4)` or `i(V2)`."""
+    found = []
+    for target in targets:
+        nodes = ends(target)
+        if isinstance(target, Current):
+            found.append(f"i(V{sources.index(nodes if len(nodes) == 2 else nodes[0])})")
+        else:
+            found.append(f"v({','.join(f'n{node}' for node in nodes)})")
+    return found
+
+
+def control_block(readings: Sequence[str], hertz: Sequence[float], *first: str) -> list[str]:
+    """It prints the `readings` of the operating point, or else at each frequency."""
+    analyses = [f"ac lin 1 {each!r} {each!r}" for each in hertz] or ["op"]
+    prints = [f"print {reading}" for reading in readings]
+    commands = [command for analysis in analyses for command in (analysis, *prints)]
+    return [".control", "set numdgt=15", *first, *commands, ".endc"]

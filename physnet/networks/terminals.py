@@ -92,12 +92,14 @@ def as_nodes(given: object, name: str, graph: Graph) -> tuple[int, ...]:
     return nodes
 
 
-def as_pairs(given: object, name: str, graph: Graph) -> Tensor:
-    """Rows of two nodes, by number or by name."""
-    pairs = node_numbers(given, name, graph.names, graph.num_nodes)
-    if pairs.numel() and (pairs.dim() != 2 or pairs.shape[1] != 2):
-        raise InputError(f"{name} have shape {tuple(pairs.shape)}; give a pair of nodes for each.")
-    return pairs.reshape(-1, 2)
+def as_pairs(given: object, name: str, graph: Graph, most_extra: int = 0) -> Tensor:
+    """Rows of two nodes, or of up to `most_extra` more, by number or by name."""
+    rows = node_numbers(given, name, graph.names, graph.num_nodes)
+    if not rows.numel():
+        return rows.reshape(0, 2)
+    if rows.dim() != 2 or not 2 <= rows.shape[1] <= 2 + most_extra:
+        raise InputError(f"{name} have shape {tuple(rows.shape)}; give a pair of nodes for each.")
+    return rows
 
 
 def held_rows(terminals: Iterable[Terminal], nodes: int) -> Tensor:

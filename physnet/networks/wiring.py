@@ -37,6 +37,8 @@ class Wiring:
 
     Args:
         edges: Those that conduct.
+        inputs: How many of the sources are inputs, which must do something. By default, all.
+        sensing: Pairs of nodes that no edge joins, of which one acts on the other.
 
     Attributes:
         pressures: `P`: nodes by coordinates.
@@ -45,6 +47,7 @@ class Wiring:
         size: The number of unknowns in the free state.
         tail: How many of those are the targets' ports.
         island: Each node's connected component. Sources and grounds connect nodes too.
+        earth_island: The one that has the ground.
         references: A node held at zero in each island that nothing ties to the ground.
     """
 
@@ -55,6 +58,8 @@ class Wiring:
         sources: Sequence[Terminal],
         targets: Sequence[Terminal],
         ground: Sequence[int],
+        inputs: int | None = None,
+        sensing: Sequence[tuple[int, int]] = (),
     ) -> None:
         earth = graph.num_nodes  # The ground's own node.
         names = graph.names
@@ -68,10 +73,12 @@ class Wiring:
         _require_no_loop([terminals[t] for t in holdable], pairs[holdable], names)
         links = np.r_[edges, pairs[holdable[len(targets) :]]]  # The free state holds no target.
         island = components(earth + 1, links)
-        piece = components(earth + 1, links[links[:, 1] != earth])
+        acting = np.r_[links, np.reshape(sensing, (-1, 2)) % (earth + 1)]
+        piece = components(earth + 1, acting[(acting != earth).all(1)])
         _require_return([terminals[t] for t in currents], pairs[currents], island, names)
         _require_driven(targets, pairs, len(sources), island, piece, names)
         self.island = island[:-1]
+        self.earth_island = island[-1]
 
         forest = _spanning_forest(pairs, holdable, earth)
         roots = np.unique(forest.root)
@@ -89,7 +96,7 @@ class Wiring:
         across = (with_earth[pairs[own, 0]] - with_earth[pairs[own, 1]])[:, : self.size]
         self.feeds = (sp.diags_array(is_current[own].astype(float)) @ across).T.tocsr()
         self.feeds.eliminate_zeros()
-        idle = np.setdiff1d(np.flatnonzero(is_current[own]), self.feeds.indices)
+        idle = np.setdiff1d(np.flatnonzero(is_current[own][:inputs]), self.feeds.indices)
         if len(idle):
             source = describe(sources[idle[0]], names)
             raise InputError(f"{source} feeds a node that is held, so it does nothing. Move it.")

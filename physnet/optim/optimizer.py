@@ -170,16 +170,20 @@ class CoupledLearningOptimizer(Optimizer):
     def _backward_through_autograd(self, x: Values, y: Values) -> Tensor:
         with torch.enable_grad():
             outputs = self._model(x)
-            desired = as_tensor(y, "y").to(outputs.device)
+            if isinstance(self._model, Network):
+                batch = as_tensor(x, "x").shape[:-1]
+                outputs = self._model.as_outputs(outputs, batch)
+                y = self._model.as_outputs(y, batch)
+            desired = as_tensor(y, "y", may_be_complex=outputs.is_complex()).to(outputs.device)
             if desired.shape != outputs.shape or not desired.numel():
                 raise InputError(
                     f"y has shape {tuple(desired.shape)}, "
                     f"but the outputs have {tuple(outputs.shape)}."
                 )
-            require_finite(desired, "y")
+            require_finite(desired.abs() if desired.is_complex() else desired, "y")
             loss = squared_error(outputs, desired)
             loss.backward()
-        return loss.detach().to(outputs.dtype)
+        return loss.detach().to(outputs.real.dtype)
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         if not set_to_none:

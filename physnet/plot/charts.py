@@ -1,4 +1,4 @@
-"""Learning curves and confusion matrices."""
+"""Learning curves, frequency responses and confusion matrices."""
 
 from collections.abc import Mapping, Sequence
 from typing import cast
@@ -10,6 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from physnet._checks import Values
+from physnet.errors import InputError, InputTypeError
+from physnet.networks.alternating import AlternatingNetwork
+from physnet.networks.terminals import describe
 from physnet.plot.labels import caption
 
 
@@ -56,6 +59,62 @@ def learning_curves(
     ax.grid(alpha=0.25)
     if isinstance(curves, Mapping):
         _legend(ax, handles)
+    return figure_of(ax)
+
+
+def response(
+    net: AlternatingNetwork,
+    x: Values,
+    frequency: Values | None = None,
+    *,
+    desired: Values | None = None,
+    label: str = "",
+    ax: Axes | None = None,
+) -> Figure:
+    """Each target's magnitude against frequency, for one sample `x`.
+
+    Args:
+        frequency: Where to draw the curves, in hertz. By default, from a third of the network's
+            lowest frequency to three times its highest.
+        desired: The values that it is trained towards, which are marked at its own frequencies.
+        label: It goes before each target's name, to tell networks on the same `ax` apart.
+
+    Example:
+        >>> from physnet.elements import Capacitor, Resistor
+        >>> parts = [Resistor([(0, 1)], conductance=1e-3), Capacitor([(1, 2)], capacitance=1e-6)]
+        >>> chain = physnet.Graph([(0, 1), (1, 2)])
+        >>> net = physnet.AlternatingCircuit(chain, [0], [1], parts, ground=[2], frequency=100.0)
+        >>> physnet.plot.response(net, [1.0]).axes[0].get_xlabel()
+        'frequency (Hz)'
+    """
+    if not isinstance(net, AlternatingNetwork):
+        raise InputTypeError(
+            f"A {type(net).__name__} has no frequency. Use an AlternatingCircuit, "
+            "AlternatingSprings, or load_spice with frequency=."
+        )
+    own = np.atleast_1d(net.frequency)
+    hertz = np.geomspace(own.min() / 3, own.max() * 3, 400)
+    if frequency is not None:
+        hertz = np.atleast_1d(as_array(frequency))
+    with torch.no_grad():
+        curves = as_array(net.at(hertz, magnitude=True)(net.checked_sample(x, "a picture")))
+    marks = None if desired is None else np.abs(as_array(desired))
+    if marks is not None and marks.size != len(own) * net.num_targets:
+        raise InputError(
+            f"desired has shape {marks.shape}; give one for each frequency and target."
+        )
+
+    ax = canvas(ax, 5.5, 3.8)
+    for at, target in enumerate(net.targets):
+        name = f"{label} {describe(target, net.graph.names)}".strip()
+        (line,) = ax.loglog(hertz, curves[:, at], label=caption(name))
+        if marks is not None:
+            ax.plot(
+                own, marks.reshape(len(own), -1)[:, at], "o", color=line.get_color(), mfc="none"
+            )
+    ax.set(xlabel="frequency (Hz)", ylabel="magnitude")
+    ax.grid(alpha=0.25)
+    _legend(ax, ax.get_legend_handles_labels()[0])
     return figure_of(ax)
 
 

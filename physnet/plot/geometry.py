@@ -11,9 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import shortest_path
 
-from physnet.errors import UnsupportedError
+from physnet.errors import InputError, UnsupportedError
 from physnet.graphs.graph import Graph, components, links_of
 from physnet.kernels.lanes import Floats, Ints
+from physnet.networks.alternating import AlternatingNetwork
 from physnet.networks.base import Network
 from physnet.networks.circuit import CircuitNetwork
 from physnet.networks.flow import FlowNetwork
@@ -57,17 +58,24 @@ def edge_sizes(columns: dict[str, Floats], count: int) -> Floats:
 
 def element_rows(net: Network) -> dict[str, Ints]:
     """For a circuit: the rows of `edge_columns` that each kind of element has."""
-    if not isinstance(net, CircuitNetwork):
-        return {}
     kinds = np.array(net.element_kinds())
     return {kind: np.flatnonzero(kinds == kind) for kind in dict.fromkeys(kinds.tolist())}
 
 
 def node_quantity(net: Network | Graph) -> str:
     """What the nodes' values are, for a colour bar."""
+    if isinstance(net, AlternatingNetwork):
+        return "amplitude"
     if isinstance(net, CircuitNetwork):
         return "voltage (V)"
     return "pressure or voltage" if isinstance(net, FlowNetwork) else "value at the node"
+
+
+def node_amplitudes(net: AlternatingNetwork, state: Any) -> Floats:
+    """How far each node swings, in one sample's `state`."""
+    if isinstance(net.frequency, tuple):
+        raise InputError("A picture shows one frequency. Draw net.at(hertz), or use plot.response.")
+    return np.linalg.norm(as_array(state.nodes).reshape(net.graph.num_nodes, -1), axis=1)
 
 
 def relative_widths(sizes: Floats, reference: Floats) -> Floats:

@@ -13,9 +13,11 @@ from torch import Tensor
 from physnet._checks import Values
 from physnet.errors import InputError, UnsupportedError
 from physnet.kernels.lanes import Floats
+from physnet.networks.alternating import AlternatingNetwork
 from physnet.networks.base import Network
 from physnet.plot.charts import as_array, canvas, figure_of
 from physnet.plot.drawing import Drawing
+from physnet.plot.geometry import node_amplitudes
 from physnet.plot.labels import caption
 
 # The weakest edges often carry the most strain, so a coloured one stays wide enough to see.
@@ -155,6 +157,8 @@ def _draw_strain(
 
 def _node_values(net: Network, x: Values) -> Floats:
     state = net.solve(net.checked_sample(x, "a picture"))
+    if isinstance(net, AlternatingNetwork):
+        return node_amplitudes(net, state)
     if state.nodes.dim() != 1:
         raise UnsupportedError(
             "These nodes have positions, not values to colour; "

@@ -14,10 +14,11 @@ from physnet.analysis import sweep
 from physnet.errors import InputError
 from physnet.graphs.graph import Graph
 from physnet.kernels.lanes import Floats, Ints
+from physnet.networks.alternating import AlternatingNetwork
 from physnet.networks.base import Network
 from physnet.networks.state import Equilibrium
 from physnet.plot.charts import as_array
-from physnet.plot.geometry import deformed, edge_columns
+from physnet.plot.geometry import deformed, edge_columns, node_amplitudes
 
 MOST_SCENES = 21
 MOST_VALUES = 400_000  # Edges times scenes. A browser keeps up with that.
@@ -102,6 +103,10 @@ def _scene(net: Network, label: str, state: Equilibrium | None) -> Scene:
     if state is None:
         return scene
     scene.outputs = as_array(state.outputs)
+    if isinstance(net, AlternatingNetwork):
+        scene.values = node_amplitudes(net, state)
+        scene.columns["power"] = as_array(getattr(state, "power", None))
+        return scene
     for name in ("current", "drop", "power", "strain", "tension", "length"):
         with contextlib.suppress(AttributeError):
             scene.columns.setdefault(name, as_array(getattr(state, name)))

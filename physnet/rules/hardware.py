@@ -132,7 +132,7 @@ def _flaws_on(hardware: Hardware, net: Network) -> Flaws:
                 f"bias names {name}, which does not learn, and so takes no steps. "
                 "Name it in learn=."
             )
-    offset = _expanded(hardware.clamp_offset, (net.num_targets,), "clamp_offset")
+    offset = _expanded(hardware.clamp_offset, (net.num_outputs,), "clamp_offset")
     return Flaws(bias, mismatch, offset if offset.any() else None, hardware.resolution)
 
 

@@ -127,7 +127,7 @@ class Supervisor:
         with solving(x.device):
             inputs = x.reshape(-1, net.num_sources)
             free = net.free_state(inputs, self.warm)
-            error = free.outputs - y.reshape(-1, net.num_targets)
+            error = free.outputs - y.reshape(-1, net.num_outputs)
             grad = error / len(error)
             grads = gradients(net, self, free, grad, names)
             if free.unknowns is not None:
@@ -217,13 +217,15 @@ class Supervisor:
     def compiled_update(self, x: Values, y: Values) -> Update | None:
         """`plain_update`, in kernels. `None` leaves anything unusual to that, which can name it."""
         net = self.net
+        if isinstance(x, Tensor) and x.dim():
+            y = net.as_outputs(y, x.shape[:-1])
         if not (suits_kernels(x) and suits_kernels(y)) or torch.is_inference_mode_enabled():
             return None
         if not (x.dim() and x.numel()) or x.shape[-1] != net.num_sources:
             return None
-        if y.shape != (*x.shape[:-1], net.num_targets):
+        if y.shape != (*x.shape[:-1], net.num_outputs):
             return None
-        shape = DataShape(x.numel() // net.num_sources, net.num_sources, net.num_targets)
+        shape = DataShape(x.numel() // net.num_sources, net.num_sources, net.num_outputs)
         spec = self.loop_spec(shape.samples)
         workspace = None if spec is None else net.workspaces.borrow(spec, shape)
         if spec is None or workspace is None:

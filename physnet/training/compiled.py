@@ -219,7 +219,7 @@ class CompiledLoop:
         first = self.runs[0]
         self.workspace = Workspace(
             spec.loop,
-            DataShape(len(first.x), first.net.num_sources, first.net.num_targets),
+            DataShape(len(first.x), first.net.num_sources, first.net.num_outputs),
             first.batch,
             ensemble=len(self.runs) > 1,
             steps=max(2, min(first.steps, MOST_STEPS_A_CALL)),

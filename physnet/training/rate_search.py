@@ -195,7 +195,10 @@ class RateSearch:
     def _is_rejected(self, losses: Floats | None) -> bool:
         if losses is None:
             return True
-        return self._has_risen(losses, HARMLESS_RISE) and self._factors.max() > 2.0**LOWEST_OCTAVE
+        # Small rises are allowed, but they must not add up to more than the run began with.
+        is_worse = self.kept > 0 and losses[-1] > max(self.run.loss[0], self._rounding)
+        has_risen = is_worse or self._has_risen(losses, HARMLESS_RISE)
+        return bool(has_risen and self._factors.max() > 2.0**LOWEST_OCTAVE)
 
     def _cut(self, losses: Floats | None) -> float:
         return 8.0 if losses is None or self._has_risen(losses, BLOW_UP) else 2.0

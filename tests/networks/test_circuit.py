@@ -7,7 +7,7 @@ from benchmarks.circuits import hard_circuit, mixed_circuit
 from physnet import CircuitNetwork, EnergyNetwork, FlowNetwork, Graph, PhysnetError, Term
 from physnet.elements import Diode, Element, Resistor, Transistor
 from physnet.solvers.steady import continuation
-from physnet.terminals import Current, Differential
+from physnet.terminals import Current, Differential, Force
 from tests.helpers import close, flat, jammed, make, needs, ngspice, randn, soft_pipe, update
 
 each_solver = pytest.mark.parametrize("solver", ["sparse", "dense"])
@@ -184,7 +184,7 @@ def test_of_several_steady_states_a_stable_one_is_found_and_a_steep_element_is_r
         ([Current(0)], [(1, 2)], Diode(), {}, "nowhere to go from node 0"),
         ([Current(2)], [1], Diode(), {"ground": [2]}, "feeds a node that is held"),
         ([(0, 2)], [(0, 1)], Transistor(gate=1), {}, "Add ground"),
-        ([0], [Current(1)], Diode(), {}, "targets cannot hold Current"),
+        ([0], [Force(1, 0)], Diode(), {}, "targets cannot hold Force"),
         ([0], [Differential(0, 1)], Diode(), {}, "both sources and targets"),
         ([0], [1], [], {}, "no elements"),
         ([0], [1], torch.add, {}, "use physnet.elements"),

@@ -8,6 +8,7 @@ import numpy as np
 
 from physnet.elements import Resistor, Transistor
 from physnet.errors import FileError, InputError
+from physnet.experiments.frame import Keywords
 from physnet.graphs import Graph
 from physnet.kernels.lanes import Floats
 from physnet.networks.circuit import CircuitNetwork
@@ -57,7 +58,7 @@ def fed(grid: CircuitNetwork) -> CircuitNetwork:
     The machine's sources sag by up to 55 mV.
     """
     feeds = [(16 + i, node) for i, node in enumerate(SOURCES)]
-    values = grid.weight_values()
+    values: Keywords = grid.weight_values()
     parts = [Transistor(EDGES, **values), Resistor(feeds, conductance=0.01)]
     return CircuitNetwork(Graph(EDGES + feeds), range(16, 22), [TARGET], parts, learn="gate")
 

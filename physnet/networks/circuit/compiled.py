@@ -40,7 +40,7 @@ from physnet.networks.iterative.compiled import (
 from physnet.solvers.batch.driver import Variant
 from physnet.solvers.batch.terms import Terms
 from physnet.solvers.steady.continuation import SETTLED
-from physnet.solvers.steady.maps import FEED, add_product
+from physnet.solvers.steady.maps import FEED, CooMatrix, add_product
 from physnet.solvers.steady.system import FLOATING
 from physnet.tracing.recorder import Trace
 
@@ -58,8 +58,11 @@ def _drop(term: Terms, pairs: Ints) -> Variant:
 def _adjoint_work(term: Terms, pairs: Ints) -> Variant:
     """The current times the adjoint's drop. Its unknowns are the voltages, and then the adjoint."""
 
+    width = pairs.shape[1]
+
     def work(local: Tensor, *parameters: Tensor) -> Tensor:
-        return term.function(local[:, :2], *parameters) * (local[:, 2, 0] - local[:, 3, 0])
+        adjoint_drop = local[:, width, 0] - local[:, width + 1, 0]
+        return term.function(local[:, :width], *parameters) * adjoint_drop
 
     return Variant(work, np.c_[pairs, pairs], len(term.parameters))
 
@@ -93,7 +96,7 @@ class CompiledCircuitState(CompiledTermsState):
         self.step = self.system.step
         self.force = self.system.force
         self.v = self.system.v
-        self.voltages = self.system.voltages
+        self.balance = CooMatrix(model.equations.matrices.balance)
         self.currents = self.system.currents
         self.source_slopes = model.solver.maps.source_slopes
 
@@ -181,7 +184,7 @@ class CompiledCircuitState(CompiledTermsState):
         copy(self.step, self.adjoint)
         on_nodes = self.readings.state[len(self.v) :]
         clear(on_nodes)
-        add_product(self.voltages, self.adjoint, on_nodes)
+        add_product(self.balance, self.adjoint, on_nodes)
 
     @method
     def _measure(self, nudge: int) -> None:

@@ -6,12 +6,12 @@ from collections.abc import Hashable, Mapping, Sequence
 import torch
 from torch import Tensor
 
+from physnet.networks.circuit.nodal import Nodal
 from physnet.networks.circuit.parts import Part
 from physnet.networks.functions import check_function
 from physnet.networks.iterative.model import TermsModel
 from physnet.networks.readout import readout_of
-from physnet.networks.terminals import Terminal, ports
-from physnet.networks.wiring import Wiring
+from physnet.networks.terminals import Terminal
 from physnet.solvers.batch.autodiff import BatchedTerm
 from physnet.solvers.batch.plain_kinks import batched_for
 from physnet.solvers.batch.terms import Terms
@@ -25,9 +25,10 @@ class CircuitModel(TermsModel):
 
     Args:
         weights: The parameters' values, on which users' functions are tried.
+        inputs: The number of sources that are.
         supplies: The values of the sources that never change.
         node_names: For errors.
-        roles: The sources, targets, grounds and supplies, for the key.
+        roles: The sources, targets, grounds, supplies and controlled sources, for the key.
 
     Attributes:
         contents: Each term's co-content, whose slopes a rule reads.
@@ -39,9 +40,10 @@ class CircuitModel(TermsModel):
     def __init__(
         self,
         parts: Sequence[Part],
-        wiring: Wiring,
+        nodal: Nodal,
         weights: Mapping[str, Tensor],
         *,
+        inputs: int,
         targets: Sequence[Terminal],
         supplies: Sequence[float],
         node_names: Sequence[str] | None,
@@ -49,7 +51,7 @@ class CircuitModel(TermsModel):
         roles: Hashable,
     ) -> None:
         device = next(iter(weights.values())).device
-        self.terms = [part.terms() for part in parts]
+        self.terms = [part.terms(device) for part in parts]
         self.unread: set[str] = set()
         for part, term in zip(parts, self.terms):
             if term.label:
@@ -59,19 +61,20 @@ class CircuitModel(TermsModel):
 
         self.equations = Equations(
             self.terms,
-            wiring.pressures,
-            wiring.feeds,
-            wiring.tail,
+            nodal.matrices,
             passive=all(part.element.is_passive() for part in parts),
-            sparse=is_sparse(linear_solver, wiring.size, device),
+            sparse=is_sparse(linear_solver, nodal.wiring.size, device),
             device=device,
         )
         self.size = self.equations.size
         self.solver = RootFinder(self.equations)
         self.readout = readout_of(targets)
-        self.ports = ports(targets)
+        self.nodal = nodal
+        self.ports = [nodal.ports[at] for at in nodal.clamped]
         nodes = self.equations.voltages.shape[0]
         self.contents = [_batched_content(term, nodes, device) for term in self.terms]
+        ammeters = len(nodal.sources) - inputs - len(supplies)
+        supplies = [*supplies, *[0.0] * ammeters]
         self.supplies = torch.tensor(supplies, dtype=torch.float64, device="cpu").to(device)
         self.physical = frozenset(
             name for part in parts for name in part.names if name in part.element.PHYSICAL
@@ -83,7 +86,7 @@ class CircuitModel(TermsModel):
     def key(self) -> Hashable:
         return (
             "circuit",
-            self.equations.pairs.tobytes(),
+            tuple(term.nodes.numpy().tobytes() for term in self.terms),
             self.equations.voltages.shape,
             tuple(term.parameters for term in self.terms),
             self._roles,

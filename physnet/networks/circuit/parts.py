@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.types import Device
 
 from physnet._checks import require_finite, require_physical
-from physnet.elements import BUILT_IN, Element, anchored_content
+from physnet.elements.base import BUILT_IN, Element, anchored_content
+from physnet.elements.linear import Capacitor, Inductor
 from physnet.errors import InputError, InputTypeError
 from physnet.graphs.graph import Graph
 from physnet.networks.functions import isolated
@@ -26,11 +27,17 @@ class Part(NamedTuple):
     Attributes:
         element: It gives the law. The network has its parameters' values.
         names: Those of its parameters.
+        sensed: For each edge, any further nodes whose voltages the law gets.
     """
 
     element: Element
     pairs: Tensor
     names: tuple[str, ...]
+    sensed: Tensor | None = None
+
+    @property
+    def nodes(self) -> Tensor:
+        return self.pairs if self.sensed is None else torch.cat([self.pairs, self.sensed], 1)
 
     @property
     def kind(self) -> str | None:
@@ -43,6 +50,8 @@ class Part(NamedTuple):
 
     @property
     def drop_parameters(self) -> list[str]:
+        if "polarity" in self.element.constants:  # A p-channel's gate must move the other way.
+            return []
         return [name for name in self.names if name == self.element.DROP_PARAMETER]
 
     @property
@@ -52,7 +61,7 @@ class Part(NamedTuple):
             return type(self.element) is Element
         return set(self.names) <= set(inspect.signature(BUILT_IN[self.kind]).parameters)
 
-    def terms(self) -> Terms:
+    def terms(self, device: torch.device) -> Terms:
         element = self.element
         current: Callable[..., Tensor] = element.current
         content: Callable[..., Tensor] = element.content
@@ -64,9 +73,13 @@ class Part(NamedTuple):
             element.current = current = isolated(current, "An element", "a current an edge")
             content = functools.partial(anchored_content, current) if anchored else element.content
             content = isolated(content, "An element's content", "one an edge")
+        constants = {name: values.to(device) for name, values in element.constants.items()}
+        if constants:
+            current = functools.partial(current, **constants)
+            content = functools.partial(content, **constants)
         return Terms(
             functools.partial(_applied, current, self.names),
-            self.pairs,
+            self.nodes,
             self.names,
             label,
             content=functools.partial(_applied, content, self.names),
@@ -82,14 +95,19 @@ def _applied(
 
 
 def place(
-    elements: Element | Sequence[Element], graph: Graph, dtype: torch.dtype, device: Device
+    elements: Sequence[object], graph: Graph, dtype: torch.dtype, device: Device
 ) -> list[tuple[Part, dict[str, Tensor]]]:
     """Each part, with its parameters' values.
 
     Built-in elements of one kind become one part, in their order.
     """
     groups: dict[Hashable, list[tuple[Element, Tensor]]] = {}
-    for i, element in enumerate(elements if isinstance(elements, Sequence) else [elements]):
+    for i, element in enumerate(elements):
+        if isinstance(element, Capacitor | Inductor):
+            raise InputError(
+                "In a steady state, a capacitor is a gap and an inductor a wire. "
+                "For their response at a frequency, use physnet.AlternatingCircuit."
+            )
         if not isinstance(element, Element):
             raise InputTypeError(
                 f"elements holds {element!r}; "
@@ -97,7 +115,7 @@ def place(
             )
         pairs = graph.edges
         if element.edges is not None:
-            pairs = as_pairs(element.edges, "An element's edges", graph)
+            pairs = as_pairs(element.edges, "An element's edges", graph, element.MOST_SENSED)
         if len(pairs):
             key = element.merge_key() or i
             groups.setdefault(key, []).append((element, pairs))
@@ -110,20 +128,36 @@ def _joined(
     group: list[tuple[Element, Tensor]], dtype: torch.dtype, device: Device
 ) -> tuple[Part, dict[str, Tensor]]:
     first, _ = group[0]
-    values = {}
-    for name in dict.fromkeys(name for element, _ in group for name in element.parameters):
-        pieces = []
-        for element, pairs in group:
-            given = element.parameters.get(name, first.OPTIONAL.get(name))
-            if given is None:
-                raise InputError(f"One {first.describe()} has no value for {name}; give it one.")
-            pieces.append(per_edge(given, name, len(pairs), dtype, device))
-        values[name] = torch.cat(pieces)
+    if len({rows.shape[1] for _, rows in group}) > 1:
+        raise InputError(f"Give every {first.describe()} the same number of nodes in each row.")
+    values = _columns(group, "parameters", dtype, device)
+    for name, column in values.items():
         if name in first.PHYSICAL:
-            require_physical(values[name], name)
+            require_physical(column, name)
         else:
-            require_finite(values[name], name)
+            require_finite(column, name)
     # The starting values are the network's now, so the part keeps an element without them.
     bare = object.__new__(type(first))
     vars(bare).update(vars(first), edges=None, parameters={})
-    return Part(bare, torch.cat([pairs for _, pairs in group]), tuple(values)), values
+    if constants := _columns(group, "constants", torch.float64, "cpu"):
+        bare.constants = constants
+    nodes = torch.cat([rows for _, rows in group])
+    sensed = nodes[:, 2:] if nodes.shape[1] > 2 else None
+    return Part(bare, nodes[:, :2].contiguous(), tuple(values), sensed), values
+
+
+def _columns(
+    group: list[tuple[Element, Tensor]], attribute: str, dtype: torch.dtype, device: Device
+) -> dict[str, Tensor]:
+    """The elements' `"parameters"` or `"constants"`, joined."""
+    first, _ = group[0]
+    columns = {}
+    for name in dict.fromkeys(name for element, _ in group for name in getattr(element, attribute)):
+        pieces = []
+        for element, rows in group:
+            given = getattr(element, attribute).get(name, first.OPTIONAL.get(name))
+            if given is None:
+                raise InputError(f"One {first.describe()} has no value for {name}; give it one.")
+            pieces.append(per_edge(given, name, len(rows), dtype, device))
+        columns[name] = torch.cat(pieces)
+    return columns

@@ -76,7 +76,8 @@ class CircuitState(TermsState[CircuitModel, Tensor]):
         return pad(leading, (0, self.model.equations.coordinates - leading.shape[1]))
 
     def _require_fixed_targets(self) -> None:
-        if failure := first_failure(self.marks[:, self.lead :] > FLOATING):
+        marks = self.marks[:, self.lead : self.lead + len(self.model.ports)]
+        if failure := first_failure(marks > FLOATING):
             sample, port = failure
             target = describe(self.model.ports[port], self.model.node_names)
             cause = (
@@ -105,7 +106,7 @@ class CircuitState(TermsState[CircuitModel, Tensor]):
             return int(voltages.abs().argmax())
         own = {name: v[sample] if v.dim() == 2 else v for name, v in self.weights.items()}
         currents, slopes = self.matrices.flow(voltages, own)
-        currents = currents.where(slopes.view(2, -1).isfinite().all(0), torch.nan)
+        currents[:, self.matrices.end_edges[~slopes[0].isfinite()]] = torch.nan
         imbalance = self.matrices.imbalance(z, currents)[:, :moving].abs()
         faults = imbalance.nan_to_num(1 / TINY, 1 / TINY) + TINY
         return int(self.matrices.voltages(self._as_coordinates(faults)).abs().argmax())
@@ -156,16 +157,20 @@ class CircuitState(TermsState[CircuitModel, Tensor]):
         """That of each edge's current by its own parameter `name`, `(batch, edges)`."""
         return self._by_parameter(name, self.matrices.currents, self.voltages)
 
+    def _adjoint_drops(self, response: Tensor) -> Tensor:
+        """How much each edge's current weighs in what `respond` was asked about."""
+        return self.matrices.drops(response)
+
     def slope_change(self, name: str, response: Tensor) -> Tensor:
         index, _ = self.model.locate(name)
-        drops = self.matrices.drops(response).split(
-            [len(each.nodes) for each in self.model.terms], 1
-        )
+        counts = [len(each.nodes) for each in self.model.terms]
+        drops = self._adjoint_drops(response).split(counts, 1)
         return (self.current_slope(name) * drops[index]).sum(0)
 
     def reaction(self, response: Tensor) -> Tensor:
         _, slopes = self.matrices.flow(self.voltages, self.weights)
-        supplied = self.matrices.source_ends(slopes * self.matrices.drops(response).repeat(1, 2))
+        drops = self._adjoint_drops(response)[:, self.matrices.end_edges]
+        supplied = self.matrices.source_ends(slopes * drops)
         return (supplied - self.matrices.fed(response))[:, : self.sources]
 
     def unknowns_at(self, shift: Tensor | None) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.types import Device
 
 from physnet._checks import Values, require_physical
-from physnet.elements import resistor_cards
+from physnet.elements.linear import resistor_cards
 from physnet.graphs.graph import Graph
 from physnet.networks import spice
 from physnet.networks.cache import Slot
@@ -157,7 +157,7 @@ class FlowNetwork(GraphNetwork[FlowEquilibrium], kind="flow"):
             *resistor_cards(self.graph.edges.tolist(), k.tolist()),
             *spice.source_cards(self.sources, x.tolist(), at_zero),
         ]
-        return cards, spice.readings(self.targets)
+        return [*cards, spice.OPTIONS], spice.readings(self.targets)
 
     def linearised(self, inputs: Tensor, names: Sequence[str]) -> Linearised:
         k = self.weight_values()["conductance"].double()[None]

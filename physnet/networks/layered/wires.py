@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from physnet._checks import require_physical
-from physnet.elements import resistor_cards
+from physnet.elements.linear import resistor_cards
 from physnet.networks import spice
 from physnet.networks.layered.joints import GROUND, Joint
 from physnet.networks.layered.stage import Stage

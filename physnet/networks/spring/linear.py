@@ -42,7 +42,7 @@ _NEGLIGIBLE = 1e-10  # In matrices whose entries are about 1.
 _ROUNDING = 1e-15
 
 
-def _slopes(function: TermFunction, terms: Terms, terminals: TerminalFunctions) -> sp.csr_array:
+def linear_map(function: TermFunction, terms: Terms, terminals: TerminalFunctions) -> sp.csr_array:
     """The matrix of a function that is linear in the unknowns. Pinned ones get zeros."""
     dim = terminals.pinned.shape[1]
     size = terminals.pinned.size
@@ -92,7 +92,7 @@ class Elastic:
         self, graph: Graph, springs: Terms, terminals: TerminalFunctions, solver: str
     ) -> None:
         assert springs.drop is not None
-        rows = _slopes(terminals.terms.function, terminals.terms, terminals)
+        rows = linear_map(terminals.terms.function, terminals.terms, terminals)
         device = terminals.zero.device
         sources = terminals.sources
         unit = terminals.unit.cpu().numpy()
@@ -117,10 +117,10 @@ class Elastic:
         values = np.zeros((fixed.shape[0], len(unit)))
         coordinates = np.r_[targets - sources, len(targets) + held]
         values[np.arange(len(coordinates)), coordinates] = unit[np.r_[targets, held]]
-        nodes = _eliminate(fixed, values, ~terminals.pinned.ravel())
+        nodes = eliminate(fixed, values, ~terminals.pinned.ravel())
         size = nodes.shape[1] - sources
         self.system = System(
-            drops=_slopes(springs.drop, springs, terminals) @ nodes,
+            drops=linear_map(springs.drop, springs, terminals) @ nodes,
             nodes=nodes,
             feeds=(sp.diags_array(is_force) @ rows[:sources] @ nodes[:, :size]).T.tocsr(),
             tail=len(targets),
@@ -134,7 +134,7 @@ class Elastic:
         self.unresisted = torch.from_numpy((rows[:sources] @ modes).T * is_force)
 
 
-def _eliminate(fixed: sp.csr_array, values: Floats, movable: Floats) -> sp.csr_array:
+def eliminate(fixed: sp.csr_array, values: Floats, movable: Floats) -> sp.csr_array:
     """`P`, such that `fixed @ u` is `values` times the last coordinates.
 
     The other coordinates are the `hidden` unknowns themselves. The `pivots` follow from
@@ -143,6 +143,11 @@ def _eliminate(fixed: sp.csr_array, values: Floats, movable: Floats) -> sp.csr_a
     """
     fixed.eliminate_zeros()
     count = len(values)
+    identity = sp.eye_array(len(movable), format="csc")
+    if not count:
+        return sp.hstack(
+            [identity[:, movable], sp.csr_array((len(movable), values.shape[1]))]
+        ).tocsr()
     touched = np.unique(fixed.indices)
     triangle, order = scipy.linalg.qr(fixed[:, touched].toarray(), mode="r", pivoting=True)
     if len(touched) < count or abs(triangle[-1, count - 1]) < _NEGLIGIBLE:
@@ -155,7 +160,6 @@ def _eliminate(fixed: sp.csr_array, values: Floats, movable: Floats) -> sp.csr_a
     inverse = np.linalg.inv(fixed[:, pivots].toarray())
     inverse[np.abs(inverse) < _ROUNDING] = 0.0  # So that `P` stays sparse.
     solved = sp.csr_array(inverse) @ sp.hstack([-fixed[:, hidden], sp.csr_array(values)])
-    identity = sp.eye_array(len(movable), format="csc")
     own = sp.hstack([identity[:, hidden], sp.csr_array((len(movable), values.shape[1]))])
     return (own + identity[:, pivots] @ solved).tocsr()
 

@@ -22,8 +22,8 @@ class Columns(JitStruct):
     """The factor's pattern, by columns and by rows.
 
     Column `j` has the entries `start[j]:start[j + 1]`, in the rows `row`, with the diagonal first.
-    Left of the diagonal, row `j` has the entries `left[begin[j]:begin[j + 1]]`, whose columns end
-    at `stop`.
+    Left of the diagonal, row `j` has the entries `left[begin[j]:begin[j + 1]]`, whose columns begin
+    at `pivot` and end at `stop`.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -34,6 +34,7 @@ class Columns(JitStruct):
         below = np.flatnonzero(depth)
         self.left = as_index(below[np.argsort(self.row[below], kind="stable")])
         self.begin = as_index(np.searchsorted(self.row[self.left], np.arange(len(plan.start))))
+        self.pivot = self.start[column[self.left]]
         self.stop = self.start[column[self.left] + 1]
         self.compile()
 

@@ -37,7 +37,7 @@ from physnet.solvers.batch.assembly import Assembly, run
 from physnet.solvers.batch.driver import rows_of
 from physnet.solvers.batch.kinks import Kinks, may_have_kinks, uneven
 from physnet.solvers.linear import lu
-from physnet.solvers.steady.maps import OUTPUTS, CircuitMaps, add_product
+from physnet.solvers.steady.maps import CircuitMaps, add_product, outputs_of
 from physnet.solvers.steady.system import (
     BALANCED,
     CURRENT_ROUNDING,
@@ -72,6 +72,7 @@ class CompiledSystem(JitStruct, KirchhoffSystem):
         self.size = equations.size
         self.lead = equations.size - equations.tail  # The number of hidden unknowns.
         self.passive = equations.passive
+        self.coupled = float(equations.coupled)
         self.leak_shares = equations.leak_shares
         self.offsets = 2 + uneven(self.size)
 
@@ -102,7 +103,7 @@ class CompiledSystem(JitStruct, KirchhoffSystem):
 
         own = [[weights[name] for name in term.parameters] for term in equations.terms]
         pairs = [term.nodes.numpy() for term in equations.terms]
-        self.currents = Assembly(traces, pairs, own, [OUTPUTS] * len(pairs), lanes)
+        self.currents = Assembly(traces, pairs, own, list(map(outputs_of, equations.terms)), lanes)
         self.kinked = may_have_kinks(equations.terms, traces)
         self.kinks = Kinks(self.currents, pairs, self.v, 0.0, self.kinked)
         self.compile()
@@ -213,7 +214,7 @@ class CompiledSystem(JitStruct, KirchhoffSystem):
         for j in range(self.size):
             store(flow, j, magnitude(load(self.imbalance, j)))
         for t in range(len(outflow.row)):
-            add(flow, outflow.row[t], magnitude(load(values, outflow.column[t])))
+            add(flow, outflow.row[t], magnitude(outflow.value[t] * load(values, outflow.column[t])))
 
         size = take(self.iteration.size, lower)
         inverse_size = 1.0 / choose(size, size, 1.0)
@@ -241,12 +242,13 @@ class CompiledSystem(JitStruct, KirchhoffSystem):
     def _factor_and_judge(self, moving: int) -> None:
         """Factor, and decide stability where that needs no eigenvalues.
 
-        If every current rises with its drop, `J` is an M-matrix, and stable. Any `J` is stable if
-        its symmetric part is positive definite (Lyapunov). That is also necessary only if `J` is
-        symmetric.
+        If every current rises with its drop alone, `J` is a stable M-matrix. Any `J` is stable
+        if its symmetric part is positive definite (Lyapunov). That is also necessary only if `J` is
+        symmetric. Amplifiers fail that test, so there is another: `J` is stable if it would be an
+        M-matrix with every entry off its diagonal made negative (Ostrowski).
         """
         values = self.currents.values
-        falling = unsymmetric = zero_like(values)
+        falling = unsymmetric = zero_like(values) + self.coupled
         for e in range(len(self.by_first)):
             first = load(values, self.by_first[e])
             second = load(values, self.by_second[e])
@@ -260,6 +262,11 @@ class CompiledSystem(JitStruct, KirchhoffSystem):
             self._symmetrise()
             self._factorize(moving)
             least = take(self.iteration.pivot, values)
+            if self.coupled and any_positive(choose(least, 0.0, 1.0)):
+                self._assemble(moving)
+                self._make_comparison_matrix()
+                self._factorize(moving)
+                least = choose(least, least, take(self.iteration.pivot, values))
             self._assemble(moving)
             self._factorize(moving)
         else:
@@ -276,6 +283,14 @@ class CompiledSystem(JitStruct, KirchhoffSystem):
                 mean = 0.5 * (load(self.lower, at) + load(self.upper, at))
                 store(self.lower, at, mean)
                 store(self.upper, at, mean)
+
+    @method
+    def _make_comparison_matrix(self) -> None:
+        start = self.columns.start
+        for j in range(self.size):
+            for at in range(start[j] + 1, start[j + 1]):
+                store(self.lower, at, 0.0 - magnitude(load(self.lower, at)))
+                store(self.upper, at, 0.0 - magnitude(load(self.upper, at)))
 
     @method
     def _solve(self, moving: int) -> None:

@@ -5,10 +5,12 @@ the currents on the edges, what is out of balance at each unknown is
 
     r(z) = drops.T @ i(voltages @ z) - feeds @ x.
 
-Its Jacobian `J` is linear in the slopes of each current by the voltages at its two ends.
+Its Jacobian `J` is linear in the slopes of each current: by the voltages at its two ends, and by
+any others that it senses.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,21 +26,51 @@ from physnet.solvers.steady.system import LEAK
 FEWEST_EDGES = 4.0  # That an unknown counts as having, for its leak.
 
 
+class NodalMatrices(NamedTuple):
+    """Controlled sources make the first three differ.
+
+    Attributes:
+        voltages: Nodes by coordinates.
+        balance: Nodes by unknowns: how the nodes' outflows add up to each unknown's imbalance.
+        charged: Nodes by unknowns: the voltages across the capacitances that decide stability.
+        feeds: Unknowns by sources: the currents that are fed in.
+        tail: The number of targets.
+    """
+
+    voltages: sp.csr_array
+    balance: sp.csr_array
+    charged: sp.csr_array
+    feeds: sp.csr_array
+    tail: int
+
+    def reordered(self, order: Ints) -> "NodalMatrices":
+        """`order` lists the coordinates."""
+        unknowns = order[: self.feeds.shape[0]]
+        return NodalMatrices(
+            self.voltages[:, order],
+            self.balance[:, unknowns],
+            self.charged[:, unknowns],
+            self.feeds[unknowns],
+            self.tail,
+        )
+
+
 class Equations:
     """With the sparse solver, the unknowns are renumbered in the order of their elimination.
 
     Args:
-        terms: Each gives the currents of one kind of element, from its pairs of nodes' voltages.
-        voltages: Nodes by coordinates.
-        feeds: Unknowns by sources: the currents that are fed in.
-        tail: The number of targets.
+        terms: Each gives the currents of one kind of element, from the first node of each group to
+            the second.
         passive: Whether every current is known to rise with its drop, so that all states are
             stable.
 
     Attributes:
         size: The number of unknowns.
         pairs: The two nodes of every edge.
-        ends: The voltage at each edge's first node, and then at each one's second, by coordinates.
+        ends: By coordinates: the voltage at each edge's first node, then at each one's second, and
+            then at the nodes that each term senses, column by column.
+        end_edges: The edge of each row of `ends`.
+        coupled: Whether an unknown moves a current that does not flow through it.
         drops: Edges by unknowns.
         leak_shares: `LEAK` times each unknown's edges, since each adds rounding to its diagonal.
         slopes: It turns the currents' slopes, in the order of `ends`, into the entries of `J`.
@@ -50,21 +82,23 @@ class Equations:
     def __init__(
         self,
         terms: Sequence[Terms],
-        voltages: sp.csr_array,
-        feeds: sp.csr_array,
-        tail: int,
+        matrices: NodalMatrices,
         passive: bool,
         sparse: bool,
         device: torch.device,
     ) -> None:
         self.terms = terms
-        self.passive = passive
         self.device = device
-        self.size = feeds.shape[0]
-        self.tail = tail
-        self.coordinates = voltages.shape[1]
-        self.pairs = np.concatenate([term.nodes.numpy() for term in terms])
-        self._set_matrices(sp.csr_array(voltages), sp.csr_array(feeds))
+        self.size = matrices.feeds.shape[0]
+        self.tail = matrices.tail
+        self.coordinates = matrices.voltages.shape[1]
+        self.pairs = np.concatenate([term.nodes[:, :2].numpy() for term in terms])
+        self._list_ends()
+        self._set_matrices(matrices)
+        senses_unknowns = self.ends[2 * len(self.pairs) :, : self.size].count_nonzero()
+        is_controlled = (matrices.voltages[:, : self.size] != matrices.balance).count_nonzero()
+        self.coupled = bool(senses_unknowns or is_controlled)
+        self.passive = passive and not self.coupled
 
         with compiling(CIRCUITS):
             analysis = analyse(self.pattern) if sparse else None
@@ -72,28 +106,41 @@ class Equations:
         if analysis is not None:
             self._renumber(analysis[0].order, analysis[1])
 
+    def _list_ends(self) -> None:
+        edges = np.arange(len(self.pairs))
+        nodes = [*self.pairs.T]
+        end_edges = [edges, edges]
+        first = 0
+        for term in self.terms:
+            for sensed in term.nodes[:, 2:].numpy().T:
+                nodes.append(sensed)
+                end_edges.append(edges[first : first + len(sensed)])
+            first += len(term.nodes)
+        self._end_nodes = np.concatenate(nodes)
+        self.end_edges = np.concatenate(end_edges)
+
     def _renumber(self, elimination: Index, places: Ints) -> None:
         """So that kernels need not permute."""
         old = self.pattern
         order = np.r_[elimination, self.size : self.coordinates]
-        self._set_matrices(self.voltages[:, order], self.feeds[order[: self.size]])
+        self._set_matrices(self.matrices.reordered(order))
         rank = np.argsort(order)
         rows = np.maximum(rank[old.rows], rank[old.cols])
         cols = np.minimum(rank[old.rows], rank[old.cols])
         self.places = places[np.argsort(rows * self.size + cols)]
 
-    def _set_matrices(self, voltages: sp.csr_array, feeds: sp.csr_array) -> None:
-        edges = len(self.pairs)
-        self.voltages = voltages
-        self.feeds = feeds
-        self.ends = sp.vstack([voltages[self.pairs[:, 0]], voltages[self.pairs[:, 1]]]).tocsr()
-        self.drops = (self.ends[:edges] - self.ends[edges:])[:, : self.size]
+    def _set_matrices(self, matrices: NodalMatrices) -> None:
+        self.matrices = matrices
+        self.voltages = matrices.voltages
+        self.feeds = matrices.feeds
+        self.ends = matrices.voltages[self._end_nodes]
+        self.drops = matrices.balance[self.pairs[:, 0]] - matrices.balance[self.pairs[:, 1]]
         self.drops.eliminate_zeros()
-        self.leak_shares = LEAK * np.maximum(abs(self.drops).sum(0), FEWEST_EDGES)
+        self.leak_shares = LEAK * np.maximum((self.drops != 0).sum(0), FEWEST_EDGES)
 
         # J = left.T @ diag(slopes) @ right, so each entry of `left` meets each in its row of
         # `right`.
-        left = sp.vstack([self.drops, self.drops]).tocoo()
+        left = self.drops[self.end_edges].tocoo()
         right = self.ends[:, : self.size].tocoo()
         a, b = entries_in_one_row(left, right)
         rows = left.col[a]
@@ -102,7 +149,7 @@ class Equations:
         entries = len(self.pattern.rows)
         slots = np.where(rows < cols, slots + entries, slots)
         self.slopes = sp.csr_array(
-            (left.data[a] * right.data[b], (slots, left.row[a])), (2 * entries, 2 * edges)
+            (left.data[a] * right.data[b], (slots, left.row[a])), (2 * entries, len(self.end_edges))
         )
 
 

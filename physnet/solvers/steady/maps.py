@@ -6,11 +6,15 @@ import scipy.sparse as sp
 from physnet.kernels.jit import inlined
 from physnet.kernels.jitstruct import JitStruct
 from physnet.kernels.lanes import Floats, Ints, add, as_index, load, padded
+from physnet.solvers.batch.terms import Terms
 from physnet.solvers.linear import lu
 from physnet.solvers.steady.equations import Equations, entries_in_one_row
+from physnet.tracing.program import Wanted
 
-# The outputs of an element's kernel: its current, and that current's slope by each of its nodes.
-OUTPUTS = [(0,), (0, 0), (0, 1)]
+
+def outputs_of(term: Terms) -> list[Wanted]:
+    """Those of an element's kernel: its current, and that current's slope by each of its nodes."""
+    return [(0,), *((0, node) for node in range(term.nodes.shape[1]))]
 
 
 class CooMatrix(JitStruct):
@@ -45,7 +49,7 @@ class SourceSlopes(JitStruct):
     """
 
     def __init__(self, equations: Equations, slope_places: Ints) -> None:
-        drops = sp.vstack([equations.drops, equations.drops]).tocoo()
+        drops = equations.drops[equations.end_edges].tocoo()
         ends = equations.ends[:, equations.size :].tocoo()
         a, b = entries_in_one_row(drops, ends)
         feeds = equations.feeds.tocoo()
@@ -75,21 +79,21 @@ class CircuitMaps:
         values = 0
         for term in equations.terms:
             edges = len(term.nodes)
-            blocks.append(
-                values + padded(edges) * np.arange(len(OUTPUTS))[:, None] + np.arange(edges)
-            )
-            values += len(OUTPUTS) * padded(edges)
-        current, by_first, by_second = np.concatenate(blocks, 1)
+            outputs = len(outputs_of(term))
+            blocks.append(values + padded(edges) * np.arange(outputs)[:, None] + np.arange(edges))
+            values += outputs * padded(edges)
+        current, by_first, by_second = np.concatenate([block[:3] for block in blocks], 1)
+        all_slopes = np.concatenate([by_first, by_second, *(block[3:].ravel() for block in blocks)])
         self.by_first = as_index(by_first)
         self.by_second = as_index(by_second)
         self.outflow = CooMatrix(equations.drops.T @ _selection(current, values))
 
-        self.source_slopes = SourceSlopes(equations, np.r_[by_first, by_second])
+        self.source_slopes = SourceSlopes(equations, all_slopes)
 
         triangle = len(self.columns.row)
         places = np.r_[equations.places, triangle + equations.places]
         to_factor = _selection(places, 2 * triangle).T
-        from_values = _selection(np.r_[by_first, by_second], values)
+        from_values = _selection(all_slopes, values)
         self.slopes = CooMatrix(to_factor @ equations.slopes @ from_values)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 
 import scipy.sparse as sp
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from physnet.kernels.lanes import TINY, Floats
@@ -36,6 +37,16 @@ from physnet.solvers.steady.system import (
 EIGENVALUE_ROUNDING = 1e-14  # Of the largest conductance.
 
 
+def as_operator(matrix: sp.sparray, device: torch.device) -> Operator:
+    """`matrix`, as a function of `(batch, columns)`."""
+    entries = matrix.tocoo()
+    rows, cols, values = (
+        torch.from_numpy(each).to(device) for each in (entries.row, entries.col, entries.data)
+    )
+    multiply = product(matrix.shape[0], rows.long(), cols.long(), values.double())
+    return lambda x: multiply(x.T).T
+
+
 class TorchEquations:
     """The matrices as functions of `(batch, columns)`, on their device."""
 
@@ -43,16 +54,10 @@ class TorchEquations:
         size = equations.size
         device = equations.device
 
-        def tensor(values: Floats) -> Tensor:
+        def tensor(values: NDArray) -> Tensor:
             return torch.from_numpy(values).to(device)
 
-        def operator(matrix: sp.sparray) -> Operator:
-            entries = matrix.tocoo()
-            rows = tensor(entries.row).long()
-            cols = tensor(entries.col).long()
-            multiply = product(matrix.shape[0], rows, cols, tensor(entries.data))
-            return lambda x: multiply(x.T).T
-
+        operator = functools.partial(as_operator, device=device)
         self.equations = equations
         self.currents = [
             batched_for(term, term.function, term.nodes.to(device)) for term in equations.terms
@@ -66,6 +71,7 @@ class TorchEquations:
         self.source_ends = operator(equations.ends[:, size:].T)
         self.sum_at_ends = operator(abs(equations.drops).T)
         self.sum_at_nodes = operator(abs(equations.voltages))
+        self.end_edges = tensor(equations.end_edges)
         self.leak_shares = tensor(equations.leak_shares)
         self.offsets = tensor(2 + uneven(size))
 
@@ -76,22 +82,27 @@ class TorchEquations:
     @functools.cached_property
     def capacitance(self) -> Tensor:
         """That of the unknowns, if each node has a unit capacitance to the ground."""
-        nodes = self.equations.voltages[:, : self.equations.size]
-        return torch.from_numpy((nodes.T @ nodes).toarray()).to(self.equations.device)
+        nodes = self.equations.matrices.charged
+        matrix = torch.from_numpy((nodes.T @ nodes).toarray()).to(self.equations.device)
+        matrix.diagonal().clamp_(min=1.0)  # A spare port has no node.
+        return matrix
 
     def parameters(self, weights: Mapping[str, Tensor]) -> list[list[Tensor]]:
         return [[weights[name] for name in term.parameters] for term in self.equations.terms]
 
     def flow(self, voltages: Tensor, weights: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """Each edge's current; and its slope by its first node, then each by its second."""
+        """Each edge's current; and the slopes, in the order of the equations' `ends`."""
         found = []
         for term, own in zip(self.currents, self.parameters(weights)):
             current, slope = term.gradient(voltages, *own)
             if isinstance(term, KinkedTerm):
                 slope = term.median_gradient(voltages, *own)
             found.append((current, slope))
-        currents, slopes = (torch.cat(parts, 1) for parts in zip(*found))
-        return currents, slopes.mT.flatten(1)
+        currents, slopes = zip(*found)
+        by_own_ends = torch.cat([each[:, :, :2] for each in slopes], 1)
+        by_sensed = [each[:, :, 2:] for each in slopes]
+        in_order = [each.mT.flatten(1) for each in (by_own_ends, *by_sensed)]
+        return torch.cat(currents, 1), torch.cat(in_order, 1)
 
     def imbalance(self, z: Tensor, currents: Tensor) -> Tensor:
         return self.outflow(currents) - self.feed(z[:, self.equations.size :])
@@ -181,8 +192,9 @@ class TorchSystem(KirchhoffSystem):
         stable = torch.ones_like(conductance)
         convex = torch.zeros_like(conductance)
         if moving and not self.equations.passive:
-            by_first, by_second = self.slopes.chunk(2, 1)
-            monotone = ~((by_first < 0) | (by_second > 0)).any(1) | conductance.isnan()
+            by_first, by_second = self.slopes[:, : 2 * self.currents.shape[1]].chunk(2, 1)
+            falling = ((by_first < 0) | (by_second > 0)).any(1) | self.equations.coupled
+            monotone = ~falling | conductance.isnan()
             symmetric = ((by_first + by_second).abs() <= SYMMETRIC * by_first.abs()).all(1)
             stable = self._stable(matrix, conductance, monotone).double()
             convex = (monotone & symmetric).double()
