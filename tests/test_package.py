@@ -22,6 +22,8 @@ GOALS = {
     "own_rule": 1e-15,
     "hybrid_model": 0.12,
     "distributed": 1e-8,
+    "band_pass": 5e-3,
+    "vibration_filter": 1e-6,
 }
 EXAMPLE = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.S)
 WIDEST_EXAMPLE = 88  # Characters. A wider line would not fit the site's column.

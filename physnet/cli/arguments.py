@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from physnet import __version__
+from physnet.experiments.own.units import METRES
 from physnet.io.readers import FORMATS
 from physnet.rules.local import RULES
-
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "in": 0.0254, "ft": 0.3048}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -227,7 +226,7 @@ def _first_values(command: argparse.ArgumentParser) -> None:
         "--length-unit",
         type=metres,
         metavar="UNIT",
-        help=f"{', '.join(METRES)}, or a number of metres (default m)",
+        help=f"{', '.join(METRES)}, or metres (default the title's, or m)",
     )
     add("--radius-unit", type=metres, metavar="UNIT", help="if it is another than the lengths'")
 

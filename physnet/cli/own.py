@@ -13,10 +13,10 @@ from physnet.cli.frame import quoted, resumable, run_and_report
 from physnet.errors import InputError
 from physnet.experiments.frame import Keywords
 from physnet.experiments.output import make_folder, require_unused
-from physnet.experiments.own.columns import ColumnOptions, as_flag
+from physnet.experiments.own.columns import ColumnOptions, as_flag, span_of
 from physnet.experiments.own.export import export_network
 from physnet.experiments.own.folder import Task, read_progress, read_task, read_trained
-from physnet.experiments.own.network import OwnNetwork, build
+from physnet.experiments.own.network import OwnNetwork, build, require_real_outputs
 from physnet.experiments.own.options import NetworkOptions, TrainingOptions
 from physnet.experiments.own.run import OwnExperiment, make_task, outputs_of, read_table
 from physnet.networks.weights import Weight
@@ -39,10 +39,11 @@ def train(
     else:
         require_unused(out, "Choose another --out, or add --resume.")
         task = _new_task(dict(flags))
+    introduction = _introduction(task)
     experiment = OwnExperiment(
         task, TrainingOptions(**pop_fields(flags, TrainingOptions)), where, progress
     )
-    print(*_introduction(task), sep="\n", flush=True)
+    print(*introduction, sep="\n", flush=True)
     folder = make_folder(out, "train")
     with resumable(f"physnet train --resume {quoted(folder)}"):
         run_and_report(experiment, folder)
@@ -57,7 +58,10 @@ def _new_task(flags: Keywords) -> Task:
     options = NetworkOptions(
         reading=reading, first_values=first_values, **pop_fields(flags, NetworkOptions)
     )
-    return make_task(build(options), flags["examples"], reading, recorded)
+    task = make_task(build(options), flags["examples"], reading, recorded)
+    read = [options.file, flags["examples"], reading.get("nodes")]
+    task.files = [str(path.resolve()) for path in read if path]
+    return task
 
 
 def _as_recorded(flags: Keywords) -> Keywords:
@@ -71,7 +75,7 @@ def _require_same(began: Keywords, flags: Keywords) -> None:
         if name != "steps" and value != began.get(name):
             flag = "FILE" if name == "file" else as_flag(name)
             raise InputError(
-                f"{flag} is {value}, but the run began with {began.get(name, 'none')}. "
+                f"{flag} is {value}, but the run began with {began.get(name) or 'none'}. "
                 "Drop it, or start a new run."
             )
 
@@ -87,12 +91,11 @@ def _introduction(task: Task) -> list[str]:
         lines = [_start_of(own, each) for each in net.named_weights().values() if each.learns]
     if own.unused:
         lines.append(not_used(own.unused, is_advised=not own.origins))
-    return [f"{contents}, with {len(task.x):,} example(s).", *lines, *task.obstacles]
+    return [f"{contents}, with {len(task.x):,} example(s).", *own.remarks, *lines, *task.obstacles]
 
 
 def _start_of(own: OwnNetwork, weight: Weight) -> str:
-    low, high = (bound.item() for bound in weight.values.aminmax())
-    span = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
+    span = span_of(weight.values)
     count = int((~weight.frozen).sum())
     return f"{count:,} learn their {weight.name}. It starts at {span}{_origin(own, weight.name)}."
 
@@ -100,9 +103,9 @@ def _start_of(own: OwnNetwork, weight: Weight) -> str:
 def _origin(own: OwnNetwork, parameter: str) -> str:
     if parameter not in own.origins:
         return ""
-    quantity, column = own.origins[parameter]
+    quantity, column, _ = own.origins[parameter]
     if quantity in ("radius", "diameter"):
-        return " m³/(Pa s), by Poiseuille's law"
+        return " m³/(Pa s)"
     if column is None:
         return ""
     return (
@@ -121,6 +124,7 @@ def predict(run: Path, tables: list[Path], device: torch.device, reading: Keywor
     if len(tables) > 1:
         raise InputError(f"Give one table of inputs, and not {len(tables)}.")
     own, _ = read_trained(run, device)
+    require_real_outputs(own.net)
     table = read_table(tables[0], own.sources, reading)
     x = torch.from_numpy(table.values).to(device)
     outputs = outputs_of(own.net, x, tables[0], table.lines)

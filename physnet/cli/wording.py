@@ -1,11 +1,12 @@
 """The library's messages name Python's arguments. A command's must name its flags."""
 
 import re
+from collections.abc import Callable
 
 from physnet.networks.autograd import RATE_ADVICE
 
 _SAME_NAMES = "lr|eta|seed|noise|drift|learn|encoding|sources|targets|ground|pinned"
-_FLAGS = {
+_FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     re.escape(
         RATE_ADVICE
     ): "The learning rate may be too high: lower --lr. With none, physnet train finds one.",
@@ -27,6 +28,11 @@ _FLAGS = {
     r"Read it with physnet\.load_spice": "Train it with physnet train",
     r"use terminals\.Force or terminals\.Displacement": "write force_x@NODE or displacement_x@NODE",
     r"Change net\.bounds\[[^]]*\] to keep them, .*": "Change --floor or --ceiling to keep them.",
+    r"\b(Force|Displacement)\('?([^',]*)'?, (\d)\)": lambda found: (
+        f"{found[1].lower()}_{'xyz'[min(2, int(found[3]))]}@{found[2]}"
+    ),
+    r"\bCurrent\('?([^',]*)'?\)": r"current@\1",
+    r"^(\w+)\[\d+\] is (\S+), outside": r"One \1 is \2, outside",
     r"Use physnet\.save\.": "The run's network.pt holds it whole.",
 }
 

@@ -1,6 +1,7 @@
 """A table of examples: a column for each terminal, under its name, and a row for each example."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from physnet.io.readers.table import Row, Table, is_number
 from physnet.io.source import Source, listed
 from physnet.kernels.lanes import Floats
 
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 _DELIMITERS = "\t;,| "
 
 
@@ -38,6 +40,8 @@ class Examples:
         rows = [row for row in self._table.rows() if row.line > self._header.line]
         if not rows:
             raise self._table.error(self._header, "there is a header but no example under it.")
+        if decimal is None:
+            self._require_no_thousands(rows)
         self.values: Floats = np.array([self._numbers(row) for row in rows])
         self.lines = [row.line for row in rows]
         self._review_left_out()
@@ -48,6 +52,26 @@ class Examples:
         if len(columns) > 1:
             raise self._table.error(self._header, f"two columns are called {name!r}. Keep one.")
         return columns[0]
+
+    def _require_no_thousands(self, rows: list[Row]) -> None:
+        """Where semicolons part the cells, `150.000` is often a whole number."""
+        dotted = [
+            (row, row.cells[at])
+            for row in rows
+            for at in self._columns
+            if "." in "".join(row.cells[at : at + 1])
+        ]
+        if (
+            self._table.delimiter == ";"
+            and dotted
+            and all(_GROUPED.fullmatch(cell) for _, cell in dotted)
+        ):
+            row, cell = dotted[0]
+            raise self._table.error(
+                row,
+                f"{cell!r} may have a decimal point or a thousands mark. "
+                "Pass decimal='.', or remove the mark.",
+            )
 
     def _numbers(self, row: Row) -> list[float]:
         table = self._table

@@ -8,6 +8,7 @@ import torch
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from physnet._checks import Values
 from physnet.errors import InputError, InputTypeError
@@ -113,6 +114,10 @@ def response(
                 own, marks.reshape(len(own), -1)[:, at], "o", color=line.get_color(), mfc="none"
             )
     ax.set(xlabel="frequency (Hz)", ylabel="magnitude")
+    if hertz.max() < 1000 * hertz.min():
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    ax.xaxis.set_minor_formatter(NullFormatter())
     ax.grid(alpha=0.25)
     _legend(ax, ax.get_legend_handles_labels()[0])
     return figure_of(ax)

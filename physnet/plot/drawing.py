@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import CenteredNorm, Normalize, PowerNorm
+from matplotlib.colors import CenteredNorm, ListedColormap, Normalize, PowerNorm
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
@@ -37,6 +38,7 @@ from physnet.plot.labels import caption
 
 EDGE_COLOUR = ELEMENT_COLOURS[0]
 FAINT = "0.7"
+_GLOW = ListedColormap(colormaps["magma_r"](np.linspace(0.12, 1, 256)))  # None is as pale as paper.
 
 
 class Drawing:
@@ -116,7 +118,7 @@ class Drawing:
             norm = CenteredNorm(halfrange=limit or np.nanmax(np.abs(values)) or 1.0)
             self._edges.set(array=values, color=None, cmap="coolwarm", norm=norm)
         else:
-            self._edges.set(array=values, color=None, cmap="magma_r", norm=PowerNorm(0.4))
+            self._edges.set(array=values, color=None, cmap=_GLOW, norm=PowerNorm(0.4))
         self._element_keys.clear()  # The elements' colours are gone.
         self.ax.figure.colorbar(self._edges, ax=self.ax, label=caption(label), shrink=0.8)
 

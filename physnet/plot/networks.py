@@ -14,7 +14,7 @@ from physnet._checks import Values
 from physnet.errors import InputError, UnsupportedError
 from physnet.kernels.lanes import Floats
 from physnet.networks.alternating import AlternatingNetwork
-from physnet.networks.base import Network
+from physnet.networks.base import Network, require_network
 from physnet.plot.charts import as_array, canvas, figure_of
 from physnet.plot.drawing import Drawing
 from physnet.plot.geometry import node_amplitudes
@@ -54,6 +54,7 @@ def network(
         >>> [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
         ['sources', 'targets']
     """
+    require_network(net, "plot.network", "For a graph alone, use plot.show.")
     ax = canvas(ax, 6, 5.6)
     image = net.weight_image()
     if image is not None:

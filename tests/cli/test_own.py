@@ -61,7 +61,7 @@ def test_the_manuals_three_commands(command):
     page = (ROOT / "docs/own.md").read_text()
     script = re.search(r"```sh\ncd .*?\n(.*?)```", page, re.S)[1].replace("\\\n", "")
     said, outputs, _ = (command(line.removeprefix("physnet ")) for line in script.splitlines())
-    assert "\n".join(said.splitlines()[:2]) in page
+    assert "\n".join(said.splitlines()[:3]) in page
     assert summary()["validation_rms_error"] < 1e-6
     close(np.array(list(table_of(outputs).values()), float), [[625, 140], [175, 405]], 1e-6)
 
@@ -238,3 +238,46 @@ def test_bad_input_is_named_before_anything_is_written(command, table, flags, me
 def test_a_readers_advice_names_a_flag(command):
     Path("lines.csv").write_text("from,to\n1,2\n2,3\n3,3_north\n")
     assert "pass --named." in command("show lines.csv", 1)
+
+
+PIPES = "from,to,Diameter (mm),Length (m)\n1,2,10,2\n2,3,12,3\n3,5,8,1\n"
+
+
+def pressure_by_poiseuille(path):
+    table = table_of(Path(path).read_text())
+    resistance = np.array(table["Length (m)"], float) / np.array(table["Diameter (mm)"], float) ** 4
+    return resistance[2] / resistance.sum()
+
+
+def test_an_export_that_is_trained_again_keeps_its_diameters_true(command):
+    Path("bridge.csv").write_text(PIPES)
+    assert "radii of 0.004 to 0.006 m" in command(TRAIN + ' --diameter "Diameter (mm)"')
+    assert "would be lost" in command("export run bridge.csv", 1)
+    command("export run first.csv")
+    assert pressure_by_poiseuille("first.csv") == pytest.approx(0.3)
+    Path("table.csv").write_text("1,3\n1,0.6\n")
+    command(TRAIN.replace("bridge", "first").replace("run", "again"))
+    assert "not learned" not in command("export again second.csv")
+    assert pressure_by_poiseuille("second.csv") == pytest.approx(0.6)
+    assert "not learned: diameter_mm" in command("export again/untrained.pt third.csv")
+
+
+def test_units_that_cannot_be_right_are_refused(command):
+    Path("bridge.csv").write_text(PIPES)
+    assert "is in m" in command(TRAIN + ' --diameter "Diameter (mm)" --length-unit mm', 1)
+    Path("bridge.csv").write_text("from,to\n1,3\n3,5\n")
+    Path("map.csv").write_text("id,lon,lat\n1,13,52\n3,13.2,52\n5,13,52.1\n")
+    assert "angles" in command(TRAIN + " --radius 0.05 --node-table map.csv", 1)
+    Path("table.csv").write_text("1;3\n150.000;45.000\n")
+    assert "thousands mark. Pass --decimal ." in command(TRAIN, 1)
+
+
+def test_a_netlists_cards_by_name(command):
+    Path("net.cir").write_text("sense\nVin in 0 1\nR1 in a 1k\nR2 a b 3k\nVs b 0 0\n.end\n")
+    Path("table.csv").write_text("Vin,I(Vs)\n1,5e-4\n")
+    command(
+        "train net.cir --examples table.csv --sources Vin --targets I(Vs) --freeze R1 --out run"
+    )
+    command("export run out.cir")
+    assert "R1 in a 1k\n" in Path("out.cir").read_text()
+    assert physnet.load_spice("out.cir", ["Vin"], ["a"]).card_value("R2") == pytest.approx(1000)

@@ -24,7 +24,9 @@ def largest_miss(net, x, text, folder):
     if miss > 0.1 and is_active(text) and ".nodeset" not in text:
         print("\nseveral steady states")
         guesses = " ".join(f"v({name})={nodes[name]}" for name in named)
-        return largest_miss(net, x, text.replace(".control", f".nodeset {guesses}\n.control", 1), folder)
+        return largest_miss(
+            net, x, text.replace(".control", f".nodeset {guesses}\n.control", 1), folder
+        )
     return miss
 
 
@@ -60,7 +62,9 @@ def test_a_netlist_and_its_export_agree_with_ngspice(tmp_path, seed, hertz, tole
 
     disturb(net, seed)
     exported = physnet.to_spice(net, [0.5])
-    assert largest_miss(net, 0.5, exported, tmp_path) < tolerance
+    # Only the first analysis counts: at each one, ngspice 39 multiplies a diode's area by its M.
+    first_analysis = exported.replace(".endc", "print all\nquit\n.endc", 1)
+    assert largest_miss(net, 0.5, first_analysis, tmp_path) < tolerance
     (tmp_path / "again.cir").write_text(exported)
     again = physnet.load_spice(
         tmp_path / "again.cir", ["V1"], ["n0"], frequency=hertz, solver="dense"

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,9 +13,11 @@ from torch import Tensor
 from physnet._checks import as_number
 from physnet.errors import FileError, InputError
 from physnet.experiments.frame import Keywords
+from physnet.experiments.own.units import metres_in
 from physnet.graphs.graph import Graph, label_of
-from physnet.io.readers.table import as_key, is_number
+from physnet.io.readers.table import as_key, is_number, plain_word
 from physnet.io.source import listed
+from physnet.networks.terminals import ELASTIC_SOURCES
 
 WATER = 1e-3  # Its viscosity at 20 °C, in Pa s.
 # The power of each quantity to which its parameter is proportional.
@@ -41,7 +44,7 @@ _USUAL_COLUMNS = {
     "stiffness": {"stiffness": "stiffness", "weight": "stiffness"},
     "rest_length": {"rest_length": "rest_length"},
 }
-_SOUNDS_PHYSICAL = re.compile("conductance|resistance|stiffness|(^|_)[km]?ohms?($|_)")
+_SOUNDS_PHYSICAL = re.compile("conductance|resistance|stiffness|(^|_)([km]?ohms?|k?n_m)($|_)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,18 +67,21 @@ class ColumnOptions:
 
 
 class Origin(NamedTuple):
-    """Where a parameter's first values came from. `column` is its key in `graph.data`."""
+    """Where a parameter's first values came from: a `column` of `graph.data`, or one `number`."""
 
     quantity: str
     column: str | None
+    number: float | None = None
 
 
 def as_flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def physics_of(graph: Graph, options: ColumnOptions) -> str:
+def physics_of(graph: Graph, options: ColumnOptions, terminals: Sequence[object]) -> str:
     """What the flags or the columns imply."""
+    if any(isinstance(each, ELASTIC_SOURCES) for each in terminals):
+        return "spring"
     if options.given():
         return "spring" if {"stiffness", "rest_length"} & set(options.given()) else "flow"
     of_pipes = {"conductance", "resistance"} & graph.data.keys()
@@ -91,13 +97,24 @@ def physics_of(graph: Graph, options: ColumnOptions) -> str:
 class FirstValues:
     """Those that the flags, or else the usual columns, give.
 
+    Args:
+        axis_title: That of the positions' first column.
+
     Attributes:
         values, origins: By parameter. One that the file does not give is left out.
+        remarks: What the user should check.
     """
 
     def __init__(
-        self, path: Path | None, graph: Graph, physics: str, options: ColumnOptions
+        self,
+        path: Path | None,
+        graph: Graph,
+        physics: str,
+        options: ColumnOptions,
+        axis_title: str | None = None,
     ) -> None:
+        self._axis_title = axis_title
+        self.remarks: list[str] = []
         self._path = path
         self._graph = graph
         self._options = options
@@ -132,9 +149,9 @@ class FirstValues:
         else:
             return
         column, values = self._column(quantity, word)
-        self.origins[parameter] = Origin(quantity, column)
+        self.origins[parameter] = Origin(quantity, column, None if column else values[0].item())
         if quantity in ("radius", "diameter"):
-            values = self._poiseuille(values if quantity == "radius" else values / 2)
+            values = self._poiseuille(values if quantity == "radius" else values / 2, column)
         self.values[parameter] = 1 / values if quantity == "resistance" else values
 
     def _column(self, quantity: str, word: str) -> tuple[str | None, Tensor]:
@@ -164,22 +181,35 @@ class FirstValues:
                 f"{values[bad][0]:g}. It must be finite and {sign}; correct the file."
             )
 
-    def _poiseuille(self, radius: Tensor) -> Tensor:
+    def _poiseuille(self, radius: Tensor, radius_column: str | None) -> Tensor:
         """`pi * r**4 / (8 * viscosity * length)`, in m³/(Pa s)."""
         options = self._options
-        if options.length is not None:
-            _, length = self._column("length", options.length)
-        elif "length" in self._graph.edge_data():
-            _, length = self._column("length", "length")
-        elif self._graph.positions is not None:
-            length = self._graph.vectors().norm(dim=1)
-            self._require_physical(length, "length", must_be_positive=True)
-        else:
-            raise InputError("Poiseuille's law needs lengths; add --length COLUMN or --node-table.")
-        length_unit = _positive(options.length_unit, "--length-unit", 1.0)
-        radius_unit = _positive(options.radius_unit, "--radius-unit", length_unit)
-        viscosity = _positive(options.viscosity, "--viscosity", WATER)
-        return math.pi * (radius * radius_unit) ** 4 / (8 * viscosity * length * length_unit)
+        title, length = self._lengths()
+        length_unit = metres_in(title, options.length_unit, "--length-unit", 1.0)
+        radius_unit = metres_in(radius_column, options.radius_unit, "--radius-unit", length_unit)
+        viscosity = WATER
+        if options.viscosity is not None:
+            viscosity = as_number(options.viscosity, "--viscosity", above=True)
+        radius = radius * radius_unit
+        length = length * length_unit
+        self.remarks.append(
+            f"Poiseuille's law has radii of {span_of(radius)} m, lengths of {span_of(length)} m, "
+            f"and a viscosity of {viscosity:g} Pa s."
+        )
+        return math.pi * radius**4 / (8 * viscosity * length)
+
+    def _lengths(self) -> tuple[str | None, Tensor]:
+        """With the title that may have their unit."""
+        columns = [key for key in self._graph.edge_data() if re.fullmatch("length(_[^_]+)?", key)]
+        if self._options.length is not None or len(columns) == 1:
+            return self._column("length", self._options.length or columns[0])
+        if columns or self._graph.positions is None:
+            raise InputError("Poiseuille's law needs lengths; add --length COLUMN.")
+        require_no_degrees(self._axis_title, "Add --length COLUMN.")
+        length = self._graph.vectors().norm(dim=1)
+        self._require_physical(length, "length", must_be_positive=True)
+        self.remarks.append("The lengths are the distances between the nodes.")
+        return self._axis_title, length
 
     def unused(self) -> list[str]:
         return [key for key in self._graph.edge_data() if key not in self._used]
@@ -199,11 +229,10 @@ class FirstValues:
     def _agrees_with(self, key: str) -> bool:
         """Whether the column holds values that are used, or their inverses, in any unit."""
         column = self._graph.data[key].double()
-        for values in self.values.values():
-            for ratios in (values / column, values * column):
-                if ratios.allclose(ratios[:1], rtol=1e-3, atol=0):
-                    return True
-        return False
+        return any(
+            is_proportional(values, column) or is_proportional(values, 1 / column)
+            for values in self.values.values()
+        )
 
 
 def find_column(graph: Graph, title: str) -> str | None:
@@ -214,5 +243,16 @@ def find_column(graph: Graph, title: str) -> str | None:
     return next((key for key in keys if as_key(key) == as_key(title)), None)
 
 
-def _positive(value: float | None, flag: str, default: float) -> float:
-    return default if value is None else as_number(value, flag, above=True)
+def require_no_degrees(axis_title: str | None, remedy: str) -> None:
+    if plain_word(axis_title or "") in ("lon", "longitude"):
+        raise InputError(f"Longitudes and latitudes are angles, and give no distances. {remedy}")
+
+
+def span_of(values: Tensor) -> str:
+    low, high = (f"{bound.item():.3g}" for bound in values.aminmax())
+    return low if low == high else f"{low} to {high}"
+
+
+def is_proportional(first: Tensor, second: Tensor) -> bool:
+    ratios = first.double() / second.double()
+    return ratios.allclose(ratios[:1], rtol=1e-3, atol=0)

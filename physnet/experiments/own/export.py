@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from pathlib import Path
 
 import networkx as nx
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 
 from physnet.errors import InputError
-from physnet.experiments.own.columns import POWERS
+from physnet.experiments.own.columns import POWERS, is_proportional
 from physnet.experiments.own.folder import Task
 from physnet.experiments.own.network import OwnNetwork
 from physnet.graphs.graph import Graph, graph_record, label_of, node_data
@@ -20,10 +21,18 @@ from physnet.io.readers.ends import names_its_nodes
 from physnet.io.readers.labels import as_label
 from physnet.io.readers.sheet import Sheet
 
+_DESCRIBES_EDGES = re.compile(
+    "conductance|resistance|ohm|stiffness|(^|_)n_m$|radius|diameter|weight"
+)
+
 
 def export_network(own: OwnNetwork, task: Task | None, path: Path) -> list[str]:
     """Returns what the command prints."""
     suffix = path.suffix.lower()
+    nodes = path.with_name(f"{path.stem}-nodes{path.suffix}")
+    for each in (path, nodes):
+        if task is not None and str(each.resolve()) in task.files:
+            raise InputError(f"The run read {each}, which would be lost. Choose another name.")
     if suffix == ".cir":
         x = torch.zeros(own.net.num_sources) if task is None else task.x[0]
         text, renamed = named_netlist(own.net, x)
@@ -39,19 +48,22 @@ def export_network(own: OwnNetwork, task: Task | None, path: Path) -> list[str]:
     if suffix not in (".csv", ".graphml"):
         raise InputError(f"{path} must end in .csv, .graphml or .cir, which chooses its format.")
     graph, changed = _trained_graph(own, task)
+    stale = [
+        key for key in graph.edge_data() if key not in changed and _DESCRIBES_EDGES.search(key)
+    ]
+    notes = [f"Still as in the first file, and not learned: {', '.join(stale)}."] if stale else []
     if suffix == ".graphml":
         _write(path, _graphml(graph, own.edge_sheet))
-        return [f"Wrote {path}."]
+        return [f"Wrote {path}.", *notes]
 
     _write(path, _csv(_edge_sheet(graph, changed, own.edge_sheet)))
     if graph.positions is None:
-        return [f"Wrote {path}."]
-    nodes = path.with_name(f"{path.stem}-nodes{path.suffix}")
+        return [f"Wrote {path}.", *notes]
     _write(nodes, _csv(own.node_sheet or _node_sheet(graph)))
     lines = [f"Wrote {path}, and the positions to {nodes}. Read both with --node-table {nodes}."]
     if graph.box is not None:
         lines.append("A table cannot hold the periodic box. A .graphml file does.")
-    return lines
+    return lines + notes
 
 
 def _write(path: Path, text: str) -> None:
@@ -69,14 +81,17 @@ def _trained_graph(own: OwnNetwork, task: Task | None) -> tuple[Graph, list[str]
         return Graph(**graph_record(graph, edges=pairs, data=learned)), list(learned)
 
     columns: dict[str, Tensor] = {}
-    if "conductance" in learned and "resistance" in graph.data:
-        columns["resistance"] = 1 / learned["conductance"]
-    for parameter, (quantity, column) in own.origins.items():
-        if column is not None and task is not None:
-            growth = learned[parameter] / task.own.net.weight_values()[parameter].cpu()
-            # One that started at zero has nothing to scale.
-            scaled = graph.data[column] * growth.nan_to_num(1.0, math.nan) ** (1 / POWERS[quantity])
-            columns[column] = learned[parameter] if quantity == parameter else scaled
+    first = {} if task is None else task.own.net.weight_values()
+    for parameter in first:
+        # One that started at zero has nothing to scale.
+        growth = (learned[parameter] / first[parameter].cpu()).nan_to_num(1.0, math.nan)
+        for key, power in _following_columns(graph, parameter, first[parameter].cpu()).items():
+            columns[key] = graph.data[key] * growth ** (1 / power)
+        if parameter in own.origins:
+            quantity, column, number = own.origins[parameter]
+            given = graph.data[column] if column else torch.tensor(number, dtype=growth.dtype)
+            scaled = given * growth ** (1 / POWERS[quantity])
+            columns[column or quantity] = learned[parameter] if quantity == parameter else scaled
     columns |= learned
     masks = [weight.frozen.cpu() for weight in net.named_weights().values() if weight.learns]
     if masks and all(mask.shape == (len(pairs),) for mask in masks):
@@ -84,6 +99,26 @@ def _trained_graph(own: OwnNetwork, task: Task | None) -> tuple[Graph, list[str]
         if frozen.any():
             columns["trainable"] = (~frozen).long()
     return Graph(**graph_record(graph, data=graph.data | columns)), list(columns)
+
+
+def _following_columns(graph: Graph, parameter: str, first: Tensor) -> dict[str, int]:
+    """The columns that say what the `first` values do, each with its power, as an export's do."""
+    data = graph.edge_data()
+    lengths = [values for key, values in data.items() if "length" in key]
+    if graph.positions is not None:
+        lengths.append(graph.vectors().norm(dim=1))
+    found: dict[str, int] = {}
+    for key, values in data.items():
+        if parameter == "rest_length" or not _DESCRIBES_EDGES.search(key):
+            continue
+        if re.search("radius|diameter", key):
+            is_pipe = any(is_proportional(first * length, values**4) for length in lengths)
+            found |= {key: 4} if is_pipe and parameter == "conductance" else {}
+        elif re.search("resistance|ohm", key):
+            found |= {key: -1} if is_proportional(first, 1 / values) else {}
+        elif is_proportional(first, values):
+            found[key] = 1
+    return found
 
 
 def _edge_sheet(graph: Graph, changed: list[str], given: Sheet | None) -> Sheet:

@@ -32,6 +32,7 @@ class Task:
         x, y: All the examples.
         flags: Those that the user gave, with text for paths.
         obstacles: What cannot be learned.
+        files: Those that were read, which no export may replace.
     """
 
     own: OwnNetwork
@@ -39,6 +40,7 @@ class Task:
     y: Tensor
     flags: Keywords
     obstacles: list[str]
+    files: list[str] = dataclasses.field(default_factory=list)
 
 
 def write_task(folder: Path, task: Task) -> None:
@@ -54,6 +56,7 @@ def write_task(folder: Path, task: Task) -> None:
         "y": task.y.cpu(),
         "flags": task.flags,
         "obstacles": task.obstacles,
+        "files": task.files,
     }
     write_record(folder / TASK, TASK_FORMAT, VERSION, record)
 
@@ -67,7 +70,9 @@ def read_task(folder: Path) -> Task:
     origins = {name: Origin(*origin) for name, origin in record["origins"].items()}
     net = load(folder / UNTRAINED)
     own = OwnNetwork(net, record["sources"], record["targets"], origins, edges, nodes)
-    return Task(own, record["x"], record["y"], record["flags"], record["obstacles"])
+    return Task(
+        own, record["x"], record["y"], record["flags"], record["obstacles"], record["files"]
+    )
 
 
 def write_progress(folder: Path, progress: dict[str, Any]) -> None:

@@ -7,9 +7,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from physnet.errors import FileWarning, InputError
+from physnet.errors import FileWarning, InputError, UnsupportedError
 from physnet.experiments.bounds import set_bounds
-from physnet.experiments.own.columns import FirstValues, Origin, as_flag, find_column, physics_of
+from physnet.experiments.own.columns import (
+    FirstValues,
+    Origin,
+    as_flag,
+    find_column,
+    physics_of,
+    require_no_degrees,
+)
 from physnet.experiments.own.options import NetworkOptions
 from physnet.experiments.own.terminals import (
     column_names,
@@ -26,6 +33,7 @@ from physnet.io.readers.graph_file import GraphFile
 from physnet.io.readers.sheet import Sheet
 from physnet.io.saving import is_saved_network, load, with_arguments
 from physnet.io.spice import load_spice
+from physnet.networks.alternating import AlternatingNetwork
 from physnet.networks.base import Network
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
@@ -41,6 +49,7 @@ class OwnNetwork:
         origins: By parameter, where the first values came from.
         edge_sheet, node_sheet: The user's tables, if the network came from any.
         unused: The columns of the file that have no effect.
+        remarks: What the user should check.
     """
 
     net: Network
@@ -50,6 +59,12 @@ class OwnNetwork:
     edge_sheet: Sheet | None = None
     node_sheet: Sheet | None = None
     unused: list[str] = dataclasses.field(default_factory=list)
+    remarks: list[str] = dataclasses.field(default_factory=list)
+
+
+def require_real_outputs(net: Network) -> None:
+    if isinstance(net, AlternatingNetwork):
+        raise UnsupportedError("A table has no column for a frequency. Use this network in Python.")
 
 
 def build(options: NetworkOptions) -> OwnNetwork:
@@ -61,6 +76,7 @@ def build(options: NetworkOptions) -> OwnNetwork:
         own = _from_netlist(options)
     else:
         own = _from_graph(options)
+    require_real_outputs(own.net)
     if options.learn:
         own.net.learn_only(options.learn)
     _freeze(own.net, options.freeze)
@@ -76,12 +92,12 @@ def _from_graph(options: NetworkOptions) -> OwnNetwork:
     for note in file.notes:
         warnings.warn(note, FileWarning, stacklevel=2)
     graph = file.graph
-    physics = options.physics or physics_of(graph, options.first_values)
-    first = FirstValues(options.file, graph, physics, options.first_values)
-    first.require_no_doubt()
     sources = _terminals(graph, "sources", options.sources)
     targets = _terminals(graph, "targets", options.targets)
     held = terminals_of(graph, options.ground, "--ground")
+    physics = options.physics or physics_of(graph, options.first_values, [*sources, *targets])
+    first = FirstValues(options.file, graph, physics, options.first_values, file.axis_title)
+    first.require_no_doubt()
 
     net: Network
     if physics == "flow":
@@ -89,13 +105,20 @@ def _from_graph(options: NetworkOptions) -> OwnNetwork:
     elif graph.positions is None:
         raise InputError("Springs need the nodes' positions; add --node-table FILE.")
     else:
+        require_no_degrees(file.axis_title, "Give the positions as x and y.")
         net = SpringNetwork(graph, sources, targets, pinned=held, **first.values)
     if "trainable" in graph.data:
         net.freeze(~_marks(graph, "trainable"))
     frozen = [find_column(graph, word) for word in options.freeze]
     unused = [key for key in first.unused() if key not in frozen]
     return OwnNetwork(
-        net, *column_names(net), first.origins, file.edge_sheet, file.node_sheet, unused
+        net,
+        *column_names(net),
+        first.origins,
+        file.edge_sheet,
+        file.node_sheet,
+        unused,
+        first.remarks,
     )
 
 
@@ -179,13 +202,18 @@ def _freeze(net: Network, words: Sequence[str]) -> None:
     named_pairs = []
     for word in split_words(words, names_in(graph)):
         column = find_column(graph, word)
-        if column is not None and pairs.equal(graph.edges):
+        if getattr(net, "netlist", None) and ":" not in word:
+            net.freeze([word])
+        elif column is not None and pairs.equal(graph.edges):
             chosen |= _marks(graph, column)
         else:
             named_pairs.append(word)
     for word in named_pairs:
         if ":" not in word:
-            raise InputError(f"--freeze holds {word!r}; give an edge as a:b, or a column's title.")
+            raise InputError(
+                f"--freeze holds {word!r}. Give an edge as a:b, a netlist's card, or the title of "
+                "a column that has only True and False, or 1 and 0."
+            )
     for pair in terminals_of(graph, named_pairs, "--freeze"):
         if not isinstance(pair, tuple) or not len(found := edges.find_edges([pair])):
             raise InputError(f"--freeze holds {word_for(pair, graph)}, but no edge joins those.")

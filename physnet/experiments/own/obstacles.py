@@ -15,6 +15,7 @@ from physnet.networks.circuit import CircuitNetwork
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.spring import SpringNetwork
 from physnet.networks.terminals import ends
+from physnet.terminals import Displacement, Force
 
 NO_EFFECT = 1e-9  # Of the desired values: how far typical changes of all edges move a target.
 PROBED_SAMPLES = 8
@@ -26,16 +27,28 @@ def obstacles(
 ) -> list[str]:
     """A sentence for each. `targets` are their names, and `lines` each example's in its file."""
     causes: dict[int, str] = {}
-    if isinstance(net, FlowNetwork | CircuitNetwork):
+    if isinstance(net, FlowNetwork | CircuitNetwork) and _is_passive(net, x, y):
         causes = _dead_ends(net, targets)
     elif isinstance(net, SpringNetwork):
         causes = _in_other_pieces(net)
     for target in _immovable(net, x, y):
         causes.setdefault(target, "cannot change, since no edge that learns has any effect on it")
     found = [f"The target {targets[at]!r} {causes[at]}." for at in sorted(causes)]
+    if isinstance(net, SpringNetwork) and _can_swing(net):
+        found.append(
+            "Nothing stops the springs from swinging round under a force. Pin another node."
+        )
     with contextlib.suppress(UnsupportedError):
         found += _out_of_range(net.out_of_range(x, y), y, targets, lines)
     return found
+
+
+def _is_passive(net: Network, x: Tensor, y: Tensor) -> bool:
+    try:
+        net.out_of_range(x, y)
+    except UnsupportedError:
+        return False
+    return True
 
 
 def _out_of_range(outside: Tensor, y: Tensor, targets: list[str], lines: list[int]) -> list[str]:
@@ -118,6 +131,12 @@ def _in_other_pieces(net: SpringNetwork) -> dict[int, str]:
         for at, target in enumerate(net.targets)
         if ends(target) and driven.isdisjoint(piece[list(ends(target))])
     }
+
+
+def _can_swing(net: SpringNetwork) -> bool:
+    is_forced = any(isinstance(source, Force) for source in net.sources)
+    held = len(net.pinned) + sum(isinstance(source, Displacement) for source in net.sources)
+    return is_forced and net.graph.box is None and 0 < held < net.graph.vectors().shape[1]
 
 
 def _immovable(net: Network, x: Tensor, y: Tensor) -> list[int]:

@@ -40,6 +40,7 @@ SLOW_STEP = 1e6  # Parameters times samples.
 LOGS_A_ROUND = 10
 MOST_SNAPSHOTS = 20
 ROUNDING = 1e-12  # Of the desired values. Training stops at an error this small.
+LEARNED = 1e-6  # Likewise. An error this small need not fall.
 HARDLY_FELL = 0.5  # Of the first rms error.
 
 
@@ -250,7 +251,7 @@ class OwnExperiment(Experiment):
 
     def _hardly_fell(self) -> bool:
         is_high = _rms(self._misses("training")) > HARDLY_FELL * _rms(self.initial["training"])
-        return is_high and not self._has_converged()
+        return is_high and _rms(self._misses("training")) > LEARNED * _rms(self.y)
 
     def report(self, summary: Summary) -> list[str]:
         by_target = summary["rms_error_by_target"]

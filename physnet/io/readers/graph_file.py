@@ -35,6 +35,7 @@ class GraphFile:
 
     Attributes:
         notes: What was left out, or may have been misunderstood.
+        axis_title: That of the first column of positions, in a table of nodes.
         edge_sheet, node_sheet: With `keep_sheets`, the tables that were read, if any were.
     """
 
@@ -81,6 +82,7 @@ class GraphFile:
         source.release()
         if places and keep_sheets:
             self.node_sheet = Sheet.of(places.table, places.layout)
+        self.axis_title = places.axis_title if places else None
         self._review(merge)
         self.notes = source.notes + (places.source.notes if places else [])
 

@@ -65,6 +65,7 @@ class NodeTable:
         self._words = list(map(plain_word, titles))
         self._sample = by_column(body, len(titles))
         self._axes = [at for axis in _AXES for at in _matching(axis, self._words)[:1]]
+        self.axis_title = titles[self._axes[0]]
         self._chosen = None
         if label_column is not None:
             self._chosen = position_of(table, label_column, titles, len(titles))
@@ -140,6 +141,11 @@ class NodeTable:
 
         if not self._has_header and len(self._axes) == 3 and self._could_be_ids(joined):
             raise _unclear(self.table)
+        if texts := [at for at in self._candidates() if at not in self._numbers]:
+            self.source.tell(
+                f"{self.layout.titles[texts[0]]!r} does not hold the edges' nodes, so the rows "
+                "were taken to be in the nodes' order."
+            )
         count = len(self.positions)
         if first_node is None:
             has_first, has_last = rows_of(np.array([0, count]), joined) != ABSENT

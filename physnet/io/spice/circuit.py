@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from physnet.elements.fixed import FixedResistor
-from physnet.errors import InputError, InputTypeError
+from physnet.errors import FileError, InputError, InputTypeError
 from physnet.graphs.graph import Graph
 from physnet.io.source import listed
 from physnet.io.spice import devices
@@ -42,6 +42,8 @@ class NetlistCircuit:
         self.unshunted = {GROUND}  # And any node that SPICE itself would not have.
         self.held: dict[str, tuple[str, str]] = {}
         self.generators = {each.name: each for each in hierarchy.devices if each.letter in "vi"}
+        if not self.generators:
+            raise FileError(f"{self.path} has no V or I card. Is it a SPICE netlist?")
         self.drives = {name: devices.drive(each) for name, each in self.generators.items()}
         self.holders = {
             each.nodes[0]: name
@@ -59,9 +61,7 @@ class NetlistCircuit:
         name = name if name in self.generators else self.holders.get(name, name)
         if name not in self.generators:
             present = listed([each.upper() for each in self.generators]).replace("'", "")
-            raise InputError(
-                f"sources names {given!r}, but {self.path} has only {present or 'no source'}."
-            )
+            raise InputError(f"sources names {given!r}, but {self.path} has only {present}.")
         if self.drives[name].copies != 1:
             raise self.generators[name].refuse(
                 "is an input and sets M. Leave M out, and give the whole current as the input"
@@ -193,7 +193,8 @@ class NetlistCircuit:
         return nodes[0] if len(nodes) == 1 else tuple(nodes), self._voltage_reading(nodes)
 
     def _voltage_reading(self, nodes: list[int]) -> str:
-        names = [self.names[node] for node in nodes]
+        # ngspice ends a name at its first closing bracket.
+        names = [self.names[node].partition(")")[0] for node in nodes]
         quoted = [
             name if re.fullmatch(r"[a-z_][\w.]*|\d+", name) else f'"{name}"' for name in names
         ]

@@ -17,7 +17,7 @@ from torch import Tensor
 from physnet.io.spice import devices
 from physnet.io.spice.cards import Word
 from physnet.io.spice.hierarchy import Device, Hierarchy, Scope, without_marker
-from physnet.io.spice.statements import Deck, NetlistFile, Statement
+from physnet.io.spice.statements import Deck, NetlistFile, Statement, for_ngspice
 from physnet.networks import spice
 from physnet.networks.named_cards import Link, Netlist
 
@@ -221,6 +221,7 @@ def _as_number(model: Device, word: Word) -> str:
 def _with_commands(lines: list[str], options: str, commands: list[str]) -> list[str]:
     """The commands go before the netlist's own, which may quit. The options go last, to prevail."""
     keywords = [(line.split() or [""])[0].lower() for line in lines]
+    lines = [lines[0], *map(for_ngspice, lines[1:])]
     end = keywords.index(".end", 1) if ".end" in keywords[1:] else len(lines)
     first = keywords.index(".control", 1) if ".control" in keywords[1:end] else end
     return [*lines[:first], *commands, *lines[first:end], options, *(lines[end:] or [".end"])]

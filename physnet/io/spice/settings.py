@@ -14,7 +14,8 @@ HARMLESS_DIRECTIVES = """
 # They choose a method, a tolerance or what is printed.
 HARMLESS_OPTIONS = """
     absdv abstol acct autostop brief bypass chgtol cshunt filetype gminsteps ingold interp itl1 itl2
-    itl3 itl4 itl5 itl6 keepopinfo klu limpts list lvlcod lvltim maxord maxstep measdgt method
+    itl3 itl4 itl5 itl6 keepopinfo
+    klu ksparse limpts list lvlcod lvltim maxord maxstep measdgt method
     noacct node noinit nomod noopac noopiter nopage norefvalue numdgt opts pivrel pivtol plotwinsize
     post probe reldv reltol savecurrents seed seedinfo sparse srcsteps trtol trytocompact vntol warn
     xmu

@@ -15,6 +15,8 @@ MOST_CHARACTERS = 200_000_000  # In all files together.
 
 # PSpice's nodes, such as $N_0001 and $G_VDD, are no comments.
 _COMMENT = re.compile(r"(?i);.*|(?:^|\s)(?:\$(?![ng]_\w)|//).*|^\s*\*.*|^[\s()]+$")
+# A plain card, before a remark such as "* Word line 1".
+_STARRED = re.compile(r"(?i)\s*[rclvi][^*{'=]*\s(?=\*+\s*[a-z]+(\s|$))")
 _BLANK = " \t\xa0\x1a\x0c"
 _PATH = r"""("[^"]+"|'[^']+'|\S+)"""
 _INCLUDE = re.compile(rf"(?i)\s*\.inc(?:lude)?\s+{_PATH}\s*")
@@ -191,7 +193,17 @@ class Deck:
 
 
 def _uncommented(line: str) -> str:
-    return _COMMENT.sub("", line)
+    text = _COMMENT.sub("", line)
+    starred = _STARRED.match(text) if "*" in text else None
+    return starred[0] if starred else text
+
+
+def for_ngspice(line: str) -> str:
+    """With a mark that ngspice knows before each remark, and before LTspice's `.backanno`."""
+    if line.strip().lower() == ".backanno":
+        return f"* {line}"
+    starred = _STARRED.match(_COMMENT.sub("", line))
+    return f"{starred[0]};{line[starred.end() :]}" if starred else line
 
 
 def _section(numbered: list[tuple[int, str]], name: str) -> Iterator[tuple[int, str]]:
