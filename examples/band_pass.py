@@ -12,13 +12,13 @@ import physnet
 Path("ladder.cir").write_text("""An RLC ladder between a source and a load of 600 ohms
 Vin in 0 AC 1
 Rsource in a 600
-C1 a 0 100n
-L1 a 0 1
+C1 a 0 220n
+L1 a 0 100m
 R1 a 0 20k
 L2 a m 100m
-C2 m out 1u
-C3 out 0 100n
-L3 out 0 1
+C2 m out 220n
+C3 out 0 220n
+L3 out 0 100m
 Rload out 0 600
 .end
 """)
@@ -32,7 +32,7 @@ net = physnet.load_spice(
     "ladder.cir", ["Vin"], ["out"], frequency=hertz, magnitude=True, learn=learning
 )
 figure = physnet.plot.response(net, [1.0], label="untrained")
-physnet.train(net, [1.0], desired, steps=5000)
+physnet.train(net, [1.0], desired, steps=10_000)
 physnet.plot.response(net, [1.0], desired=desired, label="trained", ax=figure.axes[0])
 figure.axes[0].set_ylim(1e-3, 1)
 figure.savefig("band_pass.png")

@@ -104,7 +104,7 @@ class Network(BoundedModule, ABC, Generic[Report]):
         refuse_transforms()
         x = self.checked_inputs(x)
         with solving(x.device):
-            state = self.settle(x.detach().reshape(-1, self.num_sources)).equilibrium()
+            state = self.unmeasured(x.detach().reshape(-1, self.num_sources)).equilibrium()
             return self.shaped_report(state, x.shape[:-1])
 
     # What a physics must write.
@@ -118,6 +118,24 @@ class Network(BoundedModule, ABC, Generic[Report]):
     def rig_recipe(self) -> CompiledSpec | None:
         """How to train the network, as it is now, in the compiled loop. `None` if it cannot be."""
         return None
+
+    def unmeasured(self, inputs: Tensor) -> FreeState[Any]:
+        """`settle`, but without whatever noise the network's own meters add."""
+        return self.settle(inputs)
+
+    @property
+    def has_one_way_parts(self) -> bool:
+        """Whether a part senses a node without loading it, so that no nudge need pass back."""
+        return False
+
+    @property
+    def is_pulsed(self) -> bool:
+        """Whether each step of an optimizer must go through `after_pulses`."""
+        return False
+
+    def after_pulses(self, name: str, before: Tensor, change: Tensor) -> Tensor:
+        """What becomes of a parameter when a step asks for `change`."""
+        return before + change
 
     def saved_arguments(self) -> Arguments:
         """What `from_saved` needs: numbers, text, tensors, lists of those, and a `graph`."""

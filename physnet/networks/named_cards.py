@@ -106,7 +106,7 @@ class NamedCards(BoundedModule):
         if not found:
             some = ", ".join(link.card.upper() for link in own[:4])
             raise InputError(
-                f"{pattern!r} is no card whose value can learn. Those begin with {some or 'none'}."
+                f"{pattern!r} is no card whose value can learn. Some that can: {some or 'none'}."
             )
         return found
 

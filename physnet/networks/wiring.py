@@ -140,7 +140,7 @@ def _pressures(forest: _Forest, hidden: Ints, terminals: int) -> sp.csr_array:
     steps = []
     for node, path in forest.paths.items():
         steps += [(node, len(hidden) + t, sign) for t, sign in path if t < terminals]
-    step_rows, step_columns, signs = np.array(steps).T
+    step_rows, step_columns, signs = np.array(steps, dtype=int).reshape(-1, 3).T
     rows = np.r_[below_hidden, step_rows]
     columns = np.r_[root_columns, step_columns]
     entries = np.r_[np.ones(len(below_hidden)), signs]

@@ -19,15 +19,16 @@ from physnet.networks.constants import require_no_own_parameters
 from physnet.networks.warm import WarmStarts
 from physnet.optim.base import MakeOptimizer
 from physnet.optim.groups import Rates, parameter_groups
-from physnet.optim.rates import rate_units, scaled
+from physnet.optim.rates import rate_units, rounding_loss, scaled
 from physnet.rules.base import Rule
 from physnet.rules.hardware import Hardware, flaws_of
-from physnet.rules.local import Aging, Intermittent, as_rule
+from physnet.rules.local import Aging, Gradient, Intermittent, as_rule
 from physnet.rules.supervisor import Supervisor, as_eta
 from physnet.training.history import History
 from physnet.training.schedule import RateSettings, Schedule, Setting, as_rate
 
 OVERFLOWED = "the parameters overflowed."
+FAIR_TRIAL = 20  # Steps, after which the error should have fallen.
 SAME_MINIMUM = 1e-4  # Of the largest output. Even floppy networks place their targets far better.
 COMPARED_AT_ONCE = 256  # Samples.
 RECENT = 1000  # Steps. A rate that adapts is reported as its median over these.
@@ -257,6 +258,25 @@ class Run:
         recent = self.rate_factors[max(0, self.done - RECENT) : max(1, self.done)]
         lr = self._scheduled_lr(max(0, self.done - 1), np.median(recent).item())
         return History(loss, update, self.failure, self.compiled, iterations, factorisations, lr)
+
+    def lost_nudge(self) -> str | None:
+        """A warning, if a local rule has got nowhere in a circuit that is not reciprocal."""
+        is_local = not isinstance(self.supervisor.rule, Gradient)
+        if not (self.finds_rate and is_local and self.net.has_one_way_parts):
+            return None
+        losses = self.loss[: self.done]
+        if len(losses) < FAIR_TRIAL or losses[0] <= rounding_loss(self.y, self.net):
+            return None
+        quarter = len(losses) // 4
+        if losses[-quarter:].mean() < 0.999 * losses[:quarter].mean():
+            return None
+        if losses[-quarter:].mean() < 0.9 * losses[0]:
+            return None
+        return (
+            "The error did not fall. This circuit has controlled sources or driven gates, through "
+            "which a nudge comes back wrongly or not at all. If the parts that learn lie before "
+            "those, pass rule='gradient'."
+        )
 
     def disagreement(self) -> str | None:
         """A warning, if warm starts have followed another state than `net(x)` finds."""

@@ -102,7 +102,7 @@ def train(
         run.share_rule(rule)
     try:
         _finish(run, progress, callback, every)
-        warning = run.disagreement()
+        warning = run.disagreement() or run.lost_nudge()
         if warning:
             warnings.warn(warning, RuntimeWarning, stacklevel=3)
     except BaseException as error:

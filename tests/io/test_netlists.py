@@ -249,3 +249,52 @@ def test_the_state_of_a_netlist_has_no_entry_for_what_never_learns(read):
         "conductance": 2,
         **dict.fromkeys(["gate", "threshold", "strength", "saturation_current", "ideality"], 1),
     }
+
+
+SUBCIRCUIT = ".subckt d p n w=1k l=1\nR1 p n {l}\n.ends\n"
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        (SUBCIRCUIT + ".param w=3k\nX1 out 0 d l={w}", "another value inside d"),
+        (SUBCIRCUIT + ".param w=3k\nX1 out 0 d w={w/3} l={2*w}", "another value inside d"),
+        (SUBCIRCUIT + "X1 out 0 d m=3", "multiplier"),
+        (".param w=10mil\nR3 out 0 {w}", "milli"),
+        ("R3 out 0 4k7", "For 4.7k, write"),
+        (".if (1)\nR3 out 0 1\n.else\nR3 out 0 2\n.endif", "branch that applies"),
+    ],
+)
+def test_what_simulators_read_in_different_ways_is_refused(read, more, message):
+    with pytest.raises(FileError, match=message):
+        read(DIVIDER + more)
+
+
+def test_a_parameter_that_is_passed_on_under_its_own_name_is_the_callers(read):
+    net = read(DIVIDER + SUBCIRCUIT + ".param w=3k\nX1 out 0 d w={w} l={w}")
+    close(net([1.0]), [0.6])
+
+
+def test_an_impedance_is_measured_with_a_current_alone(read):
+    text = "impedance\nI1 0 out AC 1m\nR1 out 0 1k\nC1 out 0 100n\n"
+    volts = read(text, ["I1"], frequency=1e3)([1e-3]).item()
+    assert volts == pytest.approx(1e-3 / (1e-3 + 2j * torch.pi * 1e3 * 100e-9), rel=1e-12)
+    with pytest.raises(FileError, match="CSHUNT"):
+        read(text + ".options cshunt=1p", ["I1"], frequency=1e3)
+    with pytest.raises(InputError, match="negative"):
+        physnet.train(read(text, ["I1"], frequency=1e3, magnitude=True), [1e-3], [-0.5], steps=1)
+
+
+@pytest.mark.parametrize(
+    ("text", "desired"),
+    [
+        ("R2 m out 2k\nE1 o 0 0 m 1e5\nRo o out 50", -1.0),
+        ("R2 m 0 2k\nE1 o 0 m 0 1\nR3 o out 1k\nR4 out 0 1k", 0.2),
+    ],
+)
+def test_a_nudge_that_is_lost_in_a_one_way_amplifier_is_told(read, text, desired):
+    net = read("amplifier\nV1 in 0 1\nR1 in m 1k\n" + text, learn=["R1"])
+    with pytest.warns(RuntimeWarning, match="rule='gradient'"):
+        physnet.train(net, [1.0], [desired], steps=50)
+    physnet.train(net, [1.0], [desired], steps=200, rule="gradient")
+    close(net([1.0]), [desired], 1e-6)

@@ -21,6 +21,11 @@ _KINDS = {
 class LinearCircuit(NetlistCircuit):
     def __init__(self, hierarchy: Hierarchy, sources: Sequence[str]) -> None:
         super().__init__(hierarchy, sources)
+        if hierarchy.settings.options["cshunt"]:
+            raise FileError(
+                f"{self.path} sets the option CSHUNT, which is not read at a frequency. Write a C "
+                "card from each node to ground in its place."
+            )
         for device in hierarchy.devices:
             if device.letter in _KINDS:
                 self.add_linear(device, *_KINDS[device.letter])

@@ -73,6 +73,9 @@ def plain_number(word: str, names: Names) -> float:
     """As in SPICE, letters that are no scale are a unit, and mean nothing."""
     found = _NUMBER.fullmatch(word)
     if found is None:
+        if coded := re.fullmatch(r"(\d+)([a-z]+)(\d+)", word):
+            written = f"{coded[1]}.{coded[3]}{coded[2].removesuffix('r')}"
+            raise ArithmeticFault(f"simulators read in different ways. For {written}, write that")
         raise ArithmeticFault("is neither a plain number nor a .param. Put arithmetic in braces")
     sign, digits, exponent, scale, unit = found.groups()
     if not scale and unit.startswith("a"):
@@ -168,7 +171,10 @@ class _Parser:
         if not isinstance(value, float) or not isinstance(exponent, float):
             raise ArithmeticFault("raises a voltage to a power")
         if sign < 0 or value < 0 or self.next in ("**", "^"):
-            raise ArithmeticFault("has a power that simulators read in different ways. Use pow()")
+            raise ArithmeticFault(
+                "has a power that simulators read in different ways. Write pow(), which keeps the "
+                "base's sign, or pwr(), which drops it as ngspice's ** does"
+            )
         return math.pow(value, exponent)
 
     def _sign(self) -> float:
@@ -181,6 +187,8 @@ class _Parser:
         kind = self._kind
         token = self._take()
         if kind == "number":
+            if "mil" in token:
+                raise ArithmeticFault("has MIL, and ngspice reads that as milli here. Write 25.4u")
             return plain_number(token, self._names)
         if kind == "voltage":
             return self._names.voltage(re.findall(r"[^\s(),]+", token)[1:])

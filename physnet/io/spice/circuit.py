@@ -61,7 +61,8 @@ class NetlistCircuit:
         name = name if name in self.generators else self.holders.get(name, name)
         if name not in self.generators:
             present = listed([each.upper() for each in self.generators]).replace("'", "")
-            raise InputError(f"sources names {given!r}, but {self.path} has only {present}.")
+            hint = " Name each source in full, in the order of the inputs." if "*" in name else ""
+            raise InputError(f"sources names {given!r}, but {self.path} has only {present}.{hint}")
         if self.drives[name].copies != 1:
             raise self.generators[name].refuse(
                 "is an input and sets M. Leave M out, and give the whole current as the input"

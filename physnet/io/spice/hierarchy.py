@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -84,8 +85,23 @@ class Scope:
         for key, text in caller.card.assignments().items():
             value = caller.evaluate(text)
             if key not in self.definition.parameters and (key, value) != ("m", 1):
+                if key == "m":
+                    raise caller.refuse("sets M, the multiplier. Write that many X cards instead")
                 raise caller.refuse(f"sets {key.upper()}, which is no parameter of {name}")
             self._values[key] = value
+        self._require_unambiguous(caller, name)
+
+    def _require_unambiguous(self, caller: "Device", subcircuit: str) -> None:
+        """In `l={w}` on an X card, ngspice takes the subcircuit's `w`, and others the caller's."""
+        for key, text in caller.card.assignments().items():
+            for name in re.findall(r"\b[a-z_]\w*\b(?!\s*\()", text):
+                if name == key or name not in self.definition.parameters:
+                    continue
+                if caller._replace(scope=self).evaluate(name) != caller.evaluate(name):
+                    raise caller.refuse(
+                        f"sets {key.upper()} from {name.upper()}, which has another value inside "
+                        f"{subcircuit}. Simulators differ on which is meant, so rename one of them"
+                    )
 
     def node(self, word: str) -> str:
         name = as_node(word)
@@ -232,6 +248,8 @@ class Hierarchy:
                 if not card.assignments():
                     raise card.refuse("needs name=value")
                 definition.parameters |= card.assignments()
+            elif card.name == ".if":
+                raise card.refuse("is not supported. Keep the cards of the branch that applies")
             elif card.letter == ".":
                 others.append(card)
             elif definition.cards.setdefault(card.name, card) is not card:

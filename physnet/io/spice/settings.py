@@ -13,7 +13,7 @@ HARMLESS_DIRECTIVES = """
 """.split()
 # They choose a method, a tolerance or what is printed.
 HARMLESS_OPTIONS = """
-    absdv abstol acct autostop brief bypass chgtol cshunt filetype gminsteps ingold interp itl1 itl2
+    absdv abstol acct autostop brief bypass chgtol filetype gminsteps ingold interp itl1 itl2
     itl3 itl4 itl5 itl6 keepopinfo
     klu ksparse limpts list lvlcod lvltim maxord maxstep measdgt method
     noacct node noinit nomod noopac noopiter nopage norefvalue numdgt opts pivrel pivtol plotwinsize
@@ -31,6 +31,7 @@ _DEFAULTS = {
     "gmin": 1e-12,
     "epsmin": 1e-28,
     "rshunt": 0.0,  # None.
+    "cshunt": 0.0,  # It acts only at a frequency.
     "scale": 1.0,
     "defw": 1e-4,
     "defl": 1e-4,

@@ -83,6 +83,8 @@ class AlternatingNetwork(GraphNetwork[AlternatingEquilibrium]):
         desired = as_tensor(y, "y", may_be_complex=True)
         if not isinstance(y, Tensor):
             desired = desired.to(self.first_weight.device)
+        if self.magnitude and not desired.is_complex() and (desired < 0).any():
+            raise InputError("y has a negative value, but the outputs are magnitudes. Pass abs(y).")
         if not desired.is_complex() and desired.shape == (*batch, self.num_outputs):
             return desired  # It has been here before.
         if desired.is_complex() and self.magnitude:
@@ -159,6 +161,8 @@ class AlternatingNetwork(GraphNetwork[AlternatingEquilibrium]):
 
 
 def _as_frequency(given: Values) -> Any:
+    if isinstance(given, str):
+        raise InputError(f"frequency is {given!r}; give it as a number of hertz, such as 1e3.")
     hertz = as_tensor(given, "frequency").detach().cpu().double()
     if hertz.dim() > 1 or not hertz.numel() or not (hertz.isfinite() & (hertz > 0)).all():
         raise InputError("frequency must be a positive number of hertz, or a list of them.")

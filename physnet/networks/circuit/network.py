@@ -273,9 +273,12 @@ class CircuitNetwork(NamedCards, GraphNetwork[CircuitEquilibrium], kind="circuit
         cards += controlled_cards(self._controls, source_cards)
         return [*cards, spice.OPTIONS], spice.readings(self.targets, nodal.sources)
 
+    @property
+    def has_one_way_parts(self) -> bool:
+        return any(part.sensed is not None for part in self._parts) or any(self._controls)
+
     def _require_two_terminals(self, what: str) -> None:
-        senses = any(part.sensed is not None for part in self._parts)
-        if senses or any(self._controls) or self._is_metered():
+        if self.has_one_way_parts or self._is_metered():
             raise UnsupportedError(
                 f"{what} needs a circuit of two-terminal elements, with voltages as targets. This "
                 "one has controlled sources, a gate or a bulk on a node, or a current as a target."
