@@ -52,6 +52,39 @@ def fully_joined() -> None:
     report("Those and torch's fused Adam / those alone", times["with Adam"], times["products"])
 
 
+def chip() -> None:
+    """The default of `physnet mnist --model chip`."""
+    settings = resolve(model="chip")
+    batch = settings.batch_size
+    (width,) = settings.hidden
+    net = physnet.ChipNetwork([784, width, 10], dtype=torch.float32)
+    optimizer = physnet.CoupledLearningOptimizer(
+        net, 1e-7, 1.0, rule="centered", base=torch.optim.Adam, fused=True
+    )
+    x = torch.rand(batch, 784) * (torch.rand(batch, 784) < 0.2)
+    y = 0.3 * torch.eye(10)[torch.randint(10, (batch,))]
+
+    def step() -> None:
+        optimizer.zero_grad()
+        optimizer.backward(x, y)
+        optimizer.step()
+
+    rows = torch.randn(batch, 2 * 784)
+    first = torch.randn(784, width)
+    second = torch.randn(width, 10)
+    hidden = torch.randn(batch, width)
+
+    def products() -> None:
+        """As for the layers, but each of an input's two rows has readings of its own."""
+        torch.mm(x, first), torch.mm(rows.T, hidden)
+        for _ in range(4):
+            torch.mm(hidden, second), torch.mm(y, second.T)
+        torch.mm(y, second.T), torch.mm(hidden.T, y), torch.mm(hidden.T, y)
+
+    times = in_turns({"step": repeated(step, 20), "products": repeated(products, 20)})
+    report("Chip's step / its matrix products", times["step"], times["products"])
+
+
 def convolutional(rule: str) -> None:
     """The default of `physnet mnist --model convolutional`, and an ordinary network with as many
     nodes to a rail.
@@ -95,5 +128,6 @@ def convolutional(rule: str) -> None:
 def main() -> None:
     torch.manual_seed(0)
     fully_joined()
+    chip()
     convolutional("coupled")
     convolutional("centered")

@@ -15,6 +15,7 @@ from physnet.io.saving import load, save
 from physnet.io.spice import load_spice
 from physnet.monitor import Monitor
 from physnet.networks.alternating import AlternatingCircuit, AlternatingSprings
+from physnet.networks.chip import ChipNetwork, Devices
 from physnet.networks.circuit import CircuitNetwork
 from physnet.networks.energy import EnergyNetwork, Term
 from physnet.networks.flow import FlowNetwork
@@ -38,9 +39,11 @@ if TYPE_CHECKING:
 __all__ = [
     "AlternatingCircuit",
     "AlternatingSprings",
+    "ChipNetwork",
     "CircuitNetwork",
     "ConvolutionalNetwork",
     "CoupledLearningOptimizer",
+    "Devices",
     "EnergyNetwork",
     "FlowNetwork",
     "Graph",

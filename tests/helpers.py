@@ -19,7 +19,7 @@ from physnet.terminals import BoxStrain, Current, Differential, Displacement, Fo
 
 ROOT = Path(__file__).parents[1]
 COMPILED_KINDS = ["flow", "spring", "linear", "energy", "circuit"]
-KINDS = [*COMPILED_KINDS, "layered", "convolutional"]
+KINDS = [*COMPILED_KINDS, "layered", "convolutional", "chip"]
 jammed = functools.cache(physnet.graphs.jammed)
 
 
@@ -107,6 +107,10 @@ def make(kind, batch=4, **options):
             0.5 * x,
             y,
         )
+    if kind == "chip":  # Of about 1 S, so that the other kinds' rates suit it.
+        devices = physnet.Devices(low=1e-3, high=1.0, bits=None, stuck=0.0)
+        options = {"gain": 2.0, "feedback": 0.5, "read_noise": 0.0, **options}
+        return physnet.ChipNetwork([3, 8, 6, 2], devices=devices, **options), x, y
     if kind == "convolutional":
         layers = (1, 1, 3), [(4, (1, 2), 1, (0, 1)), (6, (1, 2), 2)], [2]
         net = physnet.ConvolutionalNetwork(*layers, gain=2.0, scales=(4, 2, 1), **options)

@@ -119,9 +119,9 @@ def stretched(p, q, stiffness):
 
 def build(kind, solver):
     if kind != "elastic":
-        return make(kind, **({} if kind in ("layered", "convolutional") else {"solver": solver}))[
-            :2
-        ]
+        return make(
+            kind, **({} if kind in ("layered", "convolutional", "chip") else {"solver": solver})
+        )[:2]
     graph = graphs.lattice(4, kind="triangular")
     term = physnet.Term(stretched, stiffness=1.0)
     task = [(0, 1), Force(15, 0)], [(9, 10)]

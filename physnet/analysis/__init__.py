@@ -1,5 +1,6 @@
 """Measurements of a network. None of them changes it, or disturbs its training."""
 
+from physnet.analysis.budgets import Budget, budget
 from physnet.analysis.elasticity import Moduli, elastic_moduli, poisson_ratio
 from physnet.analysis.learning import alignment, cost_hessian, share_at_floor, susceptibility
 from physnet.analysis.physics import (
@@ -13,8 +14,10 @@ from physnet.analysis.physics import (
 )
 
 __all__ = [
+    "Budget",
     "Moduli",
     "alignment",
+    "budget",
     "cost_hessian",
     "elastic_moduli",
     "out_of_range",

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from physnet import __version__
+from physnet.cli.chip import add_chip_flags
 from physnet.experiments.own.units import METRES
 from physnet.io.readers import FORMATS
 from physnet.rules.local import RULES
@@ -285,7 +286,7 @@ def _mnist(command: argparse.ArgumentParser) -> None:
     add("--digits", **_list_of(digits, "D"), help="two or more, or all (default 0,1)")
     add(
         "--model",
-        choices=("flow", "layered", "convolutional"),
+        choices=("flow", "layered", "convolutional", "chip"),
         help="default layered for all digits, else flow",
     )
     add(
@@ -303,14 +304,18 @@ def _mnist(command: argparse.ArgumentParser) -> None:
         metavar="N",
         help="training images held out to watch (default 2000)",
     )
-    add("--augment", action="store_true", help="warp each training image at random")
+    add(
+        "--augment",
+        action=argparse.BooleanOptionalAction,
+        help="warp each training image at random",
+    )
     _learning(command)
     add(
         "--loss",
         choices=("squared", "hinge", "cross_entropy"),
         help="sets the direction of the nudge",
     )
-    add("--gain", type=float, help="amplifies the inputs")
+    add("--gain", type=float, help="amplifies the inputs, or on a chip each hidden node")
     add("--hidden", **_list_of(widths, "WIDTH"), help="the fully joined hidden layers; 0 for none")
     add(
         "--convolutions",
@@ -422,7 +427,9 @@ COMMANDS = [
         "allostery", "train sources to set targets, in pipes or springs", [_run_flags, _allostery]
     ),
     Command(
-        "mnist", "classify digits; by default, the paper's zeros and ones", [_run_flags, _mnist]
+        "mnist",
+        "classify digits; by default, the paper's zeros and ones",
+        [_run_flags, _mnist, add_chip_flags],
     ),
     Command("circuit", "train a network of transistors", [_run_flags, _circuit]),
     Command("material", "train a packing of springs to a Poisson's ratio", [_run_flags, _material]),

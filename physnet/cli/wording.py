@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable
 
+from physnet.experiments.classification.chip import CHIP_FLAGS
+from physnet.experiments.classification.settings import flag
 from physnet.networks.autograd import RATE_ADVICE
 
 _SAME_NAMES = "lr|eta|seed|noise|drift|learn|encoding|sources|targets|ground|pinned"
@@ -13,7 +15,8 @@ _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"columns=\(first, second, wanted\.\.\.\)": "--columns FIRST SECOND WANTED...",
     r"columns=\(first, second\)": "--columns FIRST SECOND",
     r"^columns is .*": "--columns needs two different columns for the nodes.",
-    r"\b(merge|header|named)=True": r"--\1",
+    rf"^({'|'.join(CHIP_FLAGS)}) (is|must|relies)": lambda found: f"{flag(found[1])} {found[2]}",
+    r"\b(merge|header|named|pulsed)=True": r"--\1",
     r"\b(merge|header|named)=False": r"--no-\1",
     r"\b(ground|pinned)=\[node\]": r"--\1 NODE",
     r"\b(format|encoding|decimal|rule)='([^']*)'": r"--\1 \2",
@@ -39,6 +42,6 @@ _FLAGS: dict[str, str | Callable[[re.Match[str]], str]] = {
 
 def with_flags(message: object) -> str:
     text = str(message)
-    for pattern, flag in _FLAGS.items():
-        text = re.sub(pattern, flag, text)
+    for pattern, replacement in _FLAGS.items():
+        text = re.sub(pattern, replacement, text)
     return text

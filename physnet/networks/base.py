@@ -129,6 +129,11 @@ class Network(BoundedModule, ABC, Generic[Report]):
         return False
 
     @property
+    def is_noisy(self) -> bool:
+        """Whether its own noise or levels make the loss jump about from step to step."""
+        return False
+
+    @property
     def is_pulsed(self) -> bool:
         """Whether each step of an optimizer must go through `after_pulses`."""
         return False

@@ -51,6 +51,15 @@ class Sharing(NamedTuple):
     copies: int = 1
 
 
+class LayerValues(NamedTuple):
+    """One layer of a layered network, and the resistors that lead to it."""
+
+    volts: Tensor  # (batch, nodes)
+    change: Tensor  # Of those, under a nudge.
+    conductance: Tensor
+    watts: Tensor  # (batch,)
+
+
 class FreeState(ABC, Generic[Response]):
     """A batch at rest with only its sources held, and what happens when it is nudged.
 

@@ -36,17 +36,19 @@ class BoundsProjection:
         if self._direct is None:
             self._stored_before = [values.clone() for values in weight.stored]
         self._before = None
-        if self._spares_low_values or self._frozen is not None:
+        if self._spares_low_values or self._frozen is not None or supervisor.net.is_pulsed:
             self._before = self._values().clone()
 
     def _values(self) -> Tensor:
         return self.weight.values.clone() if self._direct is None else self._direct
 
     def project(self, drifts: bool) -> None:
-        """Add the drift and the bias if it `drifts`, and then keep to the bounds."""
+        """If it `drifts`, apply the pulses, the drift and the bias. Then keep to the bounds."""
         supervisor = self.supervisor
         name = self.weight.name
         values = self._values()
+        if drifts and supervisor.net.is_pulsed and self._before is not None:
+            values.copy_(supervisor.net.after_pulses(name, self._before, values - self._before))
         if drifts and supervisor.drift:
             values += supervisor.draw_drift(values)
         if drifts and name in supervisor.flaws.bias:

@@ -149,9 +149,8 @@ class Run:
         supervisor = self.supervisor
         rule = supervisor.rule
         erratic_rule = isinstance(rule, Intermittent) or (isinstance(rule, Aging) and rule.period)
-        return bool(
-            self.batch < len(self.x) or supervisor.noise or supervisor.drift or erratic_rule
-        )
+        disturbed = supervisor.noise or supervisor.drift or self.net.is_noisy
+        return bool(self.batch < len(self.x) or disturbed or erratic_rule)
 
     def _set_lr(self, lr: RateSettings) -> None:
         self._lr: Schedule | dict[str, Schedule]

@@ -15,6 +15,7 @@ PURE_TORCH = [
     ("energy", {"solver": "dense"}),
     ("circuit", {"solver": "dense"}),
     ("layered", {}),
+    ("chip", {}),
     ("convolutional", {}),
     ("convolutional", {"shared": False}),
 ]

@@ -41,6 +41,15 @@ def scaled_task(kind, k, length):
             linear=kind == "linear",
         )
         return net, x, y, {"stiffness": 3e4 * k / length**2, "rest_length": 0.01 / k}, 1.0
+    if kind == "chip":
+        devices = physnet.Devices(low=1e-3 * k, high=k, stuck=0.1)
+        return (
+            physnet.ChipNetwork(net.sizes, devices=devices, saturation_current=1e-3 * k),
+            x,
+            y,
+            0.1 * k,
+            1.0,
+        )
     if kind in ("layered", "convolutional"):
         net = physnet.LayeredNetwork(net.sizes, gain=net.gain) if kind == "layered" else net
         net.bounds["conductance"] = (0.0, float("inf"))

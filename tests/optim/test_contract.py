@@ -84,7 +84,7 @@ def test_schedulers_and_eta_change_the_real_step(kind):
         with warnings.catch_warnings(action="error"):
             run(optimizer, x, y, 1)
             schedule.step()
-        inside = learning(net).abs() > 1e-6
+        inside = learning(net).abs() > 1e-6 + (net.devices.low if kind == "chip" else 0)
         close((before - learning(net))[inside], LR * 0.1**step * expected[inside], 1e-11)
 
 
@@ -216,7 +216,7 @@ def test_what_cannot_be_right_is_refused(kind):
     with pytest.raises(PhysnetError, match="GradScaler"):
         scaler.step(optimizer)
     [values for values in net.parameters() if values.requires_grad][-1].grad.view(-1)[0] = torch.inf
-    with pytest.raises(PhysnetError, match=r"grad\[0\] is inf"):
+    with pytest.raises(PhysnetError, match=r"grad\[0(, 0)?\] is inf"):
         optimizer.step()
     assert flat(net).equal(before)
 

@@ -1,5 +1,6 @@
 """A network, its optimizer and its schedule, trained an epoch at a time."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,8 +12,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from physnet import graphs
+from physnet.analysis import Budget, budget
 from physnet.datasets import flow_task
 from physnet.experiments.bounds import set_bounds
+from physnet.experiments.classification import chip
 from physnet.experiments.classification.data import Data, Split, accuracy, jitter, mirror_and_shift
 from physnet.experiments.classification.settings import Settings
 from physnet.experiments.frame import Keywords
@@ -21,6 +24,7 @@ from physnet.networks.base import Network, squared_error
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.layered import ConvolutionalNetwork, LayeredNetwork
 from physnet.optim import CoupledLearningOptimizer
+from physnet.optim.groups import Rates
 
 TEMPERATURE = 0.2
 SMOOTHING = 0.1
@@ -40,14 +44,17 @@ def hinge(outputs: Tensor, labels: Tensor) -> Tensor:
     return 0.5 * shortfall.square().sum(1).mean()
 
 
-def cross_entropy(outputs: Tensor, labels: Tensor) -> Tensor:
-    """Scaled so that the nudge is `eta * (label - probability)`, whatever the temperature."""
-    return TEMPERATURE * functional.cross_entropy(
-        outputs / TEMPERATURE, labels, label_smoothing=SMOOTHING
-    )
+def cross_entropy(
+    outputs: Tensor, labels: Tensor, temperature: float = TEMPERATURE, volts: float = 1.0
+) -> Tensor:
+    """Scaled so that the nudge is `eta * volts * (label - probability)` at any temperature."""
+    scale = temperature * volts
+    entropy = functional.cross_entropy(outputs / scale, labels, label_smoothing=SMOOTHING)
+    return scale * volts * entropy
 
 
-LOSSES = {"squared": squared, "hinge": hinge, "cross_entropy": cross_entropy}
+Loss = Callable[[Tensor, Tensor], Tensor]
+LOSSES: dict[str, Loss] = {"squared": squared, "hinge": hinge, "cross_entropy": cross_entropy}
 
 
 def _flow_network(settings: Settings, inputs: int, device: torch.device) -> FlowNetwork:
@@ -68,6 +75,9 @@ def _flow_network(settings: Settings, inputs: int, device: torch.device) -> Flow
 
 def _layers(settings: Settings, inputs: int, device: torch.device) -> Network:
     sizes = [*settings.hidden, len(settings.digits)]
+    if settings.model == "chip":
+        assert settings.gain is not None
+        return settings.chip([inputs, *sizes], settings.gain, settings.seed, device)
     side = math.isqrt(inputs)
     options: Keywords = {
         "gain": settings.gain or "auto",
@@ -80,6 +90,15 @@ def _layers(settings: Settings, inputs: int, device: torch.device) -> Network:
     return ConvolutionalNetwork(
         (1, side, side), settings.convolutions, sizes, shared=not settings.unshared, **options
     )
+
+
+def _rates(settings: Settings) -> Rates:
+    if settings.model != "chip":
+        return settings.lr
+    _, onward = chip.RATES[settings.optimizer]
+    layers = range(1, len(settings.hidden) + 1)
+    later = {f"conductance.{layer}": onward * settings.lr for layer in layers}
+    return {"conductance.0": settings.lr} | later
 
 
 class Learner:
@@ -110,11 +129,16 @@ class Learner:
         else:
             self.net = _layers(settings, inputs, device)
         set_bounds(self.net, settings.floor, settings.ceiling)
+        self.loss = LOSSES[settings.loss]
+        if settings.model == "chip":
+            self.loss = functools.partial(
+                cross_entropy, temperature=chip.TEMPERATURE, volts=settings.volts
+            )
         base: Keywords = {}
         if settings.optimizer == "adam":
             base = {"base": torch.optim.Adam, "fused": True}
         self.optimizer = CoupledLearningOptimizer(
-            self.net, settings.lr, settings.eta, rule=settings.rule, seed=settings.seed, **base
+            self.net, _rates(settings), settings.eta, rule=settings.rule, seed=settings.seed, **base
         )
         self.batches = math.ceil(count / settings.batch_size)
         steps = settings.epochs * self.batches
@@ -122,8 +146,9 @@ class Learner:
         self.schedule: torch.optim.lr_scheduler.LRScheduler
         if settings.model != "flow" and steps >= 10:
             # Cycling the momentum would give plain SGD a memory.
+            peaks = [group["lr"] for group in self.optimizer.param_groups]
             self.schedule = schedulers.OneCycleLR(
-                self.optimizer, settings.lr, steps, cycle_momentum=bool(base)
+                self.optimizer, peaks, steps, cycle_momentum=bool(base)
             )
         else:
             self.schedule = schedulers.LinearLR(self.optimizer, 1.0, 0.0, steps)
@@ -136,14 +161,18 @@ class Learner:
         clothes = settings.dataset == "fashion" and settings.model == "convolutional"
         vary = mirror_and_shift if clothes else jitter
         order = torch.from_numpy(rng.permutation(len(labels))).to(labels.device)
+        self.net.train()
         for chosen in order.tensor_split(self.batches):
             x = vary(images[chosen], rng) if settings.augment else images[chosen]
             self.optimizer.zero_grad()
             if settings.loss == "squared":
                 desired = functional.one_hot(labels[chosen], len(settings.digits)).to(x.dtype)
                 self.optimizer.backward(x, desired)
+            elif settings.model == "chip":
+                outputs = self.net(x)
+                outputs.backward(self._nudges(outputs, labels[chosen]) / -len(x))
             else:
-                LOSSES[settings.loss](self.net(x), labels[chosen]).backward()
+                self.loss(self.net(x), labels[chosen]).backward()
             self.optimizer.step()
             self.schedule.step()
             after_batch()
@@ -151,13 +180,27 @@ class Learner:
 
     @torch.no_grad()
     def outputs(self, x: Tensor) -> Tensor:
+        self.net.eval()
         return torch.cat([self.net(part) for part in x.split(512)])
 
     def score(self, split: Split) -> tuple[float, float]:
         """The loss and the accuracy."""
         outputs = self.outputs(split.x)
-        loss = LOSSES[self.settings.loss](outputs, split.labels)
+        loss = self.loss(outputs, split.labels)
         return loss.item(), accuracy(outputs.argmax(1), split.labels)
+
+    def _nudges(self, outputs: Tensor, labels: Tensor) -> Tensor:
+        """How far each output is clamped from where it is, at an `eta` of 1."""
+        outputs = outputs.detach().requires_grad_()
+        (slope,) = torch.autograd.grad(self.loss(outputs, labels), outputs)
+        nudges = -len(outputs) * slope
+        return self.settings.amplified(nudges) if self.settings.model == "chip" else nudges
+
+    def budget(self, split: Split) -> Budget:
+        """With the nudge that training would give these samples."""
+        outputs = self.net.solve(split.x).outputs
+        desired = outputs + self._nudges(outputs, split.labels)
+        return budget(self.net, split.x, desired, eta=self.settings.eta)
 
     def wiring(self) -> dict[str, Any] | None:
         """A flow network's graph and terminals, for a checkpoint."""

@@ -31,7 +31,7 @@ def classify_pictures(
                 f"Cannot read {run / 'features.npz'} ({error}). Restore it from a copy."
             ) from None
     names = class_names(dataset, digits)
-    best_two = net.solve(x).outputs.topk(2).indices.tolist()
+    best_two = net(x).detach().topk(2).indices.tolist()
     return [(names[first], names[second]) for first, second in best_two]
 
 

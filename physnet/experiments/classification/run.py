@@ -1,6 +1,5 @@
 """`physnet mnist`: training by epochs, checkpoints, and the figures."""
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
@@ -12,6 +11,7 @@ from matplotlib.figure import Figure
 
 from physnet import plot
 from physnet._progress import progress_bar
+from physnet.analysis import Budget
 from physnet.errors import FileError
 from physnet.experiments.classification.data import Data, Split, accuracy
 from physnet.experiments.classification.learner import Learner
@@ -22,7 +22,7 @@ from physnet.monitor import Monitor
 
 CHECKPOINT = "checkpoint.pt"
 FORMAT = "physnet checkpoint"
-VERSION = 2
+VERSION = 3
 FASHION = (
     "T-shirt",
     "trouser",
@@ -37,6 +37,7 @@ FASHION = (
 )
 Checkpoint = dict[str, Any]  # As `ClassificationExperiment` writes it.
 SAMPLE = 2000  # Training images scored after each epoch.
+BUDGET_SAMPLE = 500
 
 
 def class_names(dataset: str, digits: Sequence[int]) -> list[str]:
@@ -71,8 +72,8 @@ def _restore(learner: Learner, checkpoint: Checkpoint) -> None:
             raise other_graph
 
 
-def _sample(split: Split) -> Split:
-    stride = max(1, len(split.x) // SAMPLE)
+def _sample(split: Split, size: int = SAMPLE) -> Split:
+    stride = max(1, len(split.x) // size)
     return Split(split.x[::stride], split.labels[::stride])
 
 
@@ -96,6 +97,7 @@ class ClassificationExperiment(Experiment):
         self.source = str(Path(source).resolve()) if source else None
         self.names = class_names(learner.settings.dataset, learner.settings.digits)
         self.curves: dict[str, list[float]] = {}
+        self.budget: Budget | None = None
         if checkpoint:
             _restore(learner, checkpoint)
             self.curves = checkpoint["curves"]
@@ -169,12 +171,15 @@ class ClassificationExperiment(Experiment):
             results["validation_accuracy"] = self.curves["accuracy/validation"][-1]
         results["test_accuracy"] = accuracy(self.predictions, data.test.labels)
         results["logistic_test_accuracy"] = _logistic_accuracy(data)
+        if self.learner.settings.model != "flow":
+            self.budget = self.learner.budget(_sample(data.train, BUDGET_SAMPLE))
+            results["watts"] = self.budget.watts
         epochs = self.learner.settings.epochs
         monitor.confusion(epochs, data.test.labels, self.predictions, self.names)
         return results
 
     def settings(self) -> dict[str, object]:
-        return dataclasses.asdict(self.learner.settings)
+        return self.learner.settings.applicable()
 
     def write_files(self, folder: Path) -> None:
         test = self.data.test
@@ -193,13 +198,17 @@ class ClassificationExperiment(Experiment):
             "train_size": len(self.data.train.x),
             "validation_size": len(self.data.validation.x),
             "test_size": len(self.data.test.x),
+            **(
+                {"budget": [layer._asdict() for layer in self.budget.layers]} if self.budget else {}
+            ),
         }
 
     def report(self, summary: Summary) -> list[str]:
         return [
+            *(str(self.budget).splitlines() if self.budget else ()),
             f"Accuracy: {summary['train_accuracy']:.2%} in training, "
             f"{summary['test_accuracy']:.2%} on {summary['test_size']:,} test images "
-            f"(logistic regression: {summary['logistic_test_accuracy']:.2%})."
+            f"(logistic regression: {summary['logistic_test_accuracy']:.2%}).",
         ]
 
 

@@ -6,11 +6,12 @@ from typing import Any
 from physnet._checks import as_count, as_number
 from physnet.errors import InputError
 from physnet.experiments.bounds import Bounds
+from physnet.experiments.classification.chip import CHIP_FLAGS, ChipSettings
 from physnet.experiments.frame import Keywords
 
 
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class Settings(ChipSettings):
     """The flags of `physnet mnist`. `resolve` fills in the defaults of each model."""
 
     dataset: str = "mnist"
@@ -52,6 +53,16 @@ class Settings:
             raise InputError(
                 "--augment moves pixels, so it needs --model layered or convolutional."
             )
+        if self.model == "chip" and self.loss != "cross_entropy":
+            raise InputError(
+                f"--loss {self.loss} asks for outputs of 1 V, which a chip cannot reach. Drop it."
+            )
+
+    def applicable(self) -> Keywords:
+        """All settings, but those of a chip only if there is one."""
+        skipped = () if self.model == "chip" else CHIP_FLAGS
+        every = dataclasses.asdict(self)
+        return {name: value for name, value in every.items() if name not in skipped}
 
 
 def flag(name: str) -> str:
@@ -77,6 +88,14 @@ CONVOLUTIONAL = {
     "rule": "coupled",
     "epochs": 10,
 }
+CHIP = {
+    "hidden": (512,),
+    "gain": 60.0,
+    "eta": 1.0,
+    "batch_size": 256,
+    "epochs": 16,
+    "augment": True,
+}
 SGD_RATE = {"layered": 0.03, "convolutional": 0.01, "flow": 1.0}
 PRESETS: dict[str, dict[str, Keywords]] = {
     "layered": {"best": {"hidden": (4096,), "gain": 1000.0, "lr": 1e-3, "epochs": 15}},
@@ -94,9 +113,10 @@ PRESETS_BY_DATASET = {
     ("convolutional", "fashion", "best"): {"augment": True, "epochs": 20, "lr": 1e-3}
 }
 _INAPPLICABLE_FLAGS = {
-    "flow": ("hidden", "convolutions", "unshared"),
-    "layered": ("nodes", "components", "convolutions", "unshared"),
-    "convolutional": ("nodes", "components"),
+    "flow": ("hidden", "convolutions", "unshared", *CHIP_FLAGS),
+    "layered": ("nodes", "components", "convolutions", "unshared", *CHIP_FLAGS),
+    "convolutional": ("nodes", "components", *CHIP_FLAGS),
+    "chip": ("nodes", "components", "convolutions", "unshared", "floor", "ceiling"),
 }
 
 
@@ -116,6 +136,8 @@ def resolve(preset: str | None = None, **given: Any) -> Settings:
     for name in _INAPPLICABLE_FLAGS[model]:
         if name in given:
             raise InputError(f"{flag(name)} does not apply to --model {model}; drop one of them.")
+    if model == "chip":
+        return Settings(**_chip_defaults(given) | preset_of(model, "", preset) | given)
     flow = PAPER if len(digits) == 2 else MANY_DIGIT_FLOW
     defaults: Keywords = {"flow": flow, "convolutional": CONVOLUTIONAL}.get(model, {})
     defaults = defaults | preset_of(model, given.get("dataset", "mnist"), preset)
@@ -125,8 +147,17 @@ def resolve(preset: str | None = None, **given: Any) -> Settings:
     return Settings(**{**defaults, **given})
 
 
+def _chip_defaults(given: Keywords) -> Keywords:
+    chip = ChipSettings(**{name: given[name] for name in CHIP_FLAGS if name in given})
+    # Adam would be a digital memory for each device.
+    optimizer = given.get("optimizer", "sgd" if chip.pulsed else "adam")
+    return CHIP | {"optimizer": optimizer, "lr": chip.usual_rate(optimizer)}
+
+
 def _implied_model(given: Keywords, preset: str | None) -> str:
     """The model that the other flags ask for, when `--model` is not given."""
+    if any(name in given for name in CHIP_FLAGS):
+        return "chip"
     if "convolutions" in given or "unshared" in given:
         return "convolutional"
     if len(given["digits"]) == 10 or preset or "hidden" in given:

@@ -81,10 +81,15 @@ class LayeredNetwork(Stack, kind="layered"):
 
     def weight_image(self) -> tuple[Tensor, str]:
         plus, minus = self.weight_values()["conductance.0"].chunk(2)
-        weights = (plus - minus).T[:64]
-        side = math.isqrt(self.num_sources)
-        tiles = weights.unflatten(1, (side, side)) if side**2 == self.num_sources else weights[None]
-        return tiles, "net input conductance of each hidden node"
+        return input_weight_image(plus - minus)
 
     def extra_repr(self) -> str:
         return f"sizes={self.sizes}, gain={self.gain:g}"
+
+
+def input_weight_image(signed: Tensor) -> tuple[Tensor, str]:
+    """A `weight_image` of the net conductances from each input to each node of the first layer."""
+    weights = signed.T[:64]
+    side = math.isqrt(len(signed))
+    tiles = weights.unflatten(1, (side, side)) if side**2 == len(signed) else weights[None]
+    return tiles, "net input conductance of each hidden node"

@@ -27,7 +27,7 @@ from physnet._effort import count
 from physnet.errors import SolveError
 from physnet.networks.layered.joints import Joint
 from physnet.networks.layered.stage import Stage
-from physnet.networks.state import Equilibrium, FreeState, Sharing
+from physnet.networks.state import Equilibrium, FreeState, LayerValues, Sharing
 from physnet.networks.weights import kind_of
 
 Layers = list[Tensor]  # A `(batch, width)` tensor for each layer after the inputs.
@@ -380,16 +380,24 @@ class LayeredState(FreeState[Layers]):
         first = self.stages[0]
         return -self.gain * first.scale * first.joint.down(self.signed[0], response[0])
 
+    def layer_values(self, shift: Tensor) -> list[LayerValues]:
+        """With the outputs clamped `shift` away."""
+        found = []
+        ends = zip([self.held, *self.voltage], self.voltage, self.clamp(shift))
+        for stage, signed, (u, v, change) in zip(self.stages, self.signed, ends):
+            dissipated = _squares(stage, u, v) - 2 * (stage.joint.up(signed, u) * v).sum(1)
+            watts = self.rails * stage.scale * dissipated.double()
+            found.append(LayerValues(v, change, stage.scale * stage.g.double(), watts))
+        return found
+
     def equilibrium(self) -> Equilibrium:
         energy = residual = self.held.new_zeros(len(self.held))
         below = [self.held, *self.voltage]
         for layer, (stage, u, v) in enumerate(zip(self.stages, below, self.voltage)):
             joint = stage.joint
             bias = stage.fed()
-            squares_below = u.square() @ joint.total_below(stage.combined(1))
-            squares = squares_below + v.square() @ joint.total_above(stage.g)
             products = ((joint.up(self.signed[layer], u) + bias) * v).sum(1)
-            energy = energy + stage.scale * (0.5 * squares - products)
+            energy = energy + stage.scale * (0.5 * _squares(stage, u, v) - products)
 
             current = self._current(layer, self.voltage, self.input_current)
             best = (current + bias) / self.total[layer]
@@ -400,6 +408,12 @@ class LayeredState(FreeState[Layers]):
         for v in self.voltage:
             nodes += [v, -v] if self.rails == 2 else [v]
         return Equilibrium(torch.cat(nodes, 1), self.outputs, self.rails * energy, residual)
+
+
+def _squares(stage: Stage, u: Tensor, v: Tensor) -> Tensor:
+    """The sum of `g * (u**2 + v**2)` over the stage's resistors."""
+    below = u.square() @ stage.joint.total_below(stage.combined(1))
+    return below + v.square() @ stage.joint.total_above(stage.g)
 
 
 def _layer_of(name: str) -> int:
