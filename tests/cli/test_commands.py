@@ -115,6 +115,7 @@ def test_the_papers_mnist_on_real_digits(shared_data, tmp_path):
     "flags",
     [
         "--digits all --hidden 32 --augment",
+        "--digits all --model chip --hidden 32 --no-augment --tile 16 --wire-resistance 2",
         "--digits all --convolutions 8:4:4 8:3:2 --hidden 0 --lr 0.02",
         "--digits 3,5 8 --nodes 128 --components 5 --loss hinge",
     ],
@@ -189,6 +190,11 @@ def test_a_checkpoint_of_format_1_resumes(small_mnist, tmp_path):
         ("mnist --data {data} --convolutions 8:5:2", "reaches row 27"),
         ("mnist --data {data} --model layered --unshared", "--unshared does not apply"),
         ("mnist --data {data} --preset quick", "--preset quick does not apply"),
+        ("mnist --data {data} --model layered --bits 4", "--bits does not apply"),
+        ("mnist --data {data} --model chip --stuck 2", "--stuck is 2"),
+        ("mnist --data {data} --model chip --asymmetry 1", "add --pulsed"),
+        ("mnist --data {data} --model chip --phase-change --bits 4", "drop --bits"),
+        ("mnist --data {data} --model chip --loss hinge", "cannot reach"),
         ("mnist --data {data} --resume", "checkpoint.pt does not exist"),
         pytest.param(
             "mnist --data {data} --device cuda",

@@ -12,7 +12,7 @@ from sklearn.datasets import load_digits
 import physnet
 from physnet import ChipNetwork, CoupledLearningOptimizer, Devices
 from physnet.errors import InputError, PhysnetError, SolveError, UnsupportedError
-from physnet.networks.chip.nodes import wright_omega
+from physnet.networks.chip.nodes import Circuitry, Nodes, wright_omega
 from tests.helpers import close, flat, needs, ngspice, randn, run
 
 PERFECT = Devices(bits=None, spread=0.0, stuck=0.0)
@@ -47,6 +47,17 @@ def test_wrights_omega(dtype, tolerance):
     x = torch.cat([torch.linspace(-60, 60, 2001), torch.logspace(1, 7, 50)]).to(dtype)
     exact = torch.from_numpy(scipy.special.wrightomega(x.double().numpy()))
     assert ((wright_omega(x) - exact).abs() <= tolerance * (1 + exact)).all()
+
+
+@pytest.mark.parametrize("rail", [0.2, 30.0])
+def test_the_nodes_kernel_equals_the_plain_formulas(rail):
+    circuitry = Circuitry(60.0, 1.5, rail, 1e-9)
+    parts = 1e-3 * randn(40), 1e-2 * randn(40, seed=1).exp(), 1e-4 * randn(40, seed=2).exp()
+    current = (randn(50, 40) * torch.logspace(-6, -1, 50)[:, None]).float()
+    fast = Nodes(circuitry, *(each.float() for each in parts)).solve(current)
+    exact = Nodes(circuitry, *parts).solve_plainly(current.double())
+    for found, expected in zip(fast, exact):
+        torch.testing.assert_close(found.double(), expected, rtol=1e-4, atol=1e-5)
 
 
 @needs("ngspice")
@@ -220,7 +231,8 @@ def test_a_chip_learns_digits_in_place_with_no_rate_given():
     images, labels = map(torch.tensor, load_digits(return_X_y=True))
     x, labels = images[:100] / 16, labels[:100]
     net = ChipNetwork([64, 64, 10])
-    physnet.train(net, x, 0.3 * torch.eye(10)[labels], steps=200, eta=1.0, rule="centered")
+    y = 0.3 * torch.eye(10)[labels]
+    physnet.train(net, x, y, steps=200, eta=1.0, rule="centered", base=torch.optim.Adam)
     assert (net(x).argmax(1) == labels).double().mean() > 0.95
 
 

@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from physnet import datasets, graphs
-from physnet.elements import Diode, Element, Resistor, Transistor
+from physnet.elements import Capacitor, Diode, Element, Resistor, Transistor
 from physnet.graphs import Graph
+from physnet.kernels.lanes import WIDTH
+from physnet.networks.alternating import AlternatingCircuit
 from physnet.networks.base import Network
+from physnet.networks.chip import ChipNetwork
 from physnet.networks.circuit import CircuitNetwork
 from physnet.networks.flow import FlowNetwork
 from physnet.networks.layered import LayeredNetwork
@@ -26,9 +29,10 @@ class Problem(NamedTuple):
 
     def batch(self, size: int) -> tuple[Tensor, Tensor]:
         """Samples of the task at different amplitudes, on the network's device."""
-        amplitudes = torch.linspace(1.0, 0.5, size, dtype=torch.float64)[:, None]
+        amplitudes = torch.linspace(1.0, 0.5, size, dtype=torch.float64)
         device = next(self.net.parameters()).device
-        return (amplitudes * self.x).to(device), (amplitudes * self.y).to(device)
+        x, y = (torch.tensordot(amplitudes, each.double(), 0) for each in (self.x, self.y))
+        return x.to(device), y.to(device)
 
 
 @functools.cache
@@ -71,6 +75,20 @@ def _layers(nodes: int) -> Problem:
     return Problem(net, torch.linspace(-1, 1, nodes), torch.linspace(0, 0.1, TERMINALS))
 
 
+def _chip(nodes: int) -> Problem:
+    _, x, y = _layers(nodes)
+    return Problem(ChipNetwork([nodes, nodes, TERMINALS], dtype=torch.float32), x, y)
+
+
+def _alternating(nodes: int, frequencies: int) -> Problem:
+    parts: list[Resistor | Capacitor] = [Resistor(conductance=1.0), Capacitor(capacitance=1.0)]
+    hertz = torch.linspace(0.1, 1.0, frequencies)
+    net = AlternatingCircuit(
+        _packing(nodes), [0, 1], [2], parts, frequency=hertz, magnitude=True, ground=[3]
+    )
+    return Problem(net, torch.tensor([0.4, 0.2]), torch.full((frequencies, 1), 0.25))
+
+
 # Each takes about how many nodes the network should have.
 PROBLEMS: dict[str, Callable[[int], Problem]] = {
     "springs by stiffness": functools.partial(_springs, dim=2, learn="stiffness"),
@@ -84,4 +102,7 @@ PROBLEMS: dict[str, Callable[[int], Problem]] = {
     "3D springs by rest length": functools.partial(_springs, dim=3, learn="rest_length"),
     "3D linear springs": functools.partial(_springs, dim=3, learn="stiffness", linear=True),
     "layers": _layers,
+    "chip": _chip,
+    "one frequency": functools.partial(_alternating, frequencies=1),
+    "many frequencies": functools.partial(_alternating, frequencies=WIDTH),
 }

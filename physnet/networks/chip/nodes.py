@@ -20,6 +20,8 @@ import torch
 from torch import Tensor
 
 from physnet.elements.semiconductors import THERMAL_VOLTAGE
+from physnet.networks.chip.kernel import omega_table, solve_nodes
+from physnet.networks.compiled_pass import suits_kernels
 
 _NEGLIGIBLE_EXPONENT = -50.0
 
@@ -39,6 +41,23 @@ class NodeValues(NamedTuple):
     yielding: Tensor  # The derivative of `output` by `current`.
 
 
+class Constants(NamedTuple):
+    """For each node. With its output in units of `forward_volt` as `z`,
+
+    z + leak * exp(z) = current * per_ampere + at_rest.
+    """
+
+    per_ampere: Tensor
+    at_rest: Tensor
+    log_leak: Tensor
+    forward_volt: Tensor
+    offset: Tensor
+    load: Tensor
+    total_in: Tensor
+    at_top: Tensor  # What the amplifier draws from its input, on the upper rail.
+    at_bottom: Tensor
+
+
 def directions(count: int, like: Tensor) -> Tensor:
     """1 where a diode conducts from the output to ground, and -1 where it is turned round."""
     return 1 - 2 * (torch.arange(count, device=like.device) % 2).to(like.dtype)
@@ -46,16 +65,11 @@ def directions(count: int, like: Tensor) -> Tensor:
 
 def wright_omega(x: Tensor) -> Tensor:
     """The `w` for which `w + log(w) = x`: Winitzki's estimate, then Newton's method."""
-    coarse = x.dtype == torch.float32
-    reach = 15.0 if coarse else 35.0  # Beyond it, `exp(-reach)` would be lost beside 1.
-    x = x.clamp_min(-reach)
-    softplus = x.clamp_max(reach).exp_().add_(1).log_()
-    w = torch.maximum(softplus, x, out=softplus)
-    scratch = w + 1
-    w.addcdiv_(scratch.log().mul_(w), scratch.add_(1), value=-1)
-    for _ in range(2 if coarse else 4):
-        miss = torch.log(w, out=scratch).add_(w).sub_(x).mul_(w)
-        w.addcdiv_(miss, w + 1, value=-1)
+    x = x.clamp_min(_NEGLIGIBLE_EXPONENT)
+    w = torch.nn.functional.softplus(x)
+    w = w * (1 - w.log1p() / (w + 2))
+    for _ in range(2 if x.dtype == torch.float32 else 4):
+        w = w + w * (x - w - w.log()) / (w + 1)
     return w
 
 
@@ -66,31 +80,47 @@ class Nodes:
         self, circuitry: Circuitry, offset: Tensor, total_in: Tensor, total_out: Tensor
     ) -> None:
         self.circuitry = circuitry
-        self.offset = offset
-        self.total_in = total_in
-        self.total_out = total_out
         self.direction = directions(len(offset), offset)
-        self.load = total_in / circuitry.gain + circuitry.feedback * total_out
-        self.leak = circuitry.feedback * circuitry.saturation_current / self.load / THERMAL_VOLTAGE
+        gain, feedback, rail, saturation = circuitry
+        load = total_in / gain + feedback * total_out
+        leak = feedback * saturation / load / THERMAL_VOLTAGE
+        forward_volt = self.direction * THERMAL_VOLTAGE
+        per_ampere = (load * forward_volt).reciprocal()
+        rails = offset.new_tensor([[rail], [-rail]])
+        at_top, at_bottom = feedback * (total_out * rails + self.diode_current(rails))
+        self.constants = Constants(
+            per_ampere=per_ampere,
+            at_rest=total_in * offset * per_ampere + leak,
+            log_leak=leak.log(),
+            forward_volt=forward_volt,
+            offset=offset,
+            load=load,
+            total_in=total_in,
+            at_top=at_top,
+            at_bottom=at_bottom,
+        )
 
     def solve(self, current: Tensor) -> NodeValues:
-        gain, feedback, rail, _ = self.circuitry
-        forward_volt = self.direction * THERMAL_VOLTAGE
-        unclamped = (current + self.total_in * self.offset).div_(self.load * forward_volt)
-        unclamped += self.leak
-        omega = wright_omega(unclamped + self.leak.log())
-        output = (unclamped - omega).mul_(forward_volt)
-        yielding = omega.add_(1).mul_(self.load).reciprocal_()
-        node = (output / gain).sub_(self.offset)
-        lowest, highest = output.aminmax() if output.numel() else (0.0, 0.0)
-        if -rail <= lowest and highest <= rail:
-            return NodeValues(node, output, yielding)
+        if current.dtype != torch.float32 or not suits_kernels(current):
+            return self.solve_plainly(current)
+        gain, _, rail, _ = self.circuitry
+        solved = current.new_empty(3, *current.shape)
+        constants = torch.stack(self.constants).numpy()
+        solve_nodes(
+            current.contiguous().numpy(), constants, gain, rail, omega_table(), solved.numpy()
+        )
+        return NodeValues(*solved)
 
+    def solve_plainly(self, current: Tensor) -> NodeValues:
+        gain, _, rail, _ = self.circuitry
+        each = self.constants
+        unclamped = torch.addcmul(each.at_rest, current, each.per_ampere)
+        omega = wright_omega(unclamped + each.log_leak)
+        output = (unclamped - omega) * each.forward_volt
         within = output.abs() <= rail
-        output = output.clamp_(-rail, rail)
-        drawn = feedback * (self.total_out * output + self.diode_current(output))
-        node = node.where(within, (current - drawn) / self.total_in)
-        return NodeValues(node, output, yielding.mul_(within))
+        drawn = torch.where(output > 0, each.at_top, each.at_bottom)
+        node = torch.where(within, output / gain - each.offset, (current - drawn) / each.total_in)
+        return NodeValues(node, output.clamp(-rail, rail), within / ((omega + 1) * each.load))
 
     def diode_current(self, output: Tensor) -> Tensor:
         saturation = self.circuitry.saturation_current
@@ -101,5 +131,5 @@ class Nodes:
         """The adjoint of the linearised node, in which `gain` and `feedback` change places."""
         gain, feedback, _, _ = self.circuitry
         follows = free.yielding * (fed_in / gain + fed_out)
-        node = follows.where(free.yielding > 0, fed_in / self.total_in)
+        node = follows.where(free.yielding > 0, fed_in / self.constants.total_in)
         return NodeValues(node, feedback * node, free.yielding)
