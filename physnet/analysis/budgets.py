@@ -10,7 +10,6 @@ from physnet._checks import Values, as_number
 from physnet.errors import UnsupportedError
 from physnet.networks.autograd import solving
 from physnet.networks.base import Network, require_network
-from physnet.networks.chip import ChipNetwork
 from physnet.networks.chip.state import ChipState
 from physnet.networks.layered.state import LayeredState
 from physnet.rules.supervisor import as_eta
@@ -47,11 +46,13 @@ class Budget:
         input_volts: The largest size of an input's voltage.
         layers: Those after the inputs.
         noise: The standard deviation of a reading, in volts.
+        resolution: The step to which a reading is rounded.
     """
 
     input_volts: float
     layers: tuple[LayerBudget, ...]
     noise: float
+    resolution: float = 0.0
 
     @property
     def watts(self) -> float:
@@ -59,9 +60,13 @@ class Budget:
 
     @property
     def unmeasurable(self) -> list[int]:
-        """The layers, from 1, whose nudge is under a hundredth of the noise."""
-        numbered = enumerate(self.layers, 1)
-        return [number for number, layer in numbered if layer.nudge < MEASURABLE * self.noise]
+        """The layers, from 1, whose nudge is under 1% of the noise, or is lost to rounding."""
+        return [number for number, layer in enumerate(self.layers, 1) if self._hides(layer)]
+
+    def _hides(self, layer: LayerBudget) -> bool:
+        # Rounding averages away only if the voltage crosses steps.
+        within_a_step = math.hypot(layer.signal, layer.nudge, self.noise) < self.resolution / 4
+        return within_a_step or layer.nudge < MEASURABLE * self.noise
 
     def __str__(self) -> str:
         header = "Layer", "Signal", "Peak", "Conductance", "Power", "Nudge", "/ signal", "/ noise"
@@ -73,8 +78,7 @@ class Budget:
             f"{_in_units(self.watts, 'W')}. The noise is {_in_units(self.noise, 'V')}."
         )
         lines += [
-            f"The nudge in layer {number} is too small to measure: it is under 1% of the noise."
-            for number in self.unmeasurable
+            f"The nudge in layer {number} is too small to measure." for number in self.unmeasurable
         ]
         return "\n".join(lines)
 
@@ -101,8 +105,7 @@ def budget(net: Network, x: Values, y: Values, *, eta: float, noise: float | Non
         net: A `ChipNetwork`, a `LayeredNetwork` or a `ConvolutionalNetwork`.
         x, y: Samples and their desired outputs.
         eta: The outputs are clamped this share of the way to `y`.
-        noise: That of a reading, in volts. By default it is a chip's own, with its rounding, and
-            otherwise 1 mV.
+        noise: That of a reading, in volts. By default it is a chip's own, and otherwise 1 mV.
 
     Raises:
         UnsupportedError: If the network has no layers.
@@ -134,10 +137,13 @@ def budget(net: Network, x: Values, y: Values, *, eta: float, noise: float | Non
             for volts, change, g, watts in free.layer_values(shift)
         ]
     if noise is None:
-        noise = USUAL_NOISE
-        if isinstance(net, ChipNetwork):
-            noise = math.hypot(net.read_noise, net.read_resolution / math.sqrt(12))
-    return Budget(free.held.abs().max().item(), tuple(layers), as_number(noise, "noise"))
+        noise = getattr(net, "read_noise", USUAL_NOISE)
+    return Budget(
+        input_volts=free.held.abs().max().item(),
+        layers=tuple(layers),
+        noise=as_number(noise, "noise"),
+        resolution=getattr(net, "read_resolution", 0.0),
+    )
 
 
 def _root_mean_square(values: Tensor) -> float:

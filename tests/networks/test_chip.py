@@ -282,3 +282,42 @@ def test_the_budgets_watts_are_what_the_resistors_dissipate(mirrored):
     cards = [line.split() for line in physnet.to_spice(net, x).splitlines() if line[0] == "R"]
     watts = np.sum([(nodes[a] - nodes[b]) ** 2 / float(ohms) for _, a, b, ohms in cards])
     assert physnet.analysis.budget(net, x, [0.0, 1.0], eta=0.1).watts == pytest.approx(watts)
+
+
+@pytest.mark.parametrize("options", [{}, {"asymmetry": 0.5}])
+def test_weights_that_are_programmed_onto_a_pulsed_chip_take_its_levels(options):
+    devices = Devices(bits=2, spread=0.0, stuck=0.0, pulsed=True, **options)
+    net = ChipNetwork([3, 4, 2], devices=devices)
+    net.load_state_dict(dict(ChipNetwork([3, 4, 2], seed=1).named_parameters()))
+    found = (1e6 * net.device_conductances()[1]).round(decimals=6)
+    assert set(found.unique().tolist()) <= {1, 34, 67, 100}
+
+
+def test_settings_are_checked_when_they_change():
+    net = chip("wires", read_noise=0.0, wire_refresh=50)
+    for name, value in {"rail": -1.0, "offset": 0.1, "devices": PERFECT}.items():
+        with pytest.raises(InputError, match=name):
+            setattr(net, name, value)
+    x = randn(5).tanh()
+    net(x)
+    net.gain = 20
+    net.load_state_dict(chip("wires", seed=3).state_dict())
+    assert net(x).equal(chip("wires", seed=3, gain=20).solve(x).outputs)
+
+
+@pytest.mark.parametrize(("flaw", "value"), [("error", math.nan), ("floor", 1.0), ("ceiling", -1)])
+def test_impossible_measured_flaws_are_named(flaw, value):
+    net = chip("plain")
+    getattr(net.crossbars[0], flaw).fill_(value)
+    with pytest.raises(InputError, match=rf"crossbars\[0\].*{flaw}"):
+        net(torch.ones(5))
+
+
+def test_a_chip_of_one_bit_starts_with_a_signal():
+    net = ChipNetwork([8, 8, 2], devices=Devices(bits=1, spread=0.0, stuck=0.0), read_noise=0.0)
+    assert not net(torch.ones(8)).equal(net(torch.zeros(8)))
+
+
+def test_the_budget_sees_a_nudge_that_is_lost_to_rounding():
+    net = chip("plain", read_noise=0.0, read_resolution=0.2)
+    assert physnet.analysis.budget(net, randn(5).tanh(), [0.3] * 3, eta=1.0).unmeasurable == [1]

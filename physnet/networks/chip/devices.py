@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from physnet._checks import as_count, as_number, require_choice
+from physnet._checks import as_count, as_number, require_choice, require_finite
 from physnet.errors import InputError
 
 MOST_BITS = 20  # Finer levels would be lost to rounding in float32.
@@ -62,7 +62,7 @@ class Devices:
         self._set("high", as_number(self.high, "high", self.low, above=True))
         if self.bits is not None:
             self._set("bits", as_count(self.bits, "bits"))
-            as_number(self.bits, "bits", high=MOST_BITS)
+            as_number(self.bits, "bits", 1, MOST_BITS)
         if np.ndim(self.spread) == 0:
             self._set("spread", as_number(self.spread, "spread", high=1.0))
         else:
@@ -97,7 +97,10 @@ class Devices:
     def _check_pulses(self) -> None:
         require_choice(self.pulsed, "pulsed", (False, True))
         if self.pulsed and self.bits is None:
-            raise InputError("A pulse moves a device by one even level, so pulsed=True needs bits.")
+            raise InputError(
+                "A pulse moves a device by one even level, so pulsed=True needs bits, and cannot "
+                "take measured levels."
+            )
         for name in ("pulse_noise", "asymmetry", "transfer"):
             if getattr(self, name) and not self.pulsed:
                 raise InputError(f"{name} is a property of pulses; add pulsed=True.")
@@ -125,6 +128,13 @@ class Devices:
         """From one even level to the next, in siemens."""
         assert self.bits is not None
         return (self.high - self.low) / (2**self.bits - 1)
+
+    @property
+    def first_step(self) -> float:
+        """From the lowest level to the next."""
+        if self.levels:
+            return self.levels[1] - self.levels[0]
+        return 0.0 if self.bits is None else self.step
 
     @property
     def middle(self) -> float:
@@ -212,9 +222,19 @@ class Crossbar(nn.Module):
         for name, values in buffers.items():
             self.register_buffer(name, torch.from_numpy(values))
 
+    def require_sound(self, name: str) -> None:
+        """Refuse flaws that no part could have."""
+        require_finite(self.error, f"{name}.error")
+        require_finite(self.offset, f"{name}.offset")
+        if not (self.floor.min() >= 0 and (self.ceiling - self.floor).min() >= 0):
+            raise InputError(f"In {name}, each floor must lie between 0 and its ceiling.")
+
     def conductance(self, weights: Tensor, devices: Devices) -> Tensor:
         """What the devices conduct, once `weights` are written to them."""
-        g = weights.clamp(devices.low, devices.high) if devices.pulsed else devices.nearest(weights)
+        if devices.pulse_noise or devices.asymmetry:  # Such pulses leave the levels.
+            g = weights.clamp(devices.low, devices.high)
+        else:
+            g = devices.nearest(weights)
         return g.addcmul_(g, devices.errors(weights, self.error)).clamp_(self.floor, self.ceiling)
 
     def sensitivity(self, weights: Tensor, devices: Devices) -> Tensor:

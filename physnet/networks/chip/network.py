@@ -1,8 +1,9 @@
 """The chip as a module."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -15,7 +16,7 @@ from physnet._checks import (
     as_device,
     as_number,
     as_seed,
-    require_finite,
+    require_choice,
     require_memory,
     require_physical,
 )
@@ -33,6 +34,14 @@ from physnet.networks.warm import WarmStarts
 # The share of the range over which weights start. Weak devices in the first crossbar, and strong
 # ones after it, let the most of a nudge come back.
 FIRST_SPAN = 0.1
+_DRAWN_FROM = ("sizes", "devices", "offset")
+_CHECKS: dict[str, Callable[[object, str], float]] = {
+    **dict.fromkeys(
+        ["volts", *Circuitry._fields, "tolerance"], functools.partial(as_number, above=True)
+    ),
+    **dict.fromkeys(["offset", "read_noise", "read_resolution", "wire_resistance"], as_number),
+    **dict.fromkeys(["tile", "wire_refresh"], as_count),
+}
 
 
 class _Wired(NamedTuple):
@@ -130,24 +139,33 @@ class ChipNetwork(Network[Equilibrium], kind="chip"):
         self.sizes = tuple(as_count(size, "Each of sizes") for size in sizes)
         super().__init__(self.sizes[0], self.sizes[-1], dtype)
         self.devices = devices or Devices()
-        self.volts = as_number(volts, "volts", above=True)
-        self.gain = as_number(gain, "gain", above=True)
-        self.feedback = as_number(feedback, "feedback", above=True)
-        self.rail = as_number(rail, "rail", above=True)
-        self.offset = as_number(offset, "offset")
-        self.saturation_current = as_number(saturation_current, "saturation_current", above=True)
-        self.read_noise = as_number(read_noise, "read_noise")
-        self.read_resolution = as_number(read_resolution, "read_resolution")
-        self.tile = None if tile is None else as_count(tile, "tile")
-        self.wire_resistance = as_number(wire_resistance, "wire_resistance")
-        self.wire_refresh = as_count(wire_refresh, "wire_refresh")
+        self.volts = volts
+        self.gain = gain
+        self.feedback = feedback
+        self.rail = rail
+        self.offset = offset
+        self.saturation_current = saturation_current
+        self.read_noise = read_noise
+        self.read_resolution = read_resolution
+        self.tile = tile
+        self.wire_resistance = wire_resistance
+        self.wire_refresh = wire_refresh
         self.tolerance = tolerance
-        if tolerance is not None:
-            self.tolerance = as_number(tolerance, "tolerance", above=True)
         self._wired: _Wired | None = None
         self._extrapolations = 0
         self._build(np.random.SeedSequence(as_seed(seed)))
         self.to(as_device(device), dtype)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Settings are checked here, so that they can be changed later too."""
+        if name in _DRAWN_FROM and hasattr(self, "crossbars"):
+            raise InputError(
+                f"This chip's parts were drawn from its {name}, which cannot change. Build "
+                "another chip, or write into crossbars."
+            )
+        if name in _CHECKS and not (value is None and name in ("tile", "tolerance")):
+            value = _CHECKS[name](value, name)
+        super().__setattr__(name, value)
 
     def _build(self, seed: np.random.SeedSequence) -> None:
         devices = self.devices
@@ -172,6 +190,7 @@ class ChipNetwork(Network[Equilibrium], kind="chip"):
         """What each crossbar's devices conduct, with their levels and flaws, in siemens."""
         found = []
         for layer, (name, weights) in enumerate(self.weight_values().items()):
+            self._crossbar(layer).require_sound(f"crossbars[{layer}]")
             g = self._crossbar(layer).conductance(weights, self.devices)
             require_physical(g, name)
             found.append(g)
@@ -181,10 +200,7 @@ class ChipNetwork(Network[Equilibrium], kind="chip"):
         return cast(Crossbar, self.crossbars[layer])
 
     def _offsets(self) -> list[Tensor]:
-        offsets = [self._crossbar(layer).offset for layer in range(len(self.crossbars) - 1)]
-        for layer, offset in enumerate(offsets):
-            require_finite(offset, f"crossbars[{layer}].offset")
-        return offsets
+        return [self._crossbar(layer).offset for layer in range(len(self.crossbars) - 1)]
 
     def _circuitry(self) -> Circuitry:
         return Circuitry(self.gain, self.feedback, self.rail, self.saturation_current)
@@ -229,6 +245,7 @@ class ChipNetwork(Network[Equilibrium], kind="chip"):
         return ports
 
     def _state(self, inputs: Tensor, meter: Meter, *, exact: bool) -> ChipState:
+        require_choice(self.first_weight.dtype, "The dtype", (torch.float64, torch.float32))
         tolerance = self.tolerance or (1e-12 if self.first_weight.dtype == torch.float64 else 1e-5)
         multiports = self._multiports(exact=exact)
         solver = Solver(multiports, self._circuitry(), self._offsets(), tolerance)
@@ -255,6 +272,12 @@ class ChipNetwork(Network[Equilibrium], kind="chip"):
         own[f"{prefix}stream"] = self.stream
         if own.keys().isdisjoint(state_dict):
             state_dict.update(own)
+            names = [prefix + name for name in self._names if prefix + name in state_dict]
+            if self.is_pulsed:
+                state_dict.update(
+                    {name: self.devices.nearest(state_dict[name].detach()) for name in names}
+                )
+        self._wired = None
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def saved_arguments(self) -> Arguments:
@@ -287,6 +310,7 @@ def _first_weights(
     shape: tuple[int, int], devices: Devices, layer: int, rng: np.random.Generator
 ) -> Tensor:
     span = (devices.high - devices.low) * (FIRST_SPAN if layer == 0 else 1.0)
+    span = max(span, devices.first_step)  # On one level, an input's two rows would cancel.
     draws = torch.from_numpy(rng.uniform(-1, 1, shape))
     if devices.asymmetry:  # Such pulses draw a device to mid-range, so it starts around there.
         return devices.middle + span / 2 * draws
