@@ -90,8 +90,8 @@ class Budget:
             f"{_in_units(layer.lowest, 'S')} to {_in_units(layer.highest, 'S')}",
             _in_units(layer.watts, "W"),
             _in_units(layer.nudge, "V"),
-            f"{layer.nudge / layer.signal:.2g}" if layer.signal else "-",
-            f"{layer.nudge / self.noise:.2g}" if self.noise else "-",
+            _ratio(layer.nudge, layer.signal),
+            _ratio(layer.nudge, self.noise),
         )
 
 
@@ -148,6 +148,10 @@ def budget(net: Network, x: Values, y: Values, *, eta: float, noise: float | Non
 
 def _root_mean_square(values: Tensor) -> float:
     return values.double().square().mean().sqrt().item()
+
+
+def _ratio(value: float, other: float) -> str:
+    return f"{float(f'{value / other:.2g}'):g}" if other else "-"
 
 
 def _in_units(value: float, unit: str) -> str:

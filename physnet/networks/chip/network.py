@@ -27,7 +27,7 @@ from physnet.networks.chip.devices import Crossbar, Devices
 from physnet.networks.chip.nodes import Circuitry
 from physnet.networks.chip.solver import Solver
 from physnet.networks.chip.state import ChipState, Meter
-from physnet.networks.layered.network import input_weight_image
+from physnet.networks.layered.network import as_sizes, input_weight_image
 from physnet.networks.state import Equilibrium
 from physnet.networks.warm import WarmStarts
 
@@ -130,13 +130,9 @@ class ChipNetwork(Network[Equilibrium], kind="chip"):
         dtype: torch.dtype = torch.float64,
         device: Device = None,
     ) -> None:
-        if np.ndim(sizes) != 1 or len(sizes) < 2:
-            raise InputError(
-                f"sizes is {sizes!r}; list the inputs, any hidden layers and the outputs."
-            )
         if not isinstance(devices, Devices | None):
             raise InputTypeError(f"devices is {devices!r}; give a physnet.Devices(...).")
-        self.sizes = tuple(as_count(size, "Each of sizes") for size in sizes)
+        self.sizes = as_sizes(sizes)
         super().__init__(self.sizes[0], self.sizes[-1], dtype)
         self.devices = devices or Devices()
         self.volts = volts

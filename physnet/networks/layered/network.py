@@ -67,11 +67,7 @@ class LayeredNetwork(Stack, kind="layered"):
         dtype: torch.dtype = torch.float64,
         device: Device = None,
     ) -> None:
-        if np.ndim(sizes) != 1 or len(sizes) < 2:
-            raise InputError(
-                f"sizes is {sizes!r}; list the inputs, any hidden layers and the outputs."
-            )
-        self.sizes = tuple(as_count(size, "Each of sizes") for size in sizes)
+        self.sizes = as_sizes(sizes)
         self.mirrored = bool(mirrored)
         super().__init__(self.sizes[0], self.sizes[-1], dtype)
         self._build(gain, scales, tolerance, seed, dtype, device)
@@ -85,6 +81,12 @@ class LayeredNetwork(Stack, kind="layered"):
 
     def extra_repr(self) -> str:
         return f"sizes={self.sizes}, gain={self.gain:g}"
+
+
+def as_sizes(sizes: Sequence[int]) -> tuple[int, ...]:
+    if np.ndim(sizes) != 1 or len(sizes) < 2:
+        raise InputError(f"sizes is {sizes!r}; list the inputs, any hidden layers and the outputs.")
+    return tuple(as_count(size, "Each of sizes") for size in sizes)
 
 
 def input_weight_image(signed: Tensor) -> tuple[Tensor, str]:
