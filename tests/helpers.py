@@ -110,7 +110,10 @@ def make(kind, batch=4, **options):
     if kind == "chip":  # Of about 1 S, so that the other kinds' rates suit it.
         devices = physnet.Devices(low=1e-3, high=1.0, bits=None, stuck=0.0)
         options = {"gain": 2.0, "feedback": 0.5, "read_noise": 0.0, **options}
-        return physnet.ChipNetwork([3, 8, 6, 2], devices=devices, **options), x, y
+        net = physnet.ChipNetwork([3, 8, 6, 2], devices=devices, **options)
+        for values in net.parameters():
+            values.data.mul_(0.9).add_(0.02)  # At the ends of its range, a device has a kink.
+        return net, x, y
     if kind == "convolutional":
         layers = (1, 1, 3), [(4, (1, 2), 1, (0, 1)), (6, (1, 2), 2)], [2]
         net = physnet.ConvolutionalNetwork(*layers, gain=2.0, scales=(4, 2, 1), **options)

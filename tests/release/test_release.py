@@ -73,8 +73,8 @@ def test_every_released_call_still_binds(version, name):
     old = RELEASES[version]["signatures"][name]
     new = pin.signature(pkgutil.resolve_name(name))
     positional = [argument for argument in old if argument[1].startswith("POSITIONAL")]
-    assert new[: len(positional)] == positional
-    # An argument that was required may have gained a default.
+    assert [each[:2] for each in new[: len(positional)]] == [each[:2] for each in positional]
+    # An argument that was required may have gained a default. Any other must keep its own.
     still_given = [[name, kind, REQUIRED] for name, kind, _ in new]
     assert [argument for argument in old if argument not in new + still_given] == []
     added = [

@@ -79,6 +79,8 @@ def test_divergence_raises_and_keeps_the_last_good_step(solver):
 
 def test_a_step_that_overflows_is_undone(kind):
     net, x, y = make(kind)
+    if kind == "chip":  # Its ceiling would stop the step.
+        net.bounds["conductance"] = (1e-3, float("inf"))
     before = flat(net)
     with pytest.raises(PhysnetError, match=r"At step 0.*overflowed"):
         physnet.train(net, x, y, steps=1, lr=1e300)

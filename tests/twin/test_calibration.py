@@ -18,9 +18,16 @@ from physnet import (
 from physnet.experiments.machine import recordings, twin
 from physnet.twin import replay
 from physnet.twin.fitting import rms
-from tests.helpers import close, flat, make, randn
+from tests.helpers import KINDS, close, flat, make, randn
 
 
+def test_a_chip_says_how_to_give_it_measurements():
+    net, x, _ = make("chip")
+    with pytest.raises(physnet.PhysnetError, match="crossbars"):
+        physnet.calibrate(net, x, net.solve(x).nodes + 0.01)
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "chip"])
 def test_every_kind_fits_its_nodes_with_readings_missing(kind):
     (net, x, _), (true, _, _) = make(kind, 6), make(kind, 6)
     name, weight = next(iter(true.named_weights().items()))

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, NoReturn, Self, cast
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from physnet._checks import (
     require_memory,
     require_physical,
 )
-from physnet.errors import InputError, InputTypeError
+from physnet.errors import InputError, InputTypeError, UnsupportedError
 from physnet.networks.base import Arguments, Network, UserFunction
 from physnet.networks.chip import netlist, tiles
 from physnet.networks.chip.devices import Crossbar, Devices
@@ -259,6 +259,12 @@ class ChipNetwork(Network[Equilibrium], kind="chip"):
 
     def unmeasured(self, inputs: Tensor) -> ChipState:
         return self._state(inputs, Meter(0.0, 0.0, None), exact=True)
+
+    def linearised(self, inputs: Tensor, names: Sequence[str]) -> NoReturn:
+        raise UnsupportedError(
+            "A chip's amplifiers are not reciprocal, so it has no Hessian, modes or calibrate. To "
+            "give it measured flaws, write them into chip.crossbars."
+        )
 
     # Saving and showing.
 
