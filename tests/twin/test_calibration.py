@@ -24,7 +24,7 @@ from tests.helpers import KINDS, close, flat, make, randn
 def test_a_chip_says_how_to_give_it_measurements():
     net, x, _ = make("chip")
     with pytest.raises(physnet.PhysnetError, match="crossbars"):
-        physnet.calibrate(net, x, net.solve(x).nodes + 0.01)
+        physnet.calibrate(net, x, net.solve(x).nodes + 0.01, fit="conductance.0")
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "chip"])
