@@ -25,6 +25,11 @@ def kind_of(name: str) -> str:
     return name.partition(".")[0]
 
 
+def layer_of(name: str) -> int:
+    """`"conductance.0"` is that of layer 0."""
+    return int(name.partition(".")[2])
+
+
 def per_edge(value: Values, name: str, count: int, dtype: torch.dtype, device: Device) -> Tensor:
     """One number, or one for each edge, as a fresh tensor of `count` values."""
     values = as_tensor(value, name).detach()

@@ -267,9 +267,10 @@ class Run:
         if len(losses) < FAIR_TRIAL or losses[0] <= rounding_loss(self.y, self.net):
             return None
         quarter = len(losses) // 4
-        if losses[-quarter:].mean() < 0.999 * losses[:quarter].mean():
-            return None
-        if losses[-quarter:].mean() < 0.9 * losses[0]:
+        late = losses[-quarter:].mean()
+        is_still_falling = late < 0.999 * losses[:quarter].mean()
+        fell_at_once = late < 0.9 * losses[0]
+        if is_still_falling or fell_at_once:
             return None
         return (
             "The error did not fall. This circuit has controlled sources or driven gates, through "

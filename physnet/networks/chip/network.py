@@ -30,6 +30,7 @@ from physnet.networks.chip.state import ChipState, Meter
 from physnet.networks.layered.network import as_sizes, input_weight_image
 from physnet.networks.state import Equilibrium
 from physnet.networks.warm import WarmStarts
+from physnet.networks.weights import layer_of
 
 # The share of the range over which weights start. Weak devices in the first crossbar, and strong
 # ones after it, let the most of a nudge come back.
@@ -218,7 +219,7 @@ class ChipNetwork(Network[Equilibrium], kind="chip"):
         return self.devices.pulsed
 
     def after_pulses(self, name: str, before: Tensor, change: Tensor) -> Tensor:
-        crossbar = self._crossbar(self._names.index(name))
+        crossbar = self._crossbar(layer_of(name))
         return crossbar.updated(before, change, self.devices, self._generator())
 
     # Solving.

@@ -17,6 +17,7 @@ from physnet.networks.chip.nodes import NodeValues
 from physnet.networks.chip.solver import Solver, Voltages, with_supplies
 from physnet.networks.chip.tiles import Multiport
 from physnet.networks.state import Equilibrium, FreeState, LayerValues
+from physnet.networks.weights import layer_of
 
 
 class Meter(NamedTuple):
@@ -117,7 +118,7 @@ class ChipState(FreeState[Reading]):
         return Reading(adjoint, 0.0, self.meter)
 
     def _ends(self, name: str, at: Reading | None, samples: slice) -> tuple[Tensor, Tensor]:
-        layer = _layer_of(name)
+        layer = layer_of(name)
         state = at or self.free
         rows = state.rows[layer - 1] if layer else self._first_rows
         return rows[samples], state.columns[layer][samples]
@@ -147,12 +148,12 @@ class ChipState(FreeState[Reading]):
         """`(a**2 - b**2) / 2` is `(a + b) * (a - b) / 2`."""
         v, u = self._ends(name, first, samples)
         other_v, other_u = self._ends(name, second, samples)
-        if _layer_of(name) == 0:
+        if layer_of(name) == 0:
             return _drop_products(v, (u + other_u) / 2, None, u - other_u, factor)
         return _drop_products(v + other_v, u + other_u, v - other_v, u - other_u, factor / 2)
 
     def slope_change(self, name: str, response: Reading) -> Tensor:
-        layer = _layer_of(name)
+        layer = layer_of(name)
         if self.solver.crossbars[layer].between_rows is not None:
             raise UnsupportedError(
                 "A chip with resistive wires has no exact gradient by its devices. Train it by a "
@@ -203,10 +204,6 @@ class ChipState(FreeState[Reading]):
             supplied = into_rows[layer + 1][:, :-2] + nodes.diode_current(values.output)
             into_columns[layer].add_(supplied, alpha=solver.circuitry.feedback)
         return into_columns
-
-
-def _layer_of(name: str) -> int:
-    return int(name.partition(".")[2])
 
 
 def _terminal_currents(crossbar: Multiport, v: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:

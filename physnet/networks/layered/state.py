@@ -28,7 +28,7 @@ from physnet.errors import SolveError
 from physnet.networks.layered.joints import Joint
 from physnet.networks.layered.stage import Stage
 from physnet.networks.state import Equilibrium, FreeState, LayerValues, Sharing
-from physnet.networks.weights import kind_of
+from physnet.networks.weights import kind_of, layer_of
 
 Layers = list[Tensor]  # A `(batch, width)` tensor for each layer after the inputs.
 Minimum = Callable[[int, Tensor], Tensor]  # A layer's voltages, from its number and its `current`.
@@ -298,7 +298,7 @@ class LayeredState(FreeState[Layers]):
     # Readings.
 
     def sharing(self, name: str) -> Sharing:
-        return self.stages[_layer_of(name)].sharing(kind_of(name))
+        return self.stages[layer_of(name)].sharing(kind_of(name))
 
     @functools.cached_property
     def unshared(self) -> Self:
@@ -311,7 +311,7 @@ class LayeredState(FreeState[Layers]):
 
         With `u` below and `v` above, `(u - v) * (du - dv) = u*du + v*dv - (u*dv + du*v)`.
         """
-        layer = _layer_of(name)
+        layer = layer_of(name)
         stage = self.read_stages[layer]
         joint = stage.joint
         v = state[layer][samples]
@@ -362,7 +362,7 @@ class LayeredState(FreeState[Layers]):
         return self.contrast(name, None, change, samples)
 
     def slope(self, name: str, at: Layers | None, samples: slice) -> Tensor:
-        layer = _layer_of(name)
+        layer = layer_of(name)
         stage = self.read_stages[layer]
         joint = stage.joint
         state = self.voltage if at is None else [v + dv for v, dv in zip(self.voltage, at)]
@@ -414,10 +414,6 @@ def _squares(stage: Stage, u: Tensor, v: Tensor) -> Tensor:
     """The sum of `g * (u**2 + v**2)` over the stage's resistors."""
     below = u.square() @ stage.joint.total_below(stage.combined(1))
     return below + v.square() @ stage.joint.total_above(stage.g)
-
-
-def _layer_of(name: str) -> int:
-    return int(name.partition(".")[2])
 
 
 def _largest(values: Tensor) -> Tensor:
